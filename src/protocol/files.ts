@@ -1,0 +1,33 @@
+import { DensysError } from "./errors.js";
+import { KEY_BYTES, MAX_FILE_BYTES } from "./limits.js";
+
+export const FILE_NAMES = ["key", "pki", "gua"] as const;
+export type FileName = (typeof FILE_NAMES)[number];
+
+export function isFileName(text: string): text is FileName {
+  return (FILE_NAMES as readonly string[]).includes(text);
+}
+
+export function checkSize(content: Uint8Array, limit: number = MAX_FILE_BYTES): void {
+  if (content.length > limit) {
+    throw new DensysError(
+      "too_large",
+      `the content is ${content.length} bytes; shorten it to ${limit}`,
+    );
+  }
+}
+
+export function ownerKeyOf(keyFile: Uint8Array): Uint8Array {
+  if (keyFile.length < KEY_BYTES) {
+    throw new DensysError(
+      "invalid_content",
+      `the key file is ${keyFile.length} bytes; start it with the ${KEY_BYTES}-byte owner key`,
+    );
+  }
+  return keyFile.subarray(0, KEY_BYTES);
+}
+
+/** The bytes that, by convention, hold an X25519 key. Empty when the file has none. */
+export function encryptionKeyOf(keyFile: Uint8Array): Uint8Array {
+  return keyFile.subarray(KEY_BYTES, 2 * KEY_BYTES);
+}

@@ -1,0 +1,91 @@
+import { numberToBytesBE } from "@noble/curves/utils.js";
+import { Operation } from "../../gen/densys/v1/record_pb.js";
+import { concatBytes, equalBytes, NO_BYTES, toBytes } from "./bytes.js";
+import type { Scheme } from "./eddsa.js";
+import { DensysError } from "./errors.js";
+import { checkSize, type FileName } from "./files.js";
+import { REGISTRATION_ID_BYTES } from "./limits.js";
+import type { FoldedName } from "./name.js";
+import { WIRE_FILES, WIRE_SCHEMES } from "./wire.js";
+
+/** Not a curve point, so no statement can pass as a key file under a bare signature. */
+const PREFIX = toBytes("densys.v1 signed change request\n");
+
+/** What an owner can ask for with a bound signature. */
+export type Change =
+  | { operation: "put"; file: FileName; content: Uint8Array }
+  | { operation: "delete"; file: FileName }
+  | { operation: "rotate"; scheme: Scheme; content: Uint8Array }
+  | { operation: "undo"; previousKey: Uint8Array }
+  | { operation: "lock" | "unlock" };
+
+/** The one moment in one name's life that a statement is good for. */
+export interface Binding {
+  name: FoldedName;
+  registrationId: Uint8Array;
+  /** The revision that the change makes. */
+  revision: number;
+}
+
+/** The bound signature that stored a file. */
+export interface Proof {
+  operation: "put" | "rotate";
+  revision: number;
+  signature: Uint8Array;
+}
+
+/** The bytes that a bound signature covers, as docs/statements.md lays them out. */
+export function encodeStatement(binding: Binding, change: Change): Uint8Array {
+  checkBinding(binding);
+  if ("content" in change) checkSize(change.content);
+  const name = toBytes(binding.name);
+  const [operation, file, content] = fieldsOf(change);
+  return concatBytes(
+    PREFIX,
+    Uint8Array.of(name.length),
+    name,
+    binding.registrationId,
+    numberToBytesBE(binding.revision, 8),
+    Uint8Array.of(operation, file),
+    numberToBytesBE(content.length, 2),
+    content,
+  );
+}
+
+export function looksLikeStatement(message: Uint8Array): boolean {
+  return equalBytes(message.subarray(0, PREFIX.length), PREFIX);
+}
+
+function fieldsOf(change: Change): [operation: Operation, file: number, content: Uint8Array] {
+  switch (change.operation) {
+    case "put":
+      return [Operation.PUT, WIRE_FILES[change.file], change.content];
+    case "delete":
+      return [Operation.DELETE, WIRE_FILES[change.file], NO_BYTES];
+    case "rotate": {
+      const scheme = Uint8Array.of(WIRE_SCHEMES[change.scheme]);
+      return [Operation.ROTATE, WIRE_FILES.key, concatBytes(scheme, change.content)];
+    }
+    case "undo":
+      return [Operation.UNDO_ROTATION, WIRE_FILES.key, change.previousKey];
+    case "lock":
+      return [Operation.LOCK, 0, NO_BYTES];
+    case "unlock":
+      return [Operation.UNLOCK, 0, NO_BYTES];
+  }
+}
+
+function checkBinding({ registrationId, revision }: Binding): void {
+  if (registrationId.length !== REGISTRATION_ID_BYTES) {
+    throw new DensysError(
+      "malformed_request",
+      `the registration id is ${registrationId.length} bytes; send the name's ${REGISTRATION_ID_BYTES}`,
+    );
+  }
+  if (!Number.isSafeInteger(revision) || revision < 0) {
+    throw new DensysError(
+      "malformed_request",
+      "the revision is out of range; send the name's current revision plus one",
+    );
+  }
+}

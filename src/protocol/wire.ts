@@ -1,0 +1,48 @@
+import { Reason as WireReason } from "../../gen/densys/v1/error_pb.js";
+import {
+  File,
+  KeyChange_Kind,
+  Operation,
+  Scheme as WireScheme,
+} from "../../gen/densys/v1/record_pb.js";
+import type { Scheme } from "./eddsa.js";
+import { REASONS, type Reason } from "./errors.js";
+import type { FileName } from "./files.js";
+import type { KeyChange } from "./key-change.js";
+import type { Proof } from "./statement.js";
+
+// The code's words for the schema's enums. Servers and clients translate through these tables.
+
+export const WIRE_FILES: Record<FileName, File> = { key: File.KEY, pki: File.PKI, gua: File.GUA };
+
+export const WIRE_SCHEMES: Record<Scheme, WireScheme> = {
+  ed25519: WireScheme.ED25519,
+  "eddsa-blake2b": WireScheme.EDDSA_BLAKE2B,
+};
+
+export const WIRE_PROOF_OPERATIONS: Record<Proof["operation"], Operation> = {
+  put: Operation.PUT,
+  rotate: Operation.ROTATE,
+};
+
+export const WIRE_KEY_CHANGES: Record<KeyChange["kind"], KeyChange_Kind> = {
+  bound: KeyChange_Kind.BOUND_ROTATION,
+  bare: KeyChange_Kind.BARE_ROTATION,
+  undo: KeyChange_Kind.UNDO,
+};
+
+export const WIRE_REASONS = Object.fromEntries(
+  Object.keys(REASONS).map((reason) => [
+    reason,
+    WireReason[reason.toUpperCase() as Uppercase<Reason>],
+  ]),
+) as Record<Reason, WireReason>;
+
+/** The word for an enum value, or undefined for one that is unspecified or unknown. */
+export function fromWire<Word extends string>(
+  table: Record<Word, number>,
+  value: number,
+): Word | undefined {
+  for (const word in table) if (table[word] === value) return word;
+  return undefined;
+}
