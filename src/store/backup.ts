@@ -1,0 +1,102 @@
+import type { TransactionSql } from "postgres";
+import { printable } from "../protocol/text.js";
+import {
+  BackupError,
+  BackupReader,
+  type BackupRow,
+  BackupWriter,
+  TABLES,
+} from "./backup-format.js";
+import { connect, isDataError } from "./database.js";
+
+const ROWS_AT_ONCE = 1000;
+
+export type Progress = (rows: number) => void;
+
+/** Writes one snapshot of the database without holding up its servers. Returns the row count. */
+export function exportBackup(
+  url: string,
+  write: (text: string) => Promise<unknown>,
+  onProgress: Progress,
+): Promise<number> {
+  return inTransaction(url, "isolation level repeatable read read only", async (sql) => {
+    const writer = new BackupWriter();
+    let count = 0;
+    await write(writer.header());
+    for (const table of TABLES) {
+      const query = sql<
+        { json: string }[]
+      >`select row_to_json(t)::text as json from ${sql(table)} t`;
+      for await (const rows of query.cursor(ROWS_AT_ONCE)) {
+        await write(rows.map(({ json }) => writer.row({ table, json })).join(""));
+        count += rows.length;
+        onProgress(count);
+      }
+    }
+    await write(writer.trailer());
+    return count;
+  });
+}
+
+/** Fills an empty database in one transaction, which commits only if the backup proves whole. */
+export function importBackup(
+  url: string,
+  text: AsyncIterable<string>,
+  onProgress: Progress,
+): Promise<number> {
+  return inTransaction(url, "", async (sql) => {
+    await claimEmptyTables(sql);
+    const reader = new BackupReader();
+    const pending: BackupRow[] = [];
+    let count = 0;
+    const flush = async (): Promise<void> => {
+      count += pending.length;
+      await insert(sql, pending.splice(0));
+      onProgress(count);
+    };
+    for await (const piece of text) {
+      pending.push(...reader.push(piece));
+      if (pending.length >= ROWS_AT_ONCE) await flush();
+    }
+    reader.end();
+    await flush();
+    await sql`analyze names, key_changes`;
+    return count;
+  });
+}
+
+async function claimEmptyTables(sql: TransactionSql): Promise<void> {
+  for (const table of TABLES) {
+    await sql`lock table ${sql(table)} in exclusive mode`;
+    if ((await sql`select from ${sql(table)} limit 1`).length > 0) {
+      throw new Error("the database already has names; import into an empty one");
+    }
+  }
+}
+
+async function insert(sql: TransactionSql, rows: BackupRow[]): Promise<void> {
+  for (const table of TABLES) {
+    const json = rows.filter((row) => row.table === table).map((row) => row.json);
+    if (json.length === 0) continue;
+    await sql`
+      insert into ${sql(table)}
+      select * from json_populate_recordset(null::${sql(table)}, ${`[${json}]`}::text::json)
+    `.catch((error) => {
+      const isText = isDataError(error) || error.code === "NUL_CHARACTER";
+      throw isText ? new BackupError(`is damaged: ${printable(error.message)}`) : error;
+    });
+  }
+}
+
+async function inTransaction(
+  url: string,
+  mode: string,
+  work: (sql: TransactionSql) => Promise<number>,
+): Promise<number> {
+  const sql = connect(url, { max: 1 });
+  try {
+    return await sql.begin(mode, work);
+  } finally {
+    await sql.end({ timeout: 1 });
+  }
+}

@@ -1,0 +1,119 @@
+import { type ChildProcess, execFile, spawn } from "node:child_process";
+import { closeSync, existsSync, openSync } from "node:fs";
+import { chmod, chown, lchown, mkdtemp, readdir, rename, rm, stat } from "node:fs/promises";
+import { createConnection } from "node:net";
+import { dirname, join } from "node:path";
+import { promisify } from "node:util";
+
+// Postgres refuses to run as root, so root hands it to an id that no account has: that needs no
+// `postgres` user, and shares nothing with other daemons. Only initdb insists on a real account.
+const POSTGRES_ID = 65_432;
+const NOBODY_ID = 65_534;
+
+export const AS_ROOT: boolean = process.getuid?.() === 0;
+const HAS_PROC = existsSync("/proc/self/cwd");
+const SOCKET = ".s.PGSQL.5432";
+const ENVIRONMENT = { PATH: process.env.PATH, LC_ALL: "C" };
+
+/** One Postgres data folder. Its only door is a socket inside it, which no other user can reach. */
+export class Cluster {
+  readonly folder: string;
+  readonly url: string;
+  readonly #descriptor: number;
+  readonly #socketFolder: string;
+
+  constructor(folder: string) {
+    this.folder = folder;
+    this.#descriptor = openSync(folder, "r");
+    // A socket's path may have only about 100 bytes. This alias is short however deep the folder.
+    this.#socketFolder = HAS_PROC ? `/proc/${process.pid}/fd/${this.#descriptor}` : folder;
+    this.url = `postgres://densys@/postgres?port=5432&ssl=false&host=${encodeURIComponent(this.#socketFolder)}`;
+  }
+
+  /** Makes the folder whole or not at all. */
+  static async create(folder: string, binaries: string): Promise<void> {
+    for (const entry of await readdir(dirname(folder))) {
+      const path = join(dirname(folder), entry);
+      if (path.startsWith(`${folder}.new-`)) await rm(path, { recursive: true, maxRetries: 5 });
+    }
+    const staging = await mkdtemp(`${folder}.new-`);
+    if (AS_ROOT) await chown(staging, NOBODY_ID, NOBODY_ID);
+    const options = ["--username=densys", "--auth=trust", "--encoding=UTF8", "--locale=C"];
+    await promisify(execFile)(join(binaries, "initdb"), [...options, "-D", insidePath(staging)], {
+      cwd: staging,
+      env: ENVIRONMENT,
+      ...runAs(NOBODY_ID),
+    }).catch((error: Error & { stderr?: string }) => {
+      const cause = error.stderr?.trim().split("\n")[0] || error.message;
+      throw new Error(`cannot create the embedded database: ${cause}`);
+    });
+    await rename(staging, folder);
+  }
+
+  async spawn(binaries: string): Promise<ChildProcess> {
+    await this.#takeOwnership();
+    // A killed Postgres leaves these behind, naming a process id that may be in use again. Postgres
+    // itself still refuses to start while any of the old backends holds the shared memory.
+    for (const lock of ["postmaster.pid", `${SOCKET}.lock`]) {
+      await rm(join(this.folder, lock), { force: true });
+    }
+    const inside = insidePath(this.folder);
+    const settings = [
+      "listen_addresses=",
+      "port=5432",
+      `unix_socket_directories="${inside}"`,
+      "unix_socket_permissions=0700",
+      // Failing rows and statements would put users' data in the log.
+      "log_error_verbosity=terse",
+      "log_min_error_statement=panic",
+    ];
+    return spawn(
+      join(binaries, "postgres"),
+      ["-D", inside, ...settings.flatMap((s) => ["-c", s])],
+      {
+        cwd: this.folder,
+        env: ENVIRONMENT,
+        stdio: ["ignore", "ignore", "pipe"],
+        // Its own process group, so that Ctrl-C lets the server finish its requests first.
+        detached: true,
+        ...runAs(POSTGRES_ID),
+      },
+    );
+  }
+
+  isListening(): Promise<boolean> {
+    return new Promise((resolve) => {
+      const socket = createConnection(join(this.#socketFolder, SOCKET), () => {
+        socket.destroy();
+        resolve(true);
+      });
+      // EAGAIN is a full backlog: someone is there.
+      socket.on("error", (error: NodeJS.ErrnoException) => resolve(error.code === "EAGAIN"));
+    });
+  }
+
+  close(): void {
+    closeSync(this.#descriptor);
+  }
+
+  async #takeOwnership(): Promise<void> {
+    await chmod(this.folder, 0o700);
+    if (!AS_ROOT || (await stat(this.folder)).uid === POSTGRES_ID) return;
+    const parent = await stat(dirname(this.folder));
+    if (parent.uid !== 0 && (await stat(this.folder)).uid === parent.uid) {
+      throw new Error(`${this.folder} belongs to user ${parent.uid}; run densys as that user`);
+    }
+    for (const path of [...(await readdir(this.folder, { recursive: true })), ""]) {
+      await lchown(join(this.folder, path), POSTGRES_ID, POSTGRES_ID);
+    }
+  }
+}
+
+/** How a child that starts in `folder` can name it, even below folders that it may not enter. */
+function insidePath(folder: string): string {
+  return HAS_PROC ? "/proc/self/cwd" : folder;
+}
+
+function runAs(id: number): { uid?: number; gid?: number } {
+  return AS_ROOT ? { uid: id, gid: id } : {};
+}

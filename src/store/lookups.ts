@@ -1,0 +1,76 @@
+import { getTableColumns, sql } from "drizzle-orm";
+import type { PgColumn } from "drizzle-orm/pg-core";
+import type { Scheme } from "../protocol/eddsa.js";
+import type { FileName } from "../protocol/files.js";
+import type { FoldedName } from "../protocol/name.js";
+import type { Proof } from "../protocol/statement.js";
+import { Batcher } from "./batcher.js";
+import type { Orm } from "./database.js";
+import { type Entry, names } from "./schema.js";
+
+/** Lookups return expired rows too; whether a name is alive is the caller's decision. */
+export interface Found {
+  name: FoldedName;
+  expiresAt: Date;
+}
+
+export interface Version extends Found {
+  registrationId: Uint8Array;
+  revision: number;
+}
+
+export interface FileContent extends Found {
+  content: Uint8Array | null;
+}
+
+export interface ProvenFile extends FileContent, Version {
+  proof: Proof | null;
+  key: Uint8Array;
+  scheme: Scheme;
+}
+
+export type Lookup<Row> = Batcher<FoldedName, Row | undefined>;
+
+/** Batched reads by name, each fetching no more columns than its callers need. */
+export interface Lookups {
+  content: Record<FileName, Lookup<FileContent>>;
+  provenFile: Record<FileName, Lookup<ProvenFile>>;
+  version: Lookup<Version>;
+  entry: Lookup<Entry>;
+}
+
+export function createLookups(orm: Orm): Lookups {
+  const { name, expiresAt, registrationId, revision, key, scheme } = names;
+  const version = { name, expiresAt, registrationId, revision };
+  return {
+    content: perFile((file) => lookup<FileContent>(orm, { name, expiresAt, content: names[file] })),
+    provenFile: perFile((file) =>
+      lookup<ProvenFile>(orm, {
+        ...version,
+        content: names[file],
+        proof: names[`${file}Proof`],
+        key,
+        scheme,
+      }),
+    ),
+    version: lookup<Version>(orm, version),
+    entry: lookup<Entry>(orm, getTableColumns(names)),
+  };
+}
+
+function perFile<T>(make: (file: FileName) => T): Record<FileName, T> {
+  return { key: make("key"), pki: make("pki"), gua: make("gua") };
+}
+
+function lookup<Row extends Found>(orm: Orm, columns: Record<keyof Row, PgColumn>): Lookup<Row> {
+  const query = orm
+    .select(columns as Record<string, PgColumn>)
+    .from(names)
+    .where(sql`${names.name} = any(${sql.placeholder("names")}::text[])`)
+    .prepare("lookup");
+  return new Batcher(async (wanted) => {
+    const rows = (await query.execute({ names: wanted })) as unknown as Row[];
+    const byName = new Map(rows.map((row) => [row.name, row]));
+    return wanted.map((name) => byName.get(name));
+  });
+}

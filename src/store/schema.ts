@@ -1,0 +1,132 @@
+import { sql } from "drizzle-orm";
+import {
+  bigint,
+  boolean,
+  check,
+  customType,
+  index,
+  pgEnum,
+  pgTable,
+  primaryKey,
+  text,
+  timestamp,
+} from "drizzle-orm/pg-core";
+import { SCHEMES } from "../protocol/eddsa.js";
+import type { FoldedName } from "../protocol/name.js";
+import type { Proof } from "../protocol/statement.js";
+
+const bytes = customType<{ data: Uint8Array }>({ dataType: () => "bytea" });
+
+/** Compared byte by byte: fast, and unmoved by a change of the system's locale data. */
+const exactText = customType<{ data: string }>({ dataType: () => 'text collate "C"' });
+
+/** One byte that is 1 for a rotation and 0 for a put, eight of revision, then the signature. */
+const proof = customType<{ data: Proof; driverData: Buffer }>({
+  dataType: () => "bytea",
+  toDriver({ operation, revision, signature }) {
+    const head = Buffer.alloc(9);
+    head[0] = operation === "rotate" ? 1 : 0;
+    head.writeBigUInt64BE(BigInt(revision), 1);
+    return Buffer.concat([head, signature]);
+  },
+  fromDriver: (stored) => ({
+    operation: stored[0] === 1 ? "rotate" : "put",
+    revision: Number(stored.readBigUInt64BE(1)),
+    signature: stored.subarray(9),
+  }),
+});
+
+const ZONED = { withTimezone: true } as const;
+
+export const scheme = pgEnum("scheme", SCHEMES);
+export const keyChangeKind = pgEnum("key_change_kind", ["bound", "bare", "undo"]);
+
+/**
+ * A name and its files are one row, so a read is one lookup and a write is one update. Nothing
+ * that a routine write changes is indexed, which lets Postgres update the row in place.
+ */
+export const names = pgTable(
+  "names",
+  {
+    // Fixed-width columns come first, where they need no padding.
+    revision: bigint("revision", { mode: "number" }).notNull(),
+    createdAt: timestamp("created_at", ZONED).notNull(),
+    expiresAt: timestamp("expires_at", ZONED).notNull(),
+    foldedSkeleton: bigint("folded_skeleton", { mode: "bigint" }).notNull(),
+    spelledSkeleton: bigint("spelled_skeleton", { mode: "bigint" }),
+    scheme: scheme("scheme").notNull(),
+    locked: boolean("locked").notNull().default(false),
+    /** Set once the present key has had a pki file or made a bound write. */
+    refusesBareRotation: boolean("refuses_bare_rotation").notNull().default(false),
+
+    name: exactText("name").$type<FoldedName>().primaryKey(),
+    displayName: text("display_name").notNull(),
+    registrationId: bytes("registration_id").notNull(),
+    dnsKey: exactText("dns_key"),
+
+    key: bytes("key").notNull(),
+    keyProof: proof("key_proof"),
+    gua: bytes("gua"),
+    guaProof: proof("gua_proof"),
+    pki: bytes("pki"),
+    pkiProof: proof("pki_proof"),
+    pkiFingerprint: exactText("pki_fingerprint"),
+    pkiKeyId: exactText("pki_key_id"),
+    pkiRank: bigint("pki_rank", { mode: "number" }),
+    /** When the owner last deleted pki or signed an upload of it. */
+    pkiSignedAt: timestamp("pki_signed_at", ZONED),
+
+    /** The key file from before a bare rotation, kept while that can be undone. */
+    undoKey: bytes("undo_key"),
+    undoDeadline: timestamp("undo_deadline", ZONED),
+    /** A hash of the bound request that made this revision, to recognise a repeat. */
+    lastRequest: bytes("last_request"),
+  },
+  (table) => [
+    index("names_folded_skeleton").on(table.foldedSkeleton),
+    index("names_spelled_skeleton")
+      .on(table.spelledSkeleton)
+      .where(sql`spelled_skeleton is not null`),
+    index("names_dns_key").on(table.dnsKey).where(sql`dns_key is not null`),
+    index("names_pki_key_id").on(table.pkiKeyId).where(sql`pki_key_id is not null`),
+    check("names_has_owner_key", sql`length(key) >= 32`),
+  ],
+);
+
+export type Entry = typeof names.$inferSelect;
+
+export const keyChanges = pgTable(
+  "key_changes",
+  {
+    name: exactText("name")
+      .$type<FoldedName>()
+      .notNull()
+      .references(() => names.name, { onDelete: "cascade" }),
+    revision: bigint("revision", { mode: "number" }).notNull(),
+    time: timestamp("time", ZONED).notNull(),
+    kind: keyChangeKind("kind").notNull(),
+    previousScheme: scheme("previous_scheme").notNull(),
+    scheme: scheme("scheme").notNull(),
+    previousKey: bytes("previous_key").notNull(),
+    key: bytes("key").notNull(),
+    previousKeySignature: bytes("previous_key_signature"),
+    keySignature: bytes("key_signature"),
+  },
+  (table) => [primaryKey({ columns: [table.name, table.revision] })],
+);
+
+export const blockedNames = pgTable("blocked_names", {
+  name: exactText("name").$type<FoldedName>().primaryKey(),
+  blockedAt: timestamp("blocked_at", ZONED).notNull(),
+});
+
+export const spentChallenges = pgTable("spent_challenges", {
+  id: exactText("id").primaryKey(),
+  expiresAt: timestamp("expires_at", ZONED).notNull(),
+});
+
+/** Random values that every server on the database must agree on. */
+export const secrets = pgTable("secrets", {
+  purpose: exactText("purpose").primaryKey(),
+  value: text("value").notNull(),
+});

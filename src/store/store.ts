@@ -1,0 +1,48 @@
+import { messageOf } from "../protocol/errors.js";
+import { ChangeFeed } from "./change-feed.js";
+import { Cleanup } from "./cleanup.js";
+import { Database, withinDeadline } from "./database.js";
+import { createLookups, type Lookups } from "./lookups.js";
+import { migrate } from "./migrate.js";
+import { Registry } from "./registry.js";
+import { Searches } from "./searches.js";
+import { Writes } from "./writes.js";
+
+/** The phonebook's database. It stores and finds; it decides nothing. */
+export class Store {
+  readonly lookups: Lookups;
+  readonly searches: Searches;
+  readonly writes: Writes;
+  readonly registry: Registry;
+  readonly cleanup: Cleanup;
+  readonly feed: ChangeFeed;
+  readonly #database: Database;
+
+  static async open(url: string): Promise<Store> {
+    try {
+      await migrate(url);
+    } catch (cause) {
+      throw new Error(`cannot use the database: ${messageOf(cause)}`, { cause });
+    }
+    return new Store(new Database(url));
+  }
+
+  private constructor(database: Database) {
+    this.#database = database;
+    this.feed = new ChangeFeed(database.batches);
+    this.lookups = createLookups(database.batches);
+    this.searches = new Searches(database.batches);
+    this.writes = new Writes(database, this.feed);
+    this.registry = new Registry(database.general, this.feed);
+    this.cleanup = new Cleanup(database.general);
+  }
+
+  async ping(): Promise<void> {
+    await withinDeadline(this.#database.batches.$client`select 1`);
+  }
+
+  async close(): Promise<void> {
+    await this.feed.flush();
+    await this.#database.close();
+  }
+}
