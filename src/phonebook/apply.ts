@@ -1,0 +1,180 @@
+import { equalBytes } from "../protocol/bytes.js";
+import { isOwnerKey, type Scheme } from "../protocol/eddsa.js";
+import { DensysError, type Refusal } from "../protocol/errors.js";
+import { type FileName, ownerKeyOf } from "../protocol/files.js";
+import { checkSource, parseGua } from "../protocol/gua.js";
+import type { KeyChange } from "../protocol/key-change.js";
+import { DAY_MS, UNDO_DAYS } from "../protocol/limits.js";
+import { keyIdOf } from "../protocol/pki/certificate.js";
+import type { Proof } from "../protocol/statement.js";
+import type { Entry } from "../store/schema.js";
+import type { Patch } from "../store/writes.js";
+import type { Authorized } from "./authorize.js";
+import type { Context } from "./context.js";
+import { fileNotFound } from "./read.js";
+
+/** An authorized write, about to be made. */
+export interface Write {
+  context: Context;
+  source: string;
+  entry: Entry;
+  authorized: Authorized;
+  now: Date;
+}
+
+/** What a write does to a name. An empty patch changes nothing. */
+export type Effect = "delete-name" | { patch: Patch; keyChange?: KeyChange; notice?: string };
+
+const NO_PKI = { pki: null, pkiProof: null, pkiFingerprint: null, pkiKeyId: null, pkiRank: null };
+
+/** Checks the content against the rules of its file, and works out the effect. */
+export async function effectOf(write: Write): Promise<Effect> {
+  const effect = await changeItself(write);
+  if (effect === "delete-name") return effect;
+  return { ...effect, patch: { ...signersMark(write), ...effect.patch } };
+}
+
+function changeItself(write: Write): Effect | Promise<Effect> {
+  const { change } = write.authorized;
+  switch (change.operation) {
+    case "put":
+      return PUTS[change.file](write, change.content);
+    case "delete":
+      return deleteFile(write, change.file);
+    case "rotate":
+      return rotate(write, change.scheme, change.content);
+    case "undo":
+      return replaceKey(write, "undo", write.entry.scheme, write.entry.undoKey as Uint8Array);
+    case "lock":
+    case "unlock":
+      return { patch: { locked: change.operation === "lock" } };
+  }
+}
+
+/** Any signature shows that someone holds the key; a bound one, that they can rotate safely. */
+function signersMark({ entry, authorized }: Write): Patch {
+  const mark: Patch =
+    entry.undoKey && authorized.by !== "nobody" ? { undoKey: null, undoDeadline: null } : {};
+  if (authorized.by !== "bound") return mark;
+  return { ...mark, refusesBareRotation: true, lastRequest: authorized.requestHash };
+}
+
+const PUTS: Record<FileName, (write: Write, content: Uint8Array) => Effect | Promise<Effect>> = {
+  key(write, content) {
+    if (equalBytes(ownerKeyOf(content), ownerKeyOf(write.entry.key))) {
+      return { patch: store(write, "key", content) };
+    }
+    return rotateBare(write, content);
+  },
+
+  gua(write, content) {
+    checkSource(parseGua(content), write.source);
+    return { patch: store(write, "gua", content) };
+  },
+
+  async pki(write, offered) {
+    const { context, source, entry } = write;
+    const signed = write.authorized.by !== "nobody";
+    const { content, fingerprint, rank } = await context.verifier.checkPkiUpload(source, {
+      content: offered,
+      ownerKey: ownerKeyOf(entry.key),
+      signed,
+      stored: entry.pki,
+      signedAt: entry.pkiSignedAt,
+    });
+    const patch = store(write, "pki", content);
+    if (patch.pki) {
+      Object.assign(patch, {
+        pkiFingerprint: fingerprint,
+        pkiKeyId: keyIdOf(fingerprint),
+        pkiRank: rank,
+        // Each self-signature in the file is a valid bare signature over 32 or more bytes.
+        refusesBareRotation: true,
+      } satisfies Patch);
+    }
+    if (signed && (patch.pki || !entry.pkiSignedAt)) patch.pkiSignedAt = await pkiSignedAt(write);
+    return { patch };
+  },
+};
+
+/** Sending the stored bytes again is no change, so a replay cannot strip a file of its proof. */
+function store(write: Write, file: FileName, content: Uint8Array): Patch {
+  const stored = write.entry[file];
+  const proof = proofOf(write, "put");
+  if (!proof && stored && equalBytes(stored, content)) return {};
+  return { [file]: content, [`${file}Proof`]: proof };
+}
+
+function proofOf({ entry, authorized }: Write, operation: Proof["operation"]): Proof | null {
+  if (authorized.by !== "bound") return null;
+  const signature = authorized.newKeySignature ?? authorized.signature;
+  return { operation, revision: entry.revision + 1, signature };
+}
+
+async function deleteFile(write: Write, file: FileName): Promise<Effect> {
+  if (file === "key") return "delete-name";
+  if (!write.entry[file]) throw fileNotFound(write.entry.name, file);
+  if (file === "gua") return { patch: { gua: null, guaProof: null } };
+  return { patch: { ...NO_PKI, pkiSignedAt: await pkiSignedAt(write) } };
+}
+
+/** Now, or later if the outgoing file is dated ahead: it must not come back unsigned. */
+async function pkiSignedAt({ context, source, entry, now }: Write): Promise<Date> {
+  const outgoing = entry.pki && (await context.verifier.summarizePki(source, entry.pki));
+  const dates = [now, entry.pkiSignedAt, outgoing?.updatedAt];
+  return new Date(Math.max(...dates.map((date) => date?.getTime() ?? 0)));
+}
+
+function rotate(write: Write, scheme: Scheme, content: Uint8Array): Effect {
+  if (equalBytes(ownerKeyOf(content), ownerKeyOf(write.entry.key))) {
+    throw new DensysError("invalid_key", "the new key is the present one; use Put, or another key");
+  }
+  return replaceKey(write, "bound", scheme, content, { keyProof: proofOf(write, "rotate") });
+}
+
+/** Anything that the owner ever signed is a validly signed key file, so this is guarded. */
+function rotateBare(write: Write, content: Uint8Array): Effect {
+  const { entry, authorized, now } = write;
+  if (authorized.by === "bound") throw rotationRefused("Put cannot do that");
+  if (entry.refusesBareRotation) {
+    throw rotationRefused("a key that has had a pki file or made a bound write cannot go this way");
+  }
+  if (!isOwnerKey(ownerKeyOf(content)))
+    throw rotationRefused("its first 32 bytes are no valid key");
+  const undoDeadline = new Date(now.getTime() + UNDO_DAYS * DAY_MS);
+  return {
+    ...replaceKey(write, "bare", entry.scheme, content, { undoKey: entry.key, undoDeadline }),
+    notice: `the owner key was replaced; the previous key can undo this (densys rotate --undo) for ${UNDO_DAYS} days, until ${undoDeadline.toISOString()}, or until the new key signs a write`,
+  };
+}
+
+function replaceKey(
+  { entry, authorized, now }: Write,
+  kind: KeyChange["kind"],
+  scheme: Scheme,
+  key: Uint8Array,
+  more: Patch = {},
+): { patch: Patch; keyChange: KeyChange } {
+  const bound = authorized.by === "bound" ? authorized : undefined;
+  return {
+    patch: { key, scheme, keyProof: null, guaProof: null, ...NO_PKI, pkiSignedAt: null, ...more },
+    keyChange: {
+      kind,
+      revision: entry.revision + 1,
+      time: now,
+      previousKey: ownerKeyOf(entry.key),
+      previousScheme: entry.scheme,
+      key: kind === "bound" ? key : ownerKeyOf(key),
+      scheme,
+      previousKeySignature: bound?.newKeySignature ? bound.signature : null,
+      keySignature: bound?.newKeySignature ?? bound?.signature ?? null,
+    },
+  };
+}
+
+function rotationRefused(why: string): Refusal {
+  return new DensysError(
+    "rotation_refused",
+    `this key file would replace the owner key, and ${why}; start it with the present key, or use a bound rotation (the Rotate RPC, or densys rotate)`,
+  );
+}

@@ -1,0 +1,18 @@
+import { DensysError, type Refusal } from "../../protocol/errors.js";
+import type { SpentChallenge } from "../../store/registry.js";
+
+export type HostedProvider = "turnstile" | "hcaptcha";
+
+export type Challenge =
+  | { provider: "altcha"; json: string; maxAttempts: number }
+  | { provider: HostedProvider; siteKey: string };
+
+export interface Captcha {
+  challenge(now: Date): Promise<Challenge>;
+  /** Throws unless the answer is right. The caller records what it returns, so it counts once. */
+  verify(answer: string, source: string, now: Date): Promise<SpentChallenge>;
+}
+
+export function captchaFailed(fault: string): Refusal {
+  return new DensysError("captcha_failed", `the CAPTCHA answer ${fault}; solve a new challenge`);
+}

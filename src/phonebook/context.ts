@@ -1,0 +1,14 @@
+import type { Store } from "../store/store.js";
+import type { Captcha } from "./captcha/captcha.js";
+import type { Gate } from "./gate.js";
+import type { Verifier } from "./verifier.js";
+
+/** What the operations work with. */
+export interface Context {
+  store: Store;
+  gate: Gate;
+  verifier: Verifier;
+  captcha: Captcha;
+  inviteToken: string | undefined;
+  now: () => Date;
+}

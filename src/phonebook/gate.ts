@@ -1,0 +1,81 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { DensysError, hasReason, type Refusal, unavailable } from "../protocol/errors.js";
+import {
+  ALLOWANCES,
+  MAX_OPERATIONS,
+  MAX_WATCHES_PER_ADDRESS,
+  RATE_LIMIT_PAUSE_MS,
+} from "./capacity.js";
+import { networkOf, RateLimiter, Tally } from "./rate-limiter.js";
+
+type Kind = keyof typeof ALLOWANCES;
+
+/** Decides whether a request gets any work done for it: rate limits and overload. */
+export class Gate {
+  readonly #limiters: Map<Kind, RateLimiter>;
+  readonly #watches: Tally | undefined;
+  #operations = 0;
+
+  constructor(rateLimit: boolean) {
+    const kinds = rateLimit ? (Object.keys(ALLOWANCES) as Kind[]) : [];
+    this.#limiters = new Map(kinds.map((kind) => [kind, new RateLimiter(ALLOWANCES[kind])]));
+    this.#watches = rateLimit ? new Tally() : undefined;
+  }
+
+  /** Does `work` if the address has the allowance for it. */
+  allow<T>(kind: Kind, source: string, cost: number, work: () => Promise<T>): Promise<T> {
+    const wait = this.#take(kind, source, cost);
+    if (wait === 0) return work();
+    return sleep(RATE_LIMIT_PAUSE_MS).then(() => Promise.reject(rateLimited(kind, wait)));
+  }
+
+  /** Counts a write as accepted, unless it turns out refused. */
+  write<T>(source: string, work: () => Promise<T>): Promise<T> {
+    return this.allow("writes", source, 1, async () => {
+      try {
+        return await this.admit(work);
+      } catch (error) {
+        this.#take("writes", source, -1);
+        if (hasReason(error, "unavailable", "rate_limited", "stale_revision")) throw error;
+        return this.allow("refusals", source, 1, () => Promise.reject(error));
+      }
+    });
+  }
+
+  /** Refuses at once, where a queue would only grow. */
+  async admit<T>(work: () => Promise<T>): Promise<T> {
+    if (this.#operations >= MAX_OPERATIONS) throw unavailable("the server is overloaded");
+    this.#operations++;
+    try {
+      return await work();
+    } finally {
+      this.#operations--;
+    }
+  }
+
+  /** Returns the function that gives the place back. */
+  openWatch(source: string): () => void {
+    const network = networkOf(source);
+    const close = (): void => void this.#watches?.add(network, -1);
+    if ((this.#watches?.add(network, 1) ?? 0) <= MAX_WATCHES_PER_ADDRESS) return close;
+    close();
+    throw new DensysError(
+      "rate_limited",
+      `this address has ${MAX_WATCHES_PER_ADDRESS} watches open; close one, or watch several names in one`,
+      { retryAfterSeconds: 5 },
+    );
+  }
+
+  #take(kind: Kind, source: string, cost: number): number {
+    return this.#limiters.get(kind)?.take(networkOf(source), cost, performance.now()) ?? 0;
+  }
+}
+
+function rateLimited(kind: Kind, retryAfterSeconds: number): Refusal {
+  const what = { refusals: "refused writes", checks: "writes to verify" }[kind as string] ?? kind;
+  return new DensysError(
+    "rate_limited",
+    `too many ${what} from this address; try again in ${retryAfterSeconds} s`,
+    { retryAfterSeconds },
+  );
+}

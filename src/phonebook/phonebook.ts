@@ -1,0 +1,198 @@
+import { DensysError, isRefusal, type Refusal } from "../protocol/errors.js";
+import type { FileName } from "../protocol/files.js";
+import { MAX_BATCH } from "../protocol/limits.js";
+import { foldName } from "../protocol/name.js";
+import type { PkiSummary } from "../protocol/pki/summary.js";
+import type { FileContent, ProvenFile } from "../store/lookups.js";
+import type { Entry } from "../store/schema.js";
+import type { Store } from "../store/store.js";
+import type { WriteRequest } from "./authorize.js";
+import { NAMES_PER_READ } from "./capacity.js";
+import type { Captcha, Challenge } from "./captcha/captcha.js";
+import type { Context } from "./context.js";
+import {
+  findHost,
+  findPgpKey,
+  type HostAnswer,
+  type HostQuestion,
+  type PgpSearch,
+} from "./directory.js";
+import { Gate } from "./gate.js";
+import {
+  checkName,
+  type NameCheck,
+  type Provisioned,
+  type ProvisionRequest,
+  provision,
+} from "./provision.js";
+import {
+  type KeyHistoryPage,
+  readEntry,
+  readFile,
+  readKeyHistory,
+  type WithContent,
+} from "./read.js";
+import { sweep, sweepDaily } from "./sweeper.js";
+import { Verifier } from "./verifier.js";
+import { WatchHub } from "./watch-hub.js";
+import type { WatchEvent } from "./watcher.js";
+import { Writer, type Written } from "./write.js";
+
+export interface PhonebookOptions {
+  store: Store;
+  captcha: Captcha;
+  inviteToken: string | undefined;
+  rateLimit: boolean;
+  now: () => Date;
+}
+
+export type { Entry };
+export type FoundFile = WithContent<ProvenFile>;
+
+/**
+ * Every operation, for every interface, each behind its limits. `source` is the caller's address:
+ * dotted IPv4 or canonical IPv6. Operations refuse by throwing a `DensysError`.
+ */
+export class Phonebook {
+  readonly now: () => Date;
+  readonly #context: Context;
+  readonly #gate: Gate;
+  readonly #writer: Writer;
+  readonly #hub: WatchHub;
+  readonly #stopping = new AbortController();
+
+  constructor({ rateLimit, ...parts }: PhonebookOptions) {
+    this.now = parts.now;
+    this.#gate = new Gate(rateLimit);
+    this.#context = { ...parts, gate: this.#gate, verifier: new Verifier(this.#gate) };
+    this.#writer = new Writer(this.#context);
+    this.#hub = new WatchHub(this.#context);
+  }
+
+  checkName(source: string, name: string): Promise<NameCheck> {
+    return this.#search(source, () => checkName(this.#context, name));
+  }
+
+  challenge(source: string): Promise<Challenge> {
+    return this.#provisioning(source, () => this.#context.captcha.challenge(this.now()));
+  }
+
+  provision(source: string, request: ProvisionRequest): Promise<Provisioned> {
+    return this.#provisioning(source, () => provision(this.#context, source, request));
+  }
+
+  /** The bytes alone. */
+  getContent(source: string, name: string, file: FileName): Promise<WithContent<FileContent>> {
+    const { content } = this.#context.store.lookups;
+    return this.#read(source, 1, () => readFile(this.#context, content, name, file));
+  }
+
+  get(source: string, name: string, file: FileName): Promise<FoundFile> {
+    return this.#read(source, 1, () => this.#provenFile(name, file));
+  }
+
+  /** A lookup that its adapter could not parse is passed as that refusal, and keeps its place. */
+  batchGet(
+    source: string,
+    lookups: ({ name: string; file: FileName } | Refusal)[],
+  ): Promise<(FoundFile | Refusal)[]> {
+    checkCount(lookups.length, 0, "lookups");
+    return this.#read(source, lookups.length, () =>
+      Promise.all(
+        lookups.map((lookup) =>
+          lookup instanceof Error
+            ? lookup
+            : this.#provenFile(lookup.name, lookup.file).catch(asOutcome),
+        ),
+      ),
+    );
+  }
+
+  getEntry(source: string, name: string): Promise<Entry> {
+    return this.#read(source, 1, () => readEntry(this.#context, name));
+  }
+
+  keyHistory(source: string, name: string, afterRevision: number): Promise<KeyHistoryPage> {
+    return this.#search(source, () => readKeyHistory(this.#context, name, afterRevision));
+  }
+
+  watch(source: string, names: string[], signal: AbortSignal): Promise<AsyncGenerator<WatchEvent>> {
+    checkCount(names.length, 1, "names");
+    return this.#read(source, names.length, async () =>
+      this.#hub.watch(source, names.map(foldName), signal),
+    );
+  }
+
+  write(source: string, name: string, request: WriteRequest): Promise<Written> {
+    return this.#gate.write(source, () => this.#writer.write(source, name, request));
+  }
+
+  /** Not limited by address: one resolver asks for many people, and UDP sources can be forged. */
+  findHost(labels: string, question: HostQuestion): Promise<HostAnswer> {
+    return findHost(this.#context, labels, question);
+  }
+
+  findPgpKey(source: string, search: PgpSearch): Promise<Uint8Array | undefined> {
+    return this.#search(source, () => findPgpKey(this.#context, search));
+  }
+
+  summarizePki(source: string, key: Uint8Array): Promise<PkiSummary> {
+    return this.#context.verifier.summarizePki(source, key);
+  }
+
+  sweep(): Promise<number> {
+    return sweep(this.#context);
+  }
+
+  startSweeper(report: Parameters<typeof sweepDaily>[2]): void {
+    void sweepDaily(this.#context, this.#stopping.signal, report);
+  }
+
+  checkDatabase(): Promise<void> {
+    return this.#context.store.ping();
+  }
+
+  get watchedNames(): number {
+    return this.#hub.watchedNames;
+  }
+
+  /** Ends what would run for ever: watches and the sweeper. Other requests can still finish. */
+  beginStopping(): void {
+    this.#stopping.abort();
+    this.#hub.close();
+  }
+
+  async close(): Promise<void> {
+    this.beginStopping();
+    await this.#context.verifier.close();
+  }
+
+  #provenFile(name: string, file: FileName): Promise<FoundFile> {
+    return readFile(this.#context, this.#context.store.lookups.provenFile, name, file);
+  }
+
+  #read<T>(source: string, names: number, work: () => Promise<T>): Promise<T> {
+    return this.#gate.allow("reads", source, Math.ceil(names / NAMES_PER_READ) || 1, work);
+  }
+
+  #search<T>(source: string, work: () => Promise<T>): Promise<T> {
+    return this.#read(source, 1, () => this.#gate.admit(work));
+  }
+
+  #provisioning<T>(source: string, work: () => Promise<T>): Promise<T> {
+    return this.#gate.allow("provisions", source, 1, () => this.#gate.admit(work));
+  }
+}
+
+function checkCount(count: number, least: number, what: string): void {
+  if (count >= least && count <= MAX_BATCH) return;
+  throw new DensysError(
+    "malformed_request",
+    `the request has ${count} ${what}; send ${least} to ${MAX_BATCH}`,
+  );
+}
+
+function asOutcome(error: unknown): Refusal {
+  if (isRefusal(error)) return error;
+  throw error;
+}

@@ -1,0 +1,124 @@
+import { hash, randomBytes, timingSafeEqual } from "node:crypto";
+import { checkOwnerKey, type PublicKey } from "../protocol/eddsa.js";
+import { DensysError, hasReason, type Refusal } from "../protocol/errors.js";
+import { expiryAfterUse } from "../protocol/expiry.js";
+import { dnsKeyOf } from "../protocol/host-name.js";
+import { REGISTRATION_ID_BYTES } from "../protocol/limits.js";
+import { mayCoexist, skeletonsOf } from "../protocol/look-alike.js";
+import { type FoldedName, foldName } from "../protocol/name.js";
+import { quote } from "../protocol/text.js";
+import type { Candidate, Obstacles, SpentChallenge } from "../store/registry.js";
+import type { Entry } from "../store/schema.js";
+import { captchaFailed } from "./captcha/captcha.js";
+import type { Context } from "./context.js";
+
+export interface ProvisionRequest {
+  name: string;
+  owner: PublicKey;
+  captcha: string;
+  inviteToken: string;
+}
+
+export interface Provisioned {
+  entry: Entry;
+  warning: string | undefined;
+}
+
+/** A name is free when there is no refusal. */
+export interface NameCheck {
+  folded?: FoldedName;
+  refusal?: DensysError;
+  warning?: string;
+}
+
+export async function checkName({ store, now }: Context, spelling: string): Promise<NameCheck> {
+  try {
+    const candidate = candidateOf(spelling);
+    const obstacles = await store.registry.obstacles(candidate, now());
+    return { folded: candidate.name, ...judge(spelling, obstacles) };
+  } catch (error) {
+    if (hasReason(error, "invalid_name")) return { refusal: error };
+    throw error;
+  }
+}
+
+export async function provision(
+  context: Context,
+  source: string,
+  request: ProvisionRequest,
+): Promise<Provisioned> {
+  const { name: spelling, owner } = request;
+  const candidate = candidateOf(spelling);
+  checkOwnerKey(owner.key);
+  const challenge = await checkRightToProvision(context, source, request);
+
+  const now = context.now();
+  let warning: string | undefined;
+  const entry = await context.store.registry.register({
+    entry: {
+      ...candidate,
+      ...owner,
+      displayName: spelling,
+      dnsKey: dnsKeyOf(candidate.name),
+      registrationId: randomBytes(REGISTRATION_ID_BYTES),
+      revision: 1,
+      createdAt: now,
+      expiresAt: expiryAfterUse(now),
+    },
+    challenge,
+    approve(obstacles, challengeIsSpent) {
+      const verdict = judge(spelling, obstacles);
+      if (verdict.refusal) throw verdict.refusal;
+      if (challengeIsSpent) throw captchaFailed("has already provisioned a name");
+      warning = verdict.warning;
+    },
+  });
+  return { entry, warning };
+}
+
+export function candidateOf(spelling: string): Candidate {
+  return { name: foldName(spelling), ...skeletonsOf(spelling) };
+}
+
+async function checkRightToProvision(
+  context: Context,
+  source: string,
+  { name, captcha, inviteToken }: ProvisionRequest,
+): Promise<SpentChallenge | undefined> {
+  if (inviteToken) {
+    if (context.inviteToken && sameSecret(inviteToken, context.inviteToken)) return undefined;
+    throw new DensysError(
+      "bad_invite",
+      "the invite token is wrong; ask the operator for it, or solve the CAPTCHA instead",
+    );
+  }
+  // A hosted CAPTCHA is spent by verifying it, so first see that the name is to be had.
+  const { refusal } = await checkName(context, name);
+  if (refusal) throw refusal;
+  if (!captcha) {
+    throw new DensysError(
+      "captcha_failed",
+      "provisioning needs a CAPTCHA answer or the invite token; call GetChallenge, or open /prov.html",
+    );
+  }
+  return context.captcha.verify(captcha, source, context.now());
+}
+
+function judge(
+  spelling: string,
+  { blocked, taken, lookAlike }: Obstacles,
+): { refusal?: Refusal; warning?: string } {
+  const refuse = (reason: Refusal["reason"], fault: string): { refusal: Refusal } => ({
+    refusal: new DensysError(reason, `the name ${quote(spelling)} ${fault}; choose another`),
+  });
+  if (blocked) return refuse("name_blocked", "is blocked by the operator");
+  if (taken) return refuse("name_taken", "is taken");
+  if (lookAlike === undefined) return {};
+  const resemblance = `looks like the existing name ${quote(lookAlike)}`;
+  if (!mayCoexist(spelling, lookAlike)) return refuse("look_alike", resemblance);
+  return { warning: `${quote(spelling)} ${resemblance}, so people may mix them up` };
+}
+
+function sameSecret(a: string, b: string): boolean {
+  return timingSafeEqual(hash("sha256", a, "buffer"), hash("sha256", b, "buffer"));
+}

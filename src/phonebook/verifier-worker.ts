@@ -1,0 +1,30 @@
+import { type PublicKey, verifySignature } from "../protocol/eddsa.js";
+import { isRefusal, type Reason } from "../protocol/errors.js";
+import { summarizePki } from "../protocol/pki/summary.js";
+import { checkPkiUpload } from "../protocol/pki/upload.js";
+
+// Runs on a worker thread: the checks that take milliseconds.
+
+const TASKS = {
+  checkPkiUpload,
+  summarizePki,
+  verify: (input: { key: PublicKey; message: Uint8Array; signature: Uint8Array }): boolean =>
+    verifySignature(input.key, input.message, input.signature),
+};
+
+export type Tasks = typeof TASKS;
+
+/** An error loses its class between threads, so a refusal travels as a value. */
+export type Outcome<T> = { value: T } | { reason: Reason; message: string };
+
+export default async function run(job: {
+  task: keyof Tasks;
+  input: never;
+}): Promise<Outcome<unknown>> {
+  try {
+    return { value: await TASKS[job.task](job.input) };
+  } catch (error) {
+    if (isRefusal(error)) return { reason: error.reason, message: error.message };
+    throw error;
+  }
+}

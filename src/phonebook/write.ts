@@ -1,0 +1,91 @@
+import { unavailable } from "../protocol/errors.js";
+import { expiryAfterUse } from "../protocol/expiry.js";
+import { type FoldedName, foldName } from "../protocol/name.js";
+import type { Entry } from "../store/schema.js";
+import { type Effect, effectOf } from "./apply.js";
+import { authorize, checkShape, type WriteRequest } from "./authorize.js";
+import type { Context } from "./context.js";
+import { find, nameNotFound } from "./read.js";
+
+const MAX_ATTEMPTS = 50;
+
+export interface Written {
+  revision: number;
+  notice?: string;
+}
+
+/** Reads the name, checks the write against what it read, and commits only if that still stands. */
+export class Writer {
+  readonly #context: Context;
+  /** The last in line of the writes that lost a race, for each contended name. */
+  readonly #queues = new Map<FoldedName, Promise<unknown>>();
+
+  constructor(context: Context) {
+    this.#context = context;
+  }
+
+  async write(source: string, spelling: string, request: WriteRequest): Promise<Written> {
+    const name = foldName(spelling);
+    checkShape(request);
+    const attempt = async (): Promise<Written | undefined> => {
+      const entry = await find(this.#context, this.#context.store.lookups.entry, name);
+      if (!entry) throw nameNotFound(spelling);
+      return this.#attempt(source, entry, request);
+    };
+    return (await attempt()) ?? this.#retryInTurn(name, attempt);
+  }
+
+  async #attempt(
+    source: string,
+    entry: Entry,
+    request: WriteRequest,
+  ): Promise<Written | undefined> {
+    const context = this.#context;
+    const authorized = await authorize(context, source, entry, request);
+    const now = context.now();
+    const effect =
+      authorized === "repeat"
+        ? { patch: {} }
+        : await effectOf({ context, source, entry, authorized, now });
+    return this.#commit(entry, effect, now);
+  }
+
+  /**
+   * Even a write that changes nothing commits. It counts as a use, and it waits for a synchronous
+   * standby, which the earlier attempt that it repeats may never have reached.
+   */
+  async #commit(entry: Entry, effect: Effect, now: Date): Promise<Written | undefined> {
+    const { writes } = this.#context.store;
+    if (effect === "delete-name") {
+      return (await writes.remove(entry)) ? { revision: entry.revision + 1 } : undefined;
+    }
+    const changes = Object.keys(effect.patch).length > 0;
+    const revision = entry.revision + (changes ? 1 : 0);
+    const patch = {
+      ...(changes && { revision, lastRequest: null, ...effect.patch }),
+      expiresAt: expiryAfterUse(now),
+    };
+    const done = await (effect.keyChange
+      ? writes.changeKey(entry, patch, effect.keyChange)
+      : writes.update(entry, patch));
+    return done ? { revision, notice: effect.notice } : undefined;
+  }
+
+  /** All at once, n losers would need n rounds with one winner each. */
+  #retryInTurn(name: FoldedName, attempt: () => Promise<Written | undefined>): Promise<Written> {
+    const retry = async (): Promise<Written> => {
+      for (let count = 1; count < MAX_ATTEMPTS; count++) {
+        const written = await attempt();
+        if (written) return written;
+      }
+      throw unavailable("the name is changing too fast");
+    };
+    const turn = (this.#queues.get(name) ?? Promise.resolve()).then(retry);
+    const done = turn.then(leave, leave);
+    const queues = this.#queues.set(name, done);
+    function leave(): void {
+      if (queues.get(name) === done) queues.delete(name);
+    }
+    return turn;
+  }
+}
