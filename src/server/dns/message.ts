@@ -1,0 +1,131 @@
+import dnsPacket, { type Answer, type OptAnswer } from "dns-packet";
+
+export const Rcode = {
+  ok: 0,
+  formatError: 1,
+  serverFailure: 2,
+  nameError: 3,
+  notImplemented: 4,
+  refused: 5,
+  badVersion: 16,
+} as const;
+
+const HEADER_BYTES = 12;
+const CLASSIC_UDP_BYTES = 512;
+/** Small enough that no path has to fragment it. */
+const EDNS_UDP_BYTES = 1232;
+const RESPONSE = 0x8000;
+const OPCODE = 0x7800;
+const ECHOED_FLAGS = OPCODE | dnsPacket.RECURSION_DESIRED | dnsPacket.CHECKING_DISABLED;
+
+export interface Query {
+  id: number;
+  flags: number;
+  /** The question section as it came, to be echoed. Empty if it could not be read. */
+  echo: Buffer;
+  edns?: OptAnswer;
+  /** What is asked, or the code for why we will not look. */
+  question: Question | number;
+}
+
+export interface Question {
+  /** In the asker's letter case. */
+  name: string;
+  type: string;
+  isInternet: boolean;
+}
+
+export interface Reply {
+  rcode: number;
+  answers?: Answer[];
+  authorities?: Answer[];
+  truncated?: boolean;
+}
+
+/** Undefined for what must get no answer at all: runts, and responses, which could start a loop. */
+export function parseQuery(packet: Buffer): Query | undefined {
+  if (packet.length < HEADER_BYTES || packet.readUInt16BE(2) & RESPONSE) return undefined;
+  const flags = packet.readUInt16BE(2);
+  const found = packet.readUInt16BE(4) === 1 ? findQuestion(packet) : undefined;
+  const query: Query = {
+    id: packet.readUInt16BE(0),
+    flags,
+    echo: packet.subarray(HEADER_BYTES, found?.end ?? 0),
+    question: flags & OPCODE ? Rcode.notImplemented : Rcode.formatError,
+  };
+  // A query has no use for many records, and each costs time to decode.
+  const records = packet.readUInt16BE(6) + packet.readUInt16BE(8) + packet.readUInt16BE(10);
+  if (!found || records > 3) return query;
+  try {
+    const { questions: [asked] = [], additionals = [] } = dnsPacket.decode(packet);
+    const [edns, ...surplus] = additionals.filter((record) => record.type === "OPT");
+    query.edns = edns;
+    if (!asked || surplus.length > 0 || flags & OPCODE) return query;
+    const isInternet = asked.class === "IN" || asked.class === "ANY";
+    query.question = edns?.ednsVersion
+      ? Rcode.badVersion
+      : { name: found.name, type: asked.type, isInternet };
+  } catch {
+    // Malformed, which `query` says already.
+  }
+  return query;
+}
+
+export function encodeReply(query: Query, reply: Reply, transport: "udp" | "tcp"): Buffer {
+  const { rcode, answers, authorities, truncated } = reply;
+  const isAuthoritative = rcode === Rcode.ok || rcode === Rcode.nameError;
+  const rest = dnsPacket.encode({
+    type: "response",
+    id: query.id,
+    flags:
+      (query.flags & ECHOED_FLAGS) |
+      (isAuthoritative ? dnsPacket.AUTHORITATIVE_ANSWER : 0) |
+      (truncated ? dnsPacket.TRUNCATED_RESPONSE : 0) |
+      (rcode & 0x0f),
+    answers,
+    authorities,
+    additionals: query.edns && [ednsReply(query.edns, rcode)],
+  });
+  // dns-packet cannot write back every label that it can read, so the question goes in as it came.
+  // It compresses no names, so there are no offsets to adjust.
+  const packet = Buffer.concat([
+    rest.subarray(0, HEADER_BYTES),
+    query.echo,
+    rest.subarray(HEADER_BYTES),
+  ]);
+  packet.writeUInt16BE(query.echo.length > 0 ? 1 : 0, 4);
+
+  const room = Math.min(
+    Math.max(query.edns?.udpPayloadSize ?? 0, CLASSIC_UDP_BYTES),
+    EDNS_UDP_BYTES,
+  );
+  if (transport === "tcp" || packet.length <= room) return packet;
+  return encodeReply(query, { rcode, truncated: true }, transport);
+}
+
+function ednsReply({ flags }: OptAnswer, rcode: number): OptAnswer {
+  return {
+    type: "OPT",
+    name: ".",
+    udpPayloadSize: EDNS_UDP_BYTES,
+    extendedRcode: rcode >> 4,
+    ednsVersion: 0,
+    flags: flags & dnsPacket.DNSSEC_OK,
+    flag_do: false,
+    options: [],
+  };
+}
+
+/** A dot inside a label becomes "?", which no host name has, so it cannot pass as two labels. */
+function findQuestion(packet: Buffer): { name: string; end: number } | undefined {
+  const labels: string[] = [];
+  let offset = HEADER_BYTES;
+  for (let length = packet[offset]; length !== 0; length = packet[offset]) {
+    if (length === undefined || length > 63 || offset + length - HEADER_BYTES > 253)
+      return undefined;
+    labels.push(packet.toString("latin1", offset + 1, offset + 1 + length).replaceAll(".", "?"));
+    offset += 1 + length;
+  }
+  const end = offset + 5;
+  return end <= packet.length ? { name: labels.join("."), end } : undefined;
+}

@@ -1,0 +1,38 @@
+import type { IncomingMessage } from "node:http";
+import { DensysError, type Refusal } from "../../protocol/errors.js";
+import { DISCARD_TIMEOUT_MS } from "../limits.js";
+import type { Request, Response } from "./exchange.js";
+
+/** Reads at most `limit` bytes. A body that says it is longer is refused before any is read. */
+export function readBody(
+  request: Request,
+  limit: number,
+  tooLarge: () => Refusal,
+): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    if (Number(request.headers["content-length"]) > limit) return reject(tooLarge());
+    const chunks: Buffer[] = [];
+    let length = 0;
+    const onData = (chunk: Buffer): void => {
+      length += chunk.length;
+      if (length <= limit) return void chunks.push(chunk);
+      request.off("data", onData);
+      reject(tooLarge());
+    };
+    const onAborted = (): void =>
+      reject(new DensysError("malformed_request", "the body was cut off; send it again"));
+    (request as IncomingMessage)
+      .on("data", onData)
+      .on("aborted", onAborted)
+      .on("end", () => resolve(Buffer.concat(chunks)));
+  });
+}
+
+/** Call once answered. Hanging up at once would reset the connection and lose the answer. */
+export function discardRest(request: Request, response: Response): void {
+  if (request.complete) return;
+  const connection = "stream" in response ? response.stream : request.socket;
+  const timer = setTimeout(() => request.complete || connection?.destroy(), DISCARD_TIMEOUT_MS);
+  timer.unref();
+  request.resume();
+}

@@ -1,0 +1,71 @@
+import { createPrivateKey, X509Certificate } from "node:crypto";
+import { readFileSync } from "node:fs";
+import { createSecureContext, createServer, type Server } from "node:tls";
+import type { Logger } from "pino";
+import { messageOf } from "../../protocol/errors.js";
+import { HEADERS_TIMEOUT_MS } from "../limits.js";
+
+const CHECK_INTERVAL_MS = 2000;
+
+export interface TlsFiles {
+  cert: string;
+  key: string;
+}
+
+/** Ends TLS for connections that are handed to it, and follows its certificate files. */
+export class TlsTerminator {
+  readonly server: Server;
+  readonly #files: TlsFiles;
+  readonly #log: Logger;
+  readonly #timer: NodeJS.Timeout;
+  #loaded: TlsFiles;
+  #lastComplaint = "";
+
+  constructor(files: TlsFiles, log: Logger) {
+    this.#files = files;
+    this.#log = log;
+    this.#loaded = load(files);
+    this.server = createServer({
+      ...this.#loaded,
+      ALPNProtocols: ["h2", "http/1.1"],
+      handshakeTimeout: HEADERS_TIMEOUT_MS,
+    }).on("tlsClientError", (_error, socket) => socket.destroy());
+    // Reading beats watching: renewal tools swap symlinks and whole folders.
+    this.#timer = setInterval(() => this.reload(), CHECK_INTERVAL_MS).unref();
+  }
+
+  /** A pair that does not load, as halfway through a renewal, leaves the old one in use. */
+  reload(): void {
+    try {
+      const pair = load(this.#files, this.#loaded);
+      this.#lastComplaint = "";
+      if (pair === this.#loaded) return;
+      this.server.setSecureContext(pair);
+      this.#loaded = pair;
+      this.#log.info("loaded a new TLS certificate");
+    } catch (error) {
+      const complaint = messageOf(error);
+      if (complaint !== this.#lastComplaint) this.#log.warn(`${complaint}; keeping the old one`);
+      this.#lastComplaint = complaint;
+    }
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+  }
+}
+
+function load(files: TlsFiles, current?: TlsFiles): TlsFiles {
+  try {
+    const pair = { cert: readFileSync(files.cert, "utf8"), key: readFileSync(files.key, "utf8") };
+    if (pair.cert === current?.cert && pair.key === current.key) return current;
+    // This checks what a TLS context does not: empty files, and keys of another algorithm.
+    if (!new X509Certificate(pair.cert).checkPrivateKey(createPrivateKey(pair.key))) {
+      throw new Error("the key does not belong to the certificate");
+    }
+    createSecureContext(pair);
+    return pair;
+  } catch (error) {
+    throw new Error(`cannot load DENSYS_TLS_CERT and DENSYS_TLS_KEY: ${messageOf(error)}`);
+  }
+}

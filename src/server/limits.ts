@@ -1,0 +1,24 @@
+// Limits on connections and messages. docs/operations.md lists them.
+
+export const MAX_HEADER_BYTES = 16_384;
+/** Counted after decompression. Fits a BatchGet of the longest names in escaped JSON. */
+export const MAX_RPC_MESSAGE_BYTES = 131_072;
+
+/** For a TLS handshake, for the first bytes, and for a request's headers. */
+export const HEADERS_TIMEOUT_MS = 10_000;
+export const REQUEST_TIMEOUT_MS = 15_000;
+/** Longer than a proxy's usual minute, so that the proxy is the one to hang up. */
+export const IDLE_TIMEOUT_MS = 65_000;
+/** How long the rest of a refused body is thrown away, so that its sender can read the answer. */
+export const DISCARD_TIMEOUT_MS = 2000;
+export const DRAIN_TIMEOUT_MS = 10_000;
+
+export const MAX_CONNECTIONS = 20_000;
+export const MAX_CONNECTIONS_PER_ADDRESS = 512;
+export const MAX_HTTP2_STREAMS = 128;
+
+export const MAX_DNS_CONNECTIONS = 1000;
+export const MAX_DNS_CONNECTIONS_PER_ADDRESS = 32;
+export const DNS_IDLE_TIMEOUT_MS = 10_000;
+/** Of the same UDP answer to one /24 or /56. */
+export const DNS_RESPONSE_ALLOWANCE = { burst: 100, perSecond: 20 };

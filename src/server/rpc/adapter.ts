@@ -1,0 +1,84 @@
+import { type ConnectRouter, createConnectRouter, createContextValues } from "@connectrpc/connect";
+import type {
+  UniversalHandler,
+  UniversalServerRequest,
+  UniversalServerResponse,
+} from "@connectrpc/connect/protocol";
+import {
+  compressionBrotli,
+  compressionGzip,
+  universalRequestFromNodeRequest,
+  universalResponseToNodeResponse,
+} from "@connectrpc/connect-node";
+import { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
+import { ServerReflection } from "../../../gen/grpc/reflection/v1/reflection_pb.js";
+import { discardRest } from "../http/body.js";
+import { type Request, type Response, sendPreflight, sendText } from "../http/exchange.js";
+import { MAX_RPC_MESSAGE_BYTES } from "../limits.js";
+import type { Services } from "../services.js";
+import { CALL, type Call } from "./call.js";
+import { reflectionService } from "./reflection.js";
+import { phonebookService } from "./service.js";
+
+type RpcHandler = (request: Request, response: Response) => Promise<void>;
+
+const EXPOSED_HEADERS = "Grpc-Status, Grpc-Message, Grpc-Status-Details-Bin, Retry-After";
+
+/** Connect, gRPC and gRPC-Web handlers, by path. */
+export function createRpcHandlers(services: Services): Map<string, RpcHandler> {
+  const handlers = new Map<string, RpcHandler>();
+  for (const handler of createRouter(services).handlers) {
+    const serve: RpcHandler = (request, response) => serveRpc(handler, request, response);
+    handlers.set(handler.requestPath, serve);
+    // Older tools know reflection by its first name. The messages are the same.
+    handlers.set(handler.requestPath.replace("reflection.v1.", "reflection.v1alpha."), serve);
+  }
+  return handlers;
+}
+
+function createRouter(services: Services): ConnectRouter {
+  return createConnectRouter({
+    readMaxBytes: MAX_RPC_MESSAGE_BYTES,
+    acceptCompression: [compressionGzip, compressionBrotli],
+    // Keys and signatures do not compress, so answers are never compressed.
+    compressMinBytes: Number.MAX_SAFE_INTEGER,
+  })
+    .service(PhonebookService, phonebookService(services))
+    .service(ServerReflection, reflectionService([PhonebookService, ServerReflection]));
+}
+
+async function serveRpc(
+  handler: UniversalHandler,
+  request: Request,
+  response: Response,
+): Promise<void> {
+  if (request.method === "OPTIONS") return sendPreflight(request, response, "GET, POST, OPTIONS");
+  const call: Call = { request, reached: false };
+  let universal: UniversalServerRequest;
+  try {
+    const values = createContextValues().set(CALL, call);
+    universal = universalRequestFromNodeRequest(request, response, undefined, values);
+  } catch {
+    return sendText(response, 400, "the Host header is missing or malformed; send the server's");
+  }
+  response.setHeader("access-control-allow-origin", "*");
+  response.setHeader("access-control-expose-headers", EXPOSED_HEADERS);
+  response.setHeader("cache-control", "no-store");
+
+  const answer = await handler(universal).catch(() => undefined);
+  // Connect calls it an internal error when it cannot read a request, but the fault is the caller's.
+  const unreadable = !answer || (answer.status === 500 && !call.reached);
+  if (!call.reached && handler.method.methodKind === "unary") discardRest(request, response);
+  // This fails only when the caller has gone.
+  await universalResponseToNodeResponse(unreadable ? malformed() : answer, response).catch(
+    () => {},
+  );
+}
+
+function malformed(): UniversalServerResponse {
+  const message = "the request is not a well-formed message; encode it as its Content-Type says";
+  async function* body(): AsyncGenerator<Uint8Array> {
+    yield Buffer.from(JSON.stringify({ code: "invalid_argument", message }));
+  }
+  return { status: 400, header: new Headers({ "content-type": "application/json" }), body: body() };
+}

@@ -1,0 +1,47 @@
+import {
+  Code,
+  ConnectError,
+  type ContextKey,
+  createContextKey,
+  type HandlerContext,
+} from "@connectrpc/connect";
+import { RefusalSchema } from "../../../gen/densys/v1/error_pb.js";
+import { isRefusal, REASONS } from "../../protocol/errors.js";
+import type { Request } from "../http/exchange.js";
+import type { Services } from "../services.js";
+import { toRefusal } from "./responses.js";
+
+export interface Call {
+  request: Request;
+  /** Whether Connect could read the request and handed it to our code. */
+  reached: boolean;
+}
+
+export const CALL: ContextKey<Call | undefined> = createContextKey<Call | undefined>(undefined);
+
+/** Runs a method for its caller's address, counts it, and puts a refusal in Connect's terms. */
+export async function runCall<T>(
+  { sources, telemetry }: Services,
+  context: HandlerContext,
+  method: (source: string) => Promise<T>,
+): Promise<T> {
+  const call = context.values.get(CALL) as Call;
+  call.reached = true;
+  const startedAt = performance.now();
+  try {
+    const result = await method(sources.of(call.request));
+    telemetry.finished("rpc", context.method.name, startedAt);
+    return result;
+  } catch (error) {
+    telemetry.finished("rpc", context.method.name, startedAt, error);
+    throw toConnectError(error);
+  }
+}
+
+export function toConnectError(error: unknown): ConnectError {
+  if (!isRefusal(error)) return new ConnectError("internal error", Code.Internal);
+  const { message, reason, retryAfterSeconds } = error;
+  const metadata = retryAfterSeconds ? { "retry-after": String(retryAfterSeconds) } : undefined;
+  const detail = { desc: RefusalSchema, value: toRefusal(error) };
+  return new ConnectError(message, REASONS[reason].code, metadata, [detail]);
+}

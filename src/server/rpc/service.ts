@@ -1,0 +1,115 @@
+import type { HandlerContext, ServiceImpl } from "@connectrpc/connect";
+import type { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
+import type { WriteRequest } from "../../phonebook/authorize.js";
+import { foldName } from "../../protocol/name.js";
+import type { Services } from "../services.js";
+import { runCall, toConnectError } from "./call.js";
+import {
+  boundWrite,
+  parseDelete,
+  parseFile,
+  parseLookup,
+  parsePut,
+  parseScheme,
+} from "./requests.js";
+import {
+  toChallenge,
+  toGetResponse,
+  toKeyChange,
+  toLookupResult,
+  toNameCheck,
+  toRecord,
+  WATCH_EVENTS,
+} from "./responses.js";
+
+/** Each method parses, calls one operation and formats. */
+export function phonebookService(services: Services): ServiceImpl<typeof PhonebookService> {
+  const { phonebook } = services;
+
+  const unary =
+    <In, Out>(method: (request: In, source: string) => Promise<Out>) =>
+    (request: In, context: HandlerContext): Promise<Out> =>
+      runCall(services, context, (source) => method(request, source));
+
+  const write = <In extends { name: string }>(parse: (request: In) => WriteRequest) =>
+    unary(async (request: In, source) => {
+      const { revision, notice } = await phonebook.write(source, request.name, parse(request));
+      return { revision: BigInt(revision), notice };
+    });
+
+  return {
+    checkName: unary(async ({ name }, source) =>
+      toNameCheck(await phonebook.checkName(source, name)),
+    ),
+
+    getChallenge: unary(async (_request, source) => toChallenge(await phonebook.challenge(source))),
+
+    provision: unary(async ({ name, key, scheme, captcha, inviteToken }, source) => {
+      const owner = { key, scheme: parseScheme(scheme) ?? "ed25519" };
+      const { entry, warning } = await phonebook.provision(source, {
+        name,
+        owner,
+        captcha,
+        inviteToken,
+      });
+      return { record: toRecord(entry, services), warning };
+    }),
+
+    get: unary(async ({ name, file }, source) =>
+      toGetResponse(await phonebook.get(source, name, parseFile(file))),
+    ),
+
+    batchGet: unary(async ({ lookups }, source) => ({
+      results: (await phonebook.batchGet(source, lookups.map(parseLookup))).map(toLookupResult),
+    })),
+
+    getRecord: unary(async ({ name }, source) => ({
+      record: toRecord(await phonebook.getEntry(source, name), services),
+    })),
+
+    getKeyHistory: unary(async ({ name, afterRevision }, source) => {
+      const { changes, more } = await phonebook.keyHistory(source, name, Number(afterRevision));
+      return { changes: changes.map(toKeyChange), more };
+    }),
+
+    async *watch({ names }, context) {
+      const events = await runCall(services, context, (source) =>
+        phonebook.watch(source, names, context.signal),
+      );
+      // Asks nginx to pass each event on at once.
+      context.responseHeader.set("x-accel-buffering", "no");
+      const spellings = [...new Set(names)].map((name) => ({ name, folded: foldName(name) }));
+      try {
+        for await (const found of events) {
+          const event = WATCH_EVENTS[found.kind];
+          if (found.kind === "heartbeat") {
+            yield { event };
+            continue;
+          }
+          const record = found.kind === "record" ? toRecord(found.entry, services) : undefined;
+          for (const { name, folded } of spellings)
+            if (folded === found.name) yield { event, name, record };
+        }
+      } catch (error) {
+        throw toConnectError(error);
+      }
+    },
+
+    put: write(parsePut),
+
+    delete: write(parseDelete),
+
+    rotate: write(({ content, scheme, newKeySignature, boundSignature }) =>
+      boundWrite(
+        { operation: "rotate", scheme: parseScheme(scheme), content, newKeySignature },
+        boundSignature,
+      ),
+    ),
+
+    undoRotation: write(({ boundSignature }) => boundWrite({ operation: "undo" }, boundSignature)),
+
+    setLock: write(({ locked, boundSignature }) =>
+      boundWrite({ operation: locked ? "lock" : "unlock" }, boundSignature),
+    ),
+  };
+}
