@@ -1,0 +1,25 @@
+// `densys/client`, for Node and browsers: the library, and the generated service and messages.
+
+export * from "../../gen/densys/v1/error_pb.js";
+export * from "../../gen/densys/v1/phonebook_pb.js";
+export * from "../../gen/densys/v1/record_pb.js";
+export type { PublicKey, Scheme as SchemeName } from "../protocol/eddsa.js";
+export {
+  type ClientReason,
+  DensysError,
+  type Reason as RefusalReason,
+} from "../protocol/errors.js";
+export type { FileName } from "../protocol/files.js";
+export { foldName } from "../protocol/name.js";
+export { solveAltcha } from "./captcha.js";
+export { Densys, type DensysOptions, type Lookup } from "./densys.js";
+export { Identity, type Secrets } from "./identity.js";
+export type { KeyHistoryEntry } from "./key-history.js";
+export { type OpenPgpKey, readOpenPgpKey } from "./openpgp-key.js";
+export { type Pin, type PinnedFile, type PinStore, webStoragePins } from "./pins.js";
+export type { NameCheck, ProvisionOptions } from "./provision.js";
+export type { Resolved, ResolvedFile } from "./record.js";
+export { open, seal } from "./sealed-box.js";
+export { sign, signDetached, verify, verifyDetached } from "./signing.js";
+export { TrustError, type TrustProblem } from "./trust-error.js";
+export type { WatchOptions, WatchUpdate } from "./watch.js";

@@ -1,0 +1,122 @@
+import { CheckNameResponse_Status as Status } from "../../gen/densys/v1/phonebook_pb.js";
+import { toHex } from "../protocol/bytes.js";
+import type { PublicKey } from "../protocol/eddsa.js";
+import { DensysError, hasReason } from "../protocol/errors.js";
+import { foldName } from "../protocol/name.js";
+import { printable } from "../protocol/text.js";
+import { fromWire, WIRE_SCHEMES } from "../protocol/wire.js";
+import { solveAltcha } from "./captcha.js";
+import { type Connection, sleep } from "./connection.js";
+
+const POLL_MS = 1000;
+
+export interface ProvisionOptions {
+  /** The operator's token, which stands in for the CAPTCHA. */
+  inviteToken?: string;
+  /** A CAPTCHA answer that you obtained yourself. */
+  captcha?: string;
+  /** Called while the proof of work is solved, with a fraction from 0 to 1. */
+  onProgress?: (fraction: number) => void;
+  /** For a server whose CAPTCHA needs a person: show them `url`. We then wait for the name. */
+  onBrowserNeeded?: (url: string) => void;
+  /** Called if the name looks like another ASCII name. */
+  onWarning?: (warning: string) => void;
+  /** Ends the wait for the browser. */
+  signal?: AbortSignal;
+}
+
+export interface NameCheck {
+  status: "free" | "taken" | "invalid" | "look_alike";
+  /** Why the name is not free. */
+  reason?: string;
+  warning?: string;
+}
+
+const STATUSES: Record<NameCheck["status"], Status> = {
+  free: Status.FREE,
+  taken: Status.TAKEN,
+  invalid: Status.INVALID,
+  look_alike: Status.LOOK_ALIKE,
+};
+
+export async function checkName(connection: Connection, name: string): Promise<NameCheck> {
+  // Protobuf would send a lone surrogate as U+FFFD, which makes another, valid name.
+  if (!name.isWellFormed())
+    return { status: "invalid", reason: "the name holds a lone surrogate; remove it" };
+  const answer = await connection.call((rpc, options) => rpc.checkName({ name }, options));
+  return {
+    status: fromWire(STATUSES, answer.status) ?? "invalid",
+    reason: printable(answer.reason) || undefined,
+    warning: printable(answer.warning) || undefined,
+  };
+}
+
+/** Gets the name provisioned, or finds it taken. The caller checks whose key it then holds. */
+export async function claimName(
+  connection: Connection,
+  name: string,
+  owner: PublicKey,
+  options: ProvisionOptions,
+): Promise<void> {
+  foldName(name);
+  const { inviteToken, onBrowserNeeded } = options;
+  const { status } = await checkName(connection, name);
+  // Unless the name is free, Provision is called only to hear why not.
+  let { captcha } = options;
+  if (status === "free" && !inviteToken && !captcha) {
+    const challenge = await connection.call((rpc, call) => rpc.getChallenge({}, call));
+    if (challenge.captcha.case !== "altcha") {
+      const url = provisioningUrl(connection.server, name, owner);
+      if (!onBrowserNeeded) {
+        throw new DensysError(
+          "captcha_failed",
+          `this server's CAPTCHA needs a person; open ${url}`,
+        );
+      }
+      onBrowserNeeded(url);
+      return waitUntilTaken(connection, name, options.signal);
+    }
+    captcha = await solveAltcha(challenge.captcha.value, options.onProgress);
+  }
+  const request = {
+    name,
+    key: owner.key,
+    scheme: WIRE_SCHEMES[owner.scheme],
+    captcha,
+    inviteToken,
+  };
+  try {
+    const { warning } = await connection.call((rpc, call) => rpc.provision(request, call));
+    if (warning) options.onWarning?.(printable(warning));
+  } catch (error) {
+    // Perhaps by ourselves, in an attempt whose reply was lost.
+    if (!hasReason(error, "name_taken")) throw error;
+  }
+}
+
+/** The provisioning page, with its fields filled in. */
+export function provisioningUrl(
+  server: string,
+  name: string | undefined,
+  owner: PublicKey,
+): string {
+  const url = new URL(`${server}/prov.html`);
+  if (name) url.searchParams.set("name", name);
+  url.searchParams.set("key", toHex(owner.key));
+  if (owner.scheme !== "ed25519") url.searchParams.set("scheme", owner.scheme);
+  return url.href;
+}
+
+async function waitUntilTaken(
+  connection: Connection,
+  name: string,
+  signal?: AbortSignal,
+): Promise<void> {
+  for (;;) {
+    await sleep(POLL_MS, signal);
+    signal?.throwIfAborted();
+    const { status, reason = "" } = await checkName(connection, name);
+    if (status === "taken") return;
+    if (status === "look_alike") throw new DensysError("look_alike", reason);
+  }
+}

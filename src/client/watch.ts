@@ -1,0 +1,106 @@
+import {
+  WatchResponse_Event as Event,
+  type WatchResponse,
+} from "../../gen/densys/v1/phonebook_pb.js";
+import type { Record as WireRecord } from "../../gen/densys/v1/record_pb.js";
+import { toHex } from "../protocol/bytes.js";
+import { DensysError, hasReason } from "../protocol/errors.js";
+import { WATCH_HEARTBEAT_MS } from "../protocol/limits.js";
+import { backoffMs, type Connection, isTransient, sleep } from "./connection.js";
+import type { Resolved } from "./record.js";
+import { TrustError } from "./trust-error.js";
+
+/** `name` is spelled as you passed it. */
+export type WatchUpdate =
+  | { event: "record"; name: string; record: Resolved }
+  /** "absent" also stands for a name that went while the connection was down. */
+  | { event: "absent" | "deleted" | "expired"; name: string }
+  /** The name changed in a way that `resolve` would refuse. The other names go on. */
+  | { event: "untrusted"; name: string; error: TrustError };
+
+export interface WatchOptions {
+  /** Ends the watch, as leaving the loop does. */
+  signal?: AbortSignal;
+  /** Called when the connection is lost, before each new attempt. */
+  onDisconnect?: (error: DensysError) => void;
+}
+
+const GONE: Partial<Record<Event, "absent" | "deleted" | "expired">> = {
+  [Event.ABSENT]: "absent",
+  [Event.DELETED]: "deleted",
+  [Event.EXPIRED]: "expired",
+};
+
+/** Keeps the wait between attempts to about three seconds. */
+const MAX_BACKOFF_STEP = 4;
+
+/** Each name's state and then its changes, across reconnects, without repeats. */
+export async function* watchNames(
+  connection: Connection,
+  names: string[],
+  check: (name: string, record: WireRecord | undefined) => Promise<Resolved>,
+  { signal, onDisconnect }: WatchOptions,
+): AsyncGenerator<WatchUpdate> {
+  const states = new Map<string, string>();
+  for (let failures = 0; !signal?.aborted; failures++) {
+    try {
+      for await (const response of stream(connection, names, signal)) {
+        failures = 0;
+        const { name, record, event } = response;
+        if (!names.includes(name) || (event !== Event.RECORD && !GONE[event])) continue;
+        const state = record ? `${toHex(record.registrationId)} ${record.revision}` : "gone";
+        if (states.get(name) === state) continue;
+        const gone = GONE[event];
+        const update = gone ? { event: gone, name } : await updateOf(name, check(name, record));
+        states.set(name, state);
+        if (update) yield update;
+      }
+      throw new DensysError("unreachable", `${connection.server} ended the stream`);
+    } catch (cause) {
+      if (signal?.aborted) return;
+      const error = connection.translate(cause);
+      // Only a server that has answered once is waited for without end.
+      if (!isTransient(error) || (states.size === 0 && failures >= connection.retries)) throw error;
+      onDisconnect?.(error);
+      await sleep(backoffMs(Math.min(failures, MAX_BACKOFF_STEP), error), signal);
+    }
+  }
+}
+
+async function updateOf(
+  name: string,
+  checked: Promise<Resolved>,
+): Promise<WatchUpdate | undefined> {
+  try {
+    return { event: "record", name, record: await checked };
+  } catch (error) {
+    if (error instanceof TrustError) return { event: "untrusted", name, error };
+    // Deleted while we were checking; the stream is about to say so.
+    if (hasReason(error, "name_not_found")) return undefined;
+    throw error;
+  }
+}
+
+/** One connection, given up when even the heartbeats stop. */
+async function* stream(
+  { rpc, timeoutMs }: Connection,
+  names: string[],
+  signal: AbortSignal | undefined,
+): AsyncGenerator<WatchResponse> {
+  const controller = new AbortController();
+  const abort = (): void => controller.abort();
+  const giveUp = (): void => controller.abort(new Error("the server has gone silent"));
+  signal?.addEventListener("abort", abort);
+  let timer = setTimeout(giveUp, timeoutMs);
+  try {
+    for await (const response of rpc.watch({ names }, { signal: controller.signal })) {
+      clearTimeout(timer);
+      yield response;
+      timer = setTimeout(giveUp, WATCH_HEARTBEAT_MS + timeoutMs);
+    }
+  } finally {
+    clearTimeout(timer);
+    signal?.removeEventListener("abort", abort);
+    abort();
+  }
+}
