@@ -1,0 +1,124 @@
+import { backoffMs, isTransient, sleep } from "../../client/connection.js";
+import type { Densys } from "../../client/index.js";
+import { concatBytes, NO_BYTES, toBytes } from "../../protocol/bytes.js";
+import { DensysError, hasReason, messageOf } from "../../protocol/errors.js";
+import { parseGua } from "../../protocol/gua.js";
+import { quote } from "../../protocol/text.js";
+import type { Session } from "../session.js";
+import { warn } from "../terminal.js";
+import { findRoute, isMacDerived, type Route, type RouteChoice, transportAlong } from "./route.js";
+
+/** Asking the kernel for the source address sends nothing, so it can be frequent. */
+const POLL_MS = 1000;
+/** Reading a name keeps it alive, and shows whether something else has changed its address. */
+const REREAD_MS = 3_600_000;
+/** Short, because a request from an address that has just gone never gets an answer. */
+const WATCH_TIMEOUT_MS = 5000;
+
+/** Keeps the `gua` files of some names at this device's address. */
+export class Announcer {
+  readonly #session: Session;
+  readonly #names: string[];
+  readonly #choice: RouteChoice;
+  readonly #warned = new Set<string>();
+
+  constructor(session: Session, names: string[], choice: RouteChoice) {
+    this.#session = session;
+    this.#names = names;
+    this.#choice = choice;
+  }
+
+  async publishOnce(): Promise<void> {
+    const route = await findRoute(this.#session.server, this.#choice);
+    await this.#publishAll(
+      this.#session.clientWith({ transport: transportAlong(route) }),
+      route,
+      true,
+    );
+  }
+
+  async keepPublishing(signal: AbortSignal): Promise<void> {
+    let route: Route | undefined;
+    let failures = 0;
+    let dueAt = 0;
+    for (; !signal.aborted; await sleep(POLL_MS, signal)) {
+      const isDue = Date.now() >= dueAt;
+      const source = route?.source;
+      try {
+        // Between rounds, only a new address is a reason to talk to the network.
+        route = await findRoute(
+          this.#session.server,
+          this.#choice,
+          isDue ? undefined : route?.serverAddress,
+        );
+      } catch (error) {
+        this.#warnOnce(messageOf(error));
+        route &&= { ...route, source: "" };
+        continue;
+      }
+      if (!isDue && route.source === source) continue;
+      try {
+        const transport = transportAlong(route);
+        const client = this.#session.clientWith({
+          transport,
+          retries: 0,
+          timeoutMs: WATCH_TIMEOUT_MS,
+        });
+        await this.#publishAll(client, route, route.source !== source);
+        this.#warned.clear();
+        failures = 0;
+        dueAt = Date.now() + REREAD_MS;
+      } catch (error) {
+        this.#warnOnce(`${messageOf(error)}; will keep trying`);
+        dueAt =
+          Date.now() + backoffMs(failures++, error instanceof DensysError ? error : undefined);
+      }
+    }
+  }
+
+  /** One name's refusal does not hold up the others. */
+  async #publishAll(client: Densys, { source }: Route, isNewAddress: boolean): Promise<void> {
+    if (isNewAddress && isMacDerived(source)) {
+      warn(
+        `${source} is derived from a MAC address and lets anyone track this device; turn on IPv6 privacy extensions`,
+      );
+    }
+    const refusals: unknown[] = [];
+    for (const name of this.#names) {
+      try {
+        const changed = await this.#publish(client, name, source);
+        const line = `${quote(name)} is ${changed ? "now" : "already"} at ${source}`;
+        if (changed || isNewAddress) this.#session.result({ name, address: source, changed }, line);
+      } catch (error) {
+        if (isTransient(error)) throw error;
+        if (hasReason(error, "wrong_source")) throw translated(error);
+        refusals.push(error);
+      }
+    }
+    for (const error of refusals.slice(1)) this.#warnOnce(messageOf(error));
+    if (refusals.length > 0) throw refusals[0];
+  }
+
+  async #publish(client: Densys, name: string, source: string): Promise<boolean> {
+    const { address, files, owner } = await client.resolve(name);
+    // The same address without a proof, as a rotation leaves it, is worth a write.
+    if (address === source && files.gua?.verified) return false;
+    const identity = await this.#session.identityFor(name, owner.key);
+    const withNewAddress = (stored?: Uint8Array): Uint8Array =>
+      concatBytes(toBytes(source), stored ? parseGua(stored).rest : NO_BYTES);
+    await client.edit(name, "gua", withNewAddress, identity);
+    return true;
+  }
+
+  #warnOnce(message: string): void {
+    if (!this.#warned.has(message)) warn(message);
+    this.#warned.add(message);
+  }
+}
+
+function translated({ message }: DensysError): DensysError {
+  return new DensysError(
+    "wrong_source",
+    `the source address is translated on the way to the server, by NAT or by a proxy that it does not trust: ${message.replace(/; send it.*/, "")}`,
+  );
+}

@@ -1,0 +1,70 @@
+import { type Command, InvalidArgumentError, Option } from "commander";
+import type { WatchUpdate } from "../../client/index.js";
+import { canonicalIpv6 } from "../../protocol/address.js";
+import { toHex } from "../../protocol/bytes.js";
+import { quote } from "../../protocol/text.js";
+import { Announcer } from "../announce/announcer.js";
+import type { RouteChoice } from "../announce/route.js";
+import { recordAsJson } from "../describe.js";
+import { failureAsJson } from "../failure.js";
+import { type Session, withSession } from "../session.js";
+import { untilInterrupted, warn } from "../terminal.js";
+import { define } from "./define.js";
+
+export function addAddressCommands(program: Command): void {
+  const address = new Option("--address <ipv6>", "publish this address of the device");
+  define(program, "announce <names...>", "publish this device's IPv6 address", [
+    "densys announce laptop",
+    "densys announce laptop printer --watch",
+  ])
+    .option("--watch", "keep running, and publish each new address")
+    .option("--interface <name>", "publish an address of this interface")
+    .addOption(address.argParser(parseAddress).conflicts("interface"))
+    .action(withSession(announce));
+
+  define(program, "watch <names...>", "print the state of names, then each change", [
+    "densys watch laptop printer",
+    "densys watch laptop --json",
+  ]).action(withSession(watch));
+}
+
+async function announce(
+  session: Session,
+  names: string[],
+  options: RouteChoice & { watch?: boolean },
+): Promise<void> {
+  // No amount of retrying would bring a missing key.
+  for (const name of names) await session.identities(name);
+  const announcer = new Announcer(session, names, options);
+  await (options.watch ? announcer.keepPublishing(untilInterrupted()) : announcer.publishOnce());
+}
+
+async function watch(session: Session, names: string[]): Promise<void> {
+  const updates = session.client.watch(names, {
+    signal: untilInterrupted(),
+    onDisconnect: (error) => warn(`${error.message}; reconnecting`),
+  });
+  for await (const update of updates) {
+    const details = {
+      ...("record" in update && { record: recordAsJson(update.record) }),
+      ...("error" in update && { error: failureAsJson(update.error) }),
+    };
+    session.result({ ...update, ...details }, `${quote(update.name)} ${summarize(update)}`);
+  }
+}
+
+function summarize(update: WatchUpdate): string {
+  if (update.event === "untrusted") return `untrusted: ${update.error.message}`;
+  if (update.event !== "record") return update.event;
+  const { revision, owner, address, files } = update.record;
+  const where = address
+    ? `${address} (${files.gua?.verified ? "verified" : "not verified"})`
+    : "none";
+  return `revision ${revision}, key ${toHex(owner.key).slice(0, 16)}…, address ${where}`;
+}
+
+function parseAddress(text: string): string {
+  const address = canonicalIpv6(text);
+  if (address) return address;
+  throw new InvalidArgumentError("Give an IPv6 address without a zone, prefix length or brackets.");
+}

@@ -1,0 +1,106 @@
+import type { Command } from "commander";
+import { open, seal, sign, signDetached, verify, verifyDetached } from "../../client/index.js";
+import { toHex } from "../../protocol/bytes.js";
+import { encryptionKeyOf } from "../../protocol/files.js";
+import { SIGNATURE_BYTES } from "../../protocol/limits.js";
+import { decodeBinaryText, decodeText, quote } from "../../protocol/text.js";
+import { base64 } from "../describe.js";
+import { UsageError } from "../failure.js";
+import { readInput } from "../input.js";
+import { type Session, withSession } from "../session.js";
+import { printBytes, tell, warn } from "../terminal.js";
+import { define } from "./define.js";
+
+/** Signatures and boxes are over a whole message, so it has to fit in memory. */
+const MAX_MESSAGE_BYTES = 256 * 1024 * 1024;
+const MAX_WRAPPED_BYTES = MAX_MESSAGE_BYTES + SIGNATURE_BYTES;
+
+type Path = string | undefined;
+
+export function addMessageCommands(program: Command): void {
+  define(program, "sign <name> [path]", "sign a message as one of your names", [
+    "echo hello | densys sign alice > signed",
+    "densys sign alice firmware.bin --detached > firmware.sig",
+  ])
+    .option("--detached", "write the 64-byte signature without the message")
+    .action(withSession(signMessage));
+
+  define(program, "verify <name> [path]", "check that a name signed a message, and print it", [
+    "densys verify alice < signed",
+    "densys verify alice firmware.bin --signature firmware.sig",
+  ])
+    .option("--signature <path>", "a detached signature (raw, hex or base64); nothing is printed")
+    .action(withSession(verifyMessage));
+
+  define(program, "seal <name> [path]", "encrypt a message to a name", [
+    "echo hello | densys seal bob > box",
+  ]).action(withSession(sealMessage));
+
+  define(program, "open <name> [path]", "decrypt a message to one of your names", [
+    "densys open bob < box",
+  ]).action(
+    withSession(async (session, name: string, path: Path) => {
+      const identities = await session.identities(name);
+      emit(session, "message", open(identities, await readInput(path, MAX_WRAPPED_BYTES)));
+    }),
+  );
+}
+
+async function signMessage(
+  session: Session,
+  name: string,
+  path: Path,
+  { detached }: { detached?: boolean },
+): Promise<void> {
+  refuseTerminal(session);
+  const signer = await session.owner(name);
+  const message = await readInput(path, MAX_MESSAGE_BYTES);
+  if (detached) emit(session, "signature", signDetached(signer, message));
+  else emit(session, "signed", sign(signer, message));
+}
+
+async function verifyMessage(
+  session: Session,
+  name: string,
+  path: Path,
+  options: { signature?: string },
+): Promise<void> {
+  const input = await readInput(path, MAX_WRAPPED_BYTES);
+  const { owner, displayName } = await session.client.resolve(name);
+  if (options.signature) {
+    verifyDetached(owner, input, await readSignature(options.signature));
+    session.result({ name, verified: true });
+  } else {
+    emit(session, "message", verify(owner, input), { name, verified: true });
+  }
+  if (!session.json) tell(`Good signature from ${quote(displayName)}, key ${toHex(owner.key)}.`);
+}
+
+async function sealMessage(session: Session, name: string, path: Path): Promise<void> {
+  refuseTerminal(session);
+  // Input first: the key should be as fresh as the box.
+  const message = await readInput(path, MAX_MESSAGE_BYTES);
+  const { content, verified } = await session.client.get(name, "key");
+  if (!verified && encryptionKeyOf(content).length > 0) {
+    warn(
+      `the encryption key of ${quote(name)} has no proof; it is pinned as the server first gave it`,
+    );
+  }
+  emit(session, "box", seal(content, message));
+}
+
+async function readSignature(path: string): Promise<Uint8Array> {
+  const file = await readInput(path, 1024);
+  return file.length === SIGNATURE_BYTES ? file : (decodeBinaryText(decodeText(file)) ?? file);
+}
+
+function emit(session: Session, field: string, bytes: Uint8Array, more: object = {}): void {
+  if (session.json) session.result({ ...more, [field]: base64(bytes) });
+  else printBytes(bytes);
+}
+
+function refuseTerminal({ json }: Session): void {
+  if (process.stdout.isTTY && !json) {
+    throw new UsageError("the output is binary; send it to a file or pipe, or use --json");
+  }
+}

@@ -1,0 +1,57 @@
+import type { Command } from "commander";
+import type * as Admin from "../operator/admin.js";
+import { databaseOptions, type Settings, serverOptions } from "../operator/settings.js";
+import { define } from "./define.js";
+
+// These commands import their code when they run, so that the others start without the server.
+
+export function addOperatorCommands(program: Command): void {
+  const serve = define(program, "serve", "run the server", [
+    "densys serve",
+    "densys serve --host :: --port 443 --tls-cert fullchain.pem --tls-key privkey.pem",
+  ]).action(async (settings: Settings) => {
+    const { serve: run } = await import("../operator/serve.js");
+    await run(settings, program.opts().json === true);
+  });
+  for (const option of serverOptions()) serve.addOption(option);
+
+  const admin = define(program, "admin", "look after the database, while it serves or not", [
+    "densys admin show alice",
+    "densys admin export backup.jsonl",
+  ]);
+  const task = (
+    usage: string,
+    summary: string,
+    example: string,
+    run: keyof typeof Admin,
+  ): Command => {
+    const command = define(admin, usage, summary, [example]).action(async (argument: string) => {
+      const tasks = await import("../operator/admin.js");
+      await tasks[run](argument, command.optsWithGlobals<Admin.AdminOptions>());
+    });
+    for (const option of databaseOptions()) command.addOption(option);
+    return command;
+  };
+  const yes = ["-y, --yes", "do not ask"] as const;
+  task("show <name>", "show what is stored for a name", "densys admin show alice", "show");
+  task("remove <name>", "delete a name", "densys admin remove spam --yes", "remove").option(...yes);
+  task(
+    "block <name>",
+    "delete a name and keep it from coming back",
+    "densys admin block spam",
+    "block",
+  ).option(...yes);
+  task("unblock <name>", "let a name be provisioned again", "densys admin unblock spam", "unblock");
+  task(
+    "export [path]",
+    "write a consistent backup",
+    "densys admin export | gzip > backup.jsonl.gz",
+    "exportTo",
+  );
+  task(
+    "import [path]",
+    "fill an empty database from a backup",
+    "zcat backup.jsonl.gz | densys admin import",
+    "importFrom",
+  );
+}

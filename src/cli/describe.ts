@@ -1,0 +1,109 @@
+import type {
+  FileName,
+  KeyHistoryEntry,
+  PublicKey,
+  Resolved,
+  ResolvedFile,
+} from "../client/index.js";
+import { toHex } from "../protocol/bytes.js";
+import { encryptionKeyOf, FILE_NAMES, ownerKeyOf } from "../protocol/files.js";
+import { parseGua } from "../protocol/gua.js";
+import { readCertificate } from "../protocol/pki/certificate.js";
+import { linesOf } from "./terminal.js";
+
+// How results look: to a person, and as JSON, where keys are hex and contents are base64.
+
+export type Row = [label: string, value: string | undefined];
+
+/** Aligned lines, leaving out the rows that have no value. */
+export function table(rows: Row[]): string[] {
+  const filled = rows.filter(([, value]) => value);
+  const width = Math.max(...filled.map(([label]) => label.length));
+  return filled.map(([label, value]) => `${label.padEnd(width)}  ${value}`);
+}
+
+export function base64(bytes: Uint8Array): string {
+  return Buffer.from(bytes).toString("base64");
+}
+
+export function keyAsJson({ scheme, key }: PublicKey): object {
+  return { scheme, key: toHex(key) };
+}
+
+export function fileAsJson({ content, verified }: ResolvedFile): object {
+  return { content: base64(content), verified };
+}
+
+export function recordAsJson({ owner, files, registrationId, undo, ...rest }: Resolved): object {
+  return {
+    ...rest,
+    ...keyAsJson(owner),
+    registrationId: toHex(registrationId),
+    undo: undo && { ...undo, previousKey: toHex(undo.previousKey) },
+    files: Object.fromEntries(
+      Object.entries(files).map(([name, file]) => [name, fileAsJson(file)]),
+    ),
+  };
+}
+
+export function describeRecord(record: Resolved): string[] {
+  const { undo } = record;
+  return table([
+    ["name", record.displayName],
+    ["scheme", record.owner.scheme],
+    ...FILE_NAMES.flatMap((name) => {
+      const file = record.files[name];
+      return file ? fileRows(name, file) : [];
+    }),
+    ["host name", record.dnsName],
+    ["revision", String(record.revision)],
+    ["registration", toHex(record.registrationId)],
+    ["locked", record.locked ? "yes" : "no"],
+    ["expires", `${record.expiresAt.toISOString().slice(0, 10)}, unless used`],
+    [
+      "undo",
+      undo && `${toHex(undo.previousKey)} can take it back until ${undo.deadline.toISOString()}`,
+    ],
+  ]);
+}
+
+export function fileRows(name: FileName, { content, verified }: ResolvedFile): Row[] {
+  const status = verified ? "verified" : "not verified (it has no proof)";
+  return [[`${name} file`, `${content.length} bytes, ${status}`], ...CONTENT_ROWS[name](content)];
+}
+
+const CONTENT_ROWS: Record<FileName, (content: Uint8Array) => Row[]> = {
+  key: (content) => [
+    ["  signing key", toHex(ownerKeyOf(content))],
+    ["  encryption key", toHex(encryptionKeyOf(content))],
+  ],
+  pki: (content) => [["  fingerprint", readCertificate(content).fingerprint]],
+  gua(content) {
+    const { address, rest } = parseGua(content);
+    return [
+      ["  address", address],
+      ...linesOf(rest.subarray(1)).map((line): Row => ["  text", line]),
+    ];
+  },
+};
+
+const KINDS: Record<KeyHistoryEntry["kind"], [verified: string, not: string]> = {
+  bound: ["rotation, signed by both keys", "rotation WITH FALSE SIGNATURES"],
+  bare: ["", "bare rotation, which nothing proves"],
+  undo: ["undo, signed by the restored key", "undo WITH A FALSE SIGNATURE"],
+};
+
+export function describeKeyChange({
+  revision,
+  time,
+  kind,
+  verified,
+  from,
+  to,
+}: KeyHistoryEntry): string[] {
+  return [
+    `revision ${revision}, ${time.toISOString()}: ${KINDS[kind][verified ? 0 : 1]}`,
+    `  from ${toHex(from.key)} (${from.scheme})`,
+    `  to   ${toHex(to.key)} (${to.scheme})`,
+  ];
+}

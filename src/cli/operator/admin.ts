@@ -1,0 +1,144 @@
+import { stat } from "node:fs/promises";
+import { promisify } from "node:util";
+import { ownerOf } from "../../phonebook/authorize.js";
+import { candidateOf } from "../../phonebook/provision.js";
+import { nameNotFound } from "../../phonebook/read.js";
+import { toHex } from "../../protocol/bytes.js";
+import { isExpired } from "../../protocol/expiry.js";
+import { parseGua } from "../../protocol/gua.js";
+import { foldName } from "../../protocol/name.js";
+import { decodeTextStream, quote } from "../../protocol/text.js";
+import { exportBackup, importBackup } from "../../store/backup.js";
+import { hasEmbeddedDatabase } from "../../store/embedded/embedded-postgres.js";
+import { Store } from "../../store/store.js";
+import { keyAsJson, table } from "../describe.js";
+import { UsageError } from "../failure.js";
+import { streamInput } from "../input.js";
+import { writePrivateFile } from "../private-file.js";
+import { confirm, print, progress, tell, warn } from "../terminal.js";
+import { startOrShareDatabase } from "./database.js";
+import type { DatabaseSettings } from "./settings.js";
+
+export interface AdminOptions extends DatabaseSettings {
+  json?: boolean;
+  yes?: boolean;
+}
+
+/** Looking does not count as a use of the name. */
+export function show(name: string, options: AdminOptions): Promise<void> {
+  return withStore(options, async (store) => {
+    const now = new Date();
+    const { blocked } = await store.registry.obstacles(candidateOf(name), now);
+    const entry = await store.lookups.entry.add(foldName(name));
+    if (!entry && !blocked) throw nameNotFound(name);
+    const facts = {
+      name: entry?.displayName ?? name,
+      state: blocked
+        ? "blocked"
+        : entry && isExpired(entry.expiresAt, now)
+          ? "expired"
+          : "provisioned",
+      ...(entry && {
+        ...keyAsJson(ownerOf(entry)),
+        registrationId: toHex(entry.registrationId),
+        revision: entry.revision,
+        locked: entry.locked,
+        createdAt: entry.createdAt.toISOString(),
+        expiresAt: entry.expiresAt.toISOString(),
+        fingerprint: entry.pkiFingerprint ?? undefined,
+        address: entry.gua ? parseGua(entry.gua).address : undefined,
+      }),
+    };
+    if (options.json) print(JSON.stringify(facts));
+    else print(...table(Object.entries(facts).map(([label, value]) => [label, value?.toString()])));
+  });
+}
+
+export async function remove(name: string, options: AdminOptions): Promise<void> {
+  const candidate = candidateOf(name);
+  if (!options.yes) await confirm(`Remove the name ${quote(name)} and all its files?`);
+  await withStore(options, async ({ registry }) => {
+    if (!(await registry.evict(candidate, undefined))) throw nameNotFound(name);
+  });
+  done(options, { name, removed: true }, `Removed ${quote(name)}. Anyone can provision it again.`);
+}
+
+export async function block(name: string, options: AdminOptions): Promise<void> {
+  const candidate = candidateOf(name);
+  if (!options.yes) await confirm(`Remove the name ${quote(name)}, if it exists, and block it?`);
+  const removed = await withStore(options, ({ registry }) => registry.evict(candidate, new Date()));
+  done(
+    options,
+    { name, removed, blocked: true },
+    `${removed ? "Removed and blocked" : "Blocked"} ${quote(name)}.`,
+  );
+}
+
+export async function unblock(name: string, options: AdminOptions): Promise<void> {
+  const wasBlocked = await withStore(options, ({ registry }) => registry.unblock(foldName(name)));
+  if (!wasBlocked) throw new Error(`the name ${quote(name)} is not blocked`);
+  done(options, { name, blocked: false }, `Unblocked ${quote(name)}.`);
+}
+
+export async function exportTo(path: string | undefined, options: AdminOptions): Promise<void> {
+  const toStdout = path === undefined || path === "-";
+  if (toStdout && process.stdout.isTTY)
+    throw new UsageError("name a file for the backup, or pipe it");
+  // The finished file is renamed into place, which must not happen to a device or a pipe.
+  if (!toStdout && (await stat(path).catch(() => undefined))?.isFile() === false) {
+    throw new UsageError(`${quote(path)} is not a regular file; name one, or use standard output`);
+  }
+  const rows = await withStore(options, (_store, url) =>
+    counting("Exporting", (onProgress) =>
+      toStdout
+        ? exportBackup(url, promisify(process.stdout.write.bind(process.stdout)), onProgress)
+        : writePrivateFile(path, "replace", (file) =>
+            exportBackup(url, (text) => file.writeFile(text), onProgress),
+          ),
+    ),
+  );
+  if (toStdout) tell(`Exported ${rows} rows.`);
+  else done(options, { path, rows }, `Exported ${rows} rows to ${path}.`);
+}
+
+export async function importFrom(path: string | undefined, options: AdminOptions): Promise<void> {
+  const rows = await withAnyStore(options, (_store, url) =>
+    counting("Importing", (onProgress) =>
+      importBackup(url, decodeTextStream(streamInput(path)), onProgress),
+    ),
+  );
+  done(options, { rows }, `Imported ${rows} rows.`);
+}
+
+function counting(
+  label: string,
+  work: (onProgress: (rows: number) => void) => Promise<number>,
+): Promise<number> {
+  const shown = progress(label);
+  return work((rows) => shown.update(`${rows} rows`)).finally(() => shown.done());
+}
+
+function done({ json }: AdminOptions, result: object, line: string): void {
+  print(json ? JSON.stringify(result) : line);
+}
+
+type Work<T> = (store: Store, url: string) => Promise<T>;
+
+/** A mistyped folder would otherwise give a new, empty database, and a backup of that. */
+async function withStore<T>(options: AdminOptions, work: Work<T>): Promise<T> {
+  if (options.databaseUrl || hasEmbeddedDatabase(options.dataDir))
+    return withAnyStore(options, work);
+  throw new Error(
+    `there is no database in ${options.dataDir}; set DENSYS_DATA_DIR or DATABASE_URL`,
+  );
+}
+
+async function withAnyStore<T>(options: AdminOptions, work: Work<T>): Promise<T> {
+  const database = await startOrShareDatabase(options, warn);
+  try {
+    const store = await Store.open(database.url);
+    return await work(store, database.url).finally(() => store.close());
+  } finally {
+    await database.stop();
+  }
+}

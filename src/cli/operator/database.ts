@@ -1,0 +1,31 @@
+import {
+  borrowEmbeddedPostgres,
+  DataFolderBusy,
+  type RunningDatabase,
+  startEmbeddedPostgres,
+} from "../../store/embedded/embedded-postgres.js";
+import { UsageError } from "../failure.js";
+import type { DatabaseSettings } from "./settings.js";
+
+/** The external database, or else the embedded one, started. */
+export async function startDatabase(
+  { databaseUrl, dataDir }: DatabaseSettings,
+  warn: (message: string) => void,
+): Promise<RunningDatabase> {
+  if (!databaseUrl) return startEmbeddedPostgres(dataDir, warn);
+  if (/^postgres(ql)?:\/\//.test(databaseUrl)) return { url: databaseUrl, stop: async () => {} };
+  throw new UsageError(
+    "DATABASE_URL is not a Postgres URL; write it like postgres://user:password@host/database",
+  );
+}
+
+/** The same, but it shares the embedded database with a server that is running. */
+export function startOrShareDatabase(
+  settings: DatabaseSettings,
+  warn: (message: string) => void,
+): Promise<RunningDatabase> {
+  return startDatabase(settings, warn).catch((error) => {
+    if (error instanceof DataFolderBusy) return borrowEmbeddedPostgres(settings.dataDir);
+    throw error;
+  });
+}

@@ -1,0 +1,52 @@
+import { once } from "node:events";
+import { destination, pino, stdTimeFunctions } from "pino";
+import { table } from "../describe.js";
+import { DEFAULT_SERVER } from "../session.js";
+import { print, untilInterrupted } from "../terminal.js";
+import type { Settings } from "./settings.js";
+import { type RunningServer, startServer } from "./start-server.js";
+
+/** Runs the server until SIGINT or SIGTERM. Logs go to stderr as JSON lines. */
+export async function serve(settings: Settings, asJson: boolean): Promise<void> {
+  const interrupted = untilInterrupted();
+  // A log that cannot be written, as on a full disk, must not stop the server or fill its memory.
+  const stderr = destination({ dest: 2, sync: true, maxLength: 1 << 20 }).on("error", () => {});
+  const formatters = { level: (level: string) => ({ level }) };
+  const log = pino(
+    { level: settings.logLevel, timestamp: stdTimeFunctions.isoTime, formatters },
+    stderr,
+  );
+
+  const server = await startServer(settings, log);
+  process.on("SIGHUP", () =>
+    settings.tlsCert ? server.reloadTls() : process.kill(process.pid, "SIGTERM"),
+  );
+  const { url, port, dnsPort, metricsPort } = server;
+  if (asJson) print(JSON.stringify({ url, port, dnsPort, metricsPort }));
+  else print(...welcome(settings, server));
+
+  if (!interrupted.aborted) await once(interrupted, "abort");
+  log.info("stopping");
+  await server.stop();
+  // Whatever is still open, such as a socket to a frozen database, has nothing left to do.
+  process.exit();
+}
+
+function welcome(settings: Settings, { url, dnsPort, metricsPort }: RunningServer): string[] {
+  const densys = process.env.npm_command ? "npx densys" : "densys";
+  const flag = url === DEFAULT_SERVER ? "" : ` --server ${url}`;
+  const rows = table([
+    ["  data", settings.databaseUrl ? "in DATABASE_URL" : settings.dataDir],
+    ["  DNS", settings.dnsZone && `${settings.dnsZone} on port ${dnsPort}`],
+    ["  metrics", metricsPort === undefined ? undefined : `/metrics on port ${metricsPort}`],
+  ]);
+  return [
+    `densys is serving ${url}`,
+    ...rows,
+    "",
+    "Try it:",
+    `  ${densys} provision alice${flag}`,
+    `  curl -s ${url}/alice/key | od -An -tx1`,
+    `or open ${url}/prov.html`,
+  ];
+}

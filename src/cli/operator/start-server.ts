@@ -1,0 +1,144 @@
+import type { Logger } from "pino";
+import { altchaCaptcha } from "../../phonebook/captcha/altcha.js";
+import type { Captcha } from "../../phonebook/captcha/captcha.js";
+import { hostedCaptcha } from "../../phonebook/captcha/hosted.js";
+import { Phonebook } from "../../phonebook/phonebook.js";
+import { isIpv6 } from "../../protocol/address.js";
+import { messageOf } from "../../protocol/errors.js";
+import { LOOPBACK } from "../../server/bind.js";
+import { DnsListener } from "../../server/dns/listener.js";
+import { Zone } from "../../server/dns/zone.js";
+import { HttpListener } from "../../server/http/listener.js";
+import { TlsTerminator } from "../../server/http/tls.js";
+import { listenForMetrics } from "../../server/metrics.js";
+import { loadPages } from "../../server/pages.js";
+import { createRouter } from "../../server/router.js";
+import { Sources } from "../../server/source-address.js";
+import { Telemetry } from "../../server/telemetry.js";
+import { Store } from "../../store/store.js";
+import { startDatabase } from "./database.js";
+import { checkSettings, nameServersOf, type Settings } from "./settings.js";
+
+export interface RunningServer {
+  url: string;
+  port: number;
+  dnsPort: number | undefined;
+  metricsPort: number | undefined;
+  phonebook: Phonebook;
+  reloadTls(): void;
+  stop(): Promise<void>;
+}
+
+type OnStop = (step: () => unknown) => void;
+
+/** Wires the server together. If a part fails to start, those before it are stopped again. */
+export async function startServer(
+  settings: Settings,
+  log: Logger,
+  now: () => Date = () => new Date(),
+): Promise<RunningServer> {
+  checkSettings(settings);
+  const steps: (() => unknown)[] = [];
+  const onStop: OnStop = (step) => void steps.unshift(step);
+  const stop = async (): Promise<void> => {
+    for (const step of steps.splice(0)) await step();
+  };
+  try {
+    const { tlsCert: cert, tlsKey: key } = settings;
+    const tls = cert && key ? new TlsTerminator({ cert, key }, log) : undefined;
+    onStop(() => tls?.close());
+    const phonebook = await openPhonebook(settings, log, now, onStop);
+    const ports = await listen(settings, phonebook, tls, log, onStop);
+    onStop(() => phonebook.beginStopping());
+    const url = `${tls ? "https" : "http"}://${reachableHost(settings.host)}:${ports.port}`;
+    return { url, ...ports, phonebook, reloadTls: () => tls?.reload(), stop };
+  } catch (error) {
+    await stop();
+    throw error;
+  }
+}
+
+async function openPhonebook(
+  settings: Settings,
+  log: Logger,
+  now: () => Date,
+  onStop: OnStop,
+): Promise<Phonebook> {
+  const database = await startDatabase(settings, (message) => log.warn(message));
+  onStop(() => database.stop());
+  const store = await Store.open(database.url);
+  onStop(() => store.close());
+  const phonebook = new Phonebook({
+    store,
+    captcha: await createCaptcha(settings, store),
+    inviteToken: settings.inviteToken,
+    rateLimit: settings.rateLimit === "on",
+    now,
+  });
+  onStop(() => phonebook.close());
+  phonebook.startSweeper((outcome) =>
+    "swept" in outcome
+      ? log.info(outcome, "swept expired names")
+      : log.warn(`cannot sweep expired names: ${messageOf(outcome.error)}`),
+  );
+  return phonebook;
+}
+
+async function createCaptcha(settings: Settings, store: Store): Promise<Captcha> {
+  const { captcha: provider, captchaSiteKey: siteKey = "", captchaSecret: secret = "" } = settings;
+  if (provider === "altcha")
+    return altchaCaptcha(await store.registry.secret(provider), settings.captchaCost);
+  return hostedCaptcha({ provider, siteKey, secret, verifyUrl: settings.captchaVerifyUrl });
+}
+
+async function listen(
+  settings: Settings,
+  phonebook: Phonebook,
+  tls: TlsTerminator | undefined,
+  log: Logger,
+  onStop: OnStop,
+): Promise<Pick<RunningServer, "port" | "dnsPort" | "metricsPort">> {
+  const { dnsZone, metricsPort } = settings;
+  const rateLimit = settings.rateLimit === "on";
+  const telemetry = new Telemetry(log, metricsPort !== undefined);
+  const sources = new Sources(settings.trustedProxies ?? []);
+  const router = createRouter(
+    { phonebook, sources, telemetry, dnsZone },
+    loadPages(settings.captcha),
+  );
+  const http = new HttpListener(router, tls, (address) => rateLimit && !sources.isProxy(address));
+  telemetry.gauge(
+    "densys_connections",
+    "Open HTTP connections.",
+    () => http.connections.sockets.size,
+  );
+  telemetry.gauge(
+    "densys_watched_names",
+    "Names watched, summed over streams.",
+    () => phonebook.watchedNames,
+  );
+
+  const metrics =
+    metricsPort === undefined
+      ? undefined
+      : await listenForMetrics(telemetry, hostsOf(settings.metricsHost), metricsPort);
+  onStop(() => metrics?.close());
+  const zone = dnsZone && new Zone(phonebook, dnsZone, nameServersOf(settings));
+  const dnsHosts = hostsOf(settings.dnsHost ?? settings.host);
+  const dns = zone
+    ? await new DnsListener(zone, telemetry, rateLimit).listen(dnsHosts, settings.dnsPort)
+    : undefined;
+  onStop(() => dns?.close());
+  const port = await http.listen(hostsOf(settings.host), settings.port);
+  onStop(() => http.drain());
+  return { port, dnsPort: dns?.port, metricsPort: metrics?.port };
+}
+
+function hostsOf(setting: string[] | undefined): string[] {
+  return !setting || String(setting) === "localhost" ? LOOPBACK : setting;
+}
+
+function reachableHost([host = "localhost"]: string[] = []): string {
+  if (host === "::" || host === "0.0.0.0") return "localhost";
+  return isIpv6(host) ? `[${host}]` : host;
+}

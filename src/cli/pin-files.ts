@@ -1,0 +1,38 @@
+import { readFile } from "node:fs/promises";
+import { join } from "node:path";
+import type { Pin, PinStore } from "../client/index.js";
+import { decodeText } from "../protocol/text.js";
+import { fileNameFor } from "./folders.js";
+import { hasCode, writePrivateFile } from "./private-file.js";
+
+const FORMAT = "densys-pin-1";
+
+/** One file for each pin, so that commands running side by side do not lose each other's. */
+export function pinFiles(home: string): PinStore {
+  const pathOf = (name: string): string => join(home, "pins", `${fileNameFor(name)}.json`);
+  return {
+    async get(name) {
+      const path = pathOf(name);
+      const bytes = await readFile(path).catch((error) => {
+        if (!hasCode(error, "ENOENT")) throw error;
+      });
+      return bytes ? parsePin(decodeText(bytes), path) : undefined;
+    },
+    set: (name, pin) =>
+      writePrivateFile(pathOf(name), "replace", (file) =>
+        file.writeFile(`${JSON.stringify({ format: FORMAT, name, pin }, null, 2)}\n`),
+      ),
+  };
+}
+
+/** A damaged pin must not pass for no pin, which would trust whatever comes next. */
+function parsePin(text: string, path: string): Pin {
+  try {
+    const { format, pin } = JSON.parse(text);
+    if (format === FORMAT && /^[0-9a-f]{64}$/.test(pin.key) && pin.revision > 0 && pin.files)
+      return pin;
+  } catch {
+    // Reported below.
+  }
+  throw new Error(`the pin ${path} is damaged; restore it, or replace it with densys trust NAME`);
+}

@@ -1,0 +1,40 @@
+import { randomUUID } from "node:crypto";
+import { type FileHandle, link, mkdir, open, rename, rm } from "node:fs/promises";
+import { dirname, resolve } from "node:path";
+
+/**
+ * Writes a file for its owner alone, whole or not at all, and on disk before this returns.
+ * With "keep", an existing file stays and this fails with EEXIST.
+ */
+export async function writePrivateFile<T>(
+  path: string,
+  existing: "keep" | "replace",
+  fill: (file: FileHandle) => Promise<T>,
+): Promise<T> {
+  const folder = dirname(resolve(path));
+  const firstCreated = await mkdir(folder, { recursive: true, mode: 0o700 });
+  const temporary = `${path}.${randomUUID()}.tmp`;
+  const file = await open(temporary, "wx", 0o600);
+  try {
+    const result = await fill(file);
+    await file.sync();
+    await (existing === "keep" ? link : rename)(temporary, path);
+    await syncFolders(folder, firstCreated ? dirname(firstCreated) : folder);
+    return result;
+  } finally {
+    await file.close();
+    await rm(temporary, { force: true });
+  }
+}
+
+/** A new file or folder is durable only once the folder that lists it is. */
+async function syncFolders(folder: string, upTo: string): Promise<void> {
+  if (process.platform === "win32") return;
+  const handle = await open(folder, "r");
+  await handle.sync().finally(() => handle.close());
+  if (folder !== upTo && folder !== dirname(folder)) await syncFolders(dirname(folder), upTo);
+}
+
+export function hasCode(error: unknown, code: string): boolean {
+  return (error as NodeJS.ErrnoException | undefined)?.code === code;
+}

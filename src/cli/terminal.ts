@@ -1,0 +1,100 @@
+import { openSync } from "node:fs";
+import { createInterface } from "node:readline";
+import { Writable } from "node:stream";
+import { ReadStream } from "node:tty";
+import { printable } from "../protocol/text.js";
+import { UsageError } from "./failure.js";
+
+// Results go to stdout and everything else to stderr. All text passes through `printable`, since
+// much of it is someone else's.
+
+export function print(...lines: string[]): void {
+  process.stdout.write(lines.map((line) => `${printable(line)}\n`).join(""));
+}
+
+export function tell(line: string): void {
+  process.stderr.write(`${printable(line)}\n`);
+}
+
+export function warn(warning: string): void {
+  tell(`warning: ${warning}`);
+}
+
+/** Untouched to a pipe or file; as harmless text to a terminal. */
+export function printBytes(bytes: Uint8Array): void {
+  if (process.stdout.isTTY) print(...linesOf(bytes));
+  else process.stdout.write(bytes);
+}
+
+export function linesOf(bytes: Uint8Array): string[] {
+  return new TextDecoder()
+    .decode(bytes)
+    .replace(/\r?\n$/, "")
+    .split(/\r?\n/);
+}
+
+export interface Progress {
+  update(detail: string): void;
+  done(): void;
+}
+
+/** Redraws one line on a terminal. Elsewhere it writes a line at the start and every few seconds. */
+export function progress(label: string): Progress {
+  const { isTTY } = process.stderr;
+  let shownAt = Number.NEGATIVE_INFINITY;
+  return {
+    update(detail) {
+      if (performance.now() - shownAt < (isTTY ? 100 : 5000)) return;
+      shownAt = performance.now();
+      process.stderr.write(isTTY ? `\r\x1b[K${label}: ${detail}` : `${label}: ${detail}\n`);
+    },
+    done() {
+      if (isTTY) process.stderr.write("\r\x1b[K");
+    },
+  };
+}
+
+export async function confirm(question: string): Promise<void> {
+  if (!process.stdin.isTTY) throw new UsageError(`${question} Add --yes to confirm`);
+  const answer = await ask(process.stdin, `${printable(question)} [y/N] `, process.stderr);
+  if (!/^y(es)?$/i.test(answer.trim())) throw new Error("cancelled; nothing has changed");
+}
+
+/** Asks on the terminal itself, because stdin may be the pipe that the key came through. */
+export async function askPassphrase(): Promise<string> {
+  let input: ReadStream;
+  try {
+    input = new ReadStream(openSync("/dev/tty", "r"));
+  } catch {
+    throw new UsageError(
+      "the key has a passphrase; use --passphrase-file, or set DENSYS_PASSPHRASE",
+    );
+  }
+  const answer = ask(input, "", new Writable({ write: (_chunk, _encoding, next) => next() }));
+  process.stderr.write("Passphrase: ");
+  try {
+    return await answer;
+  } finally {
+    process.stderr.write("\n");
+    input.destroy();
+  }
+}
+
+/** Ctrl-C and Ctrl-D answer with nothing. */
+function ask(
+  input: NodeJS.ReadableStream,
+  prompt: string,
+  output: NodeJS.WritableStream,
+): Promise<string> {
+  const lines = createInterface({ input, output, terminal: true });
+  return new Promise<string>((resolve) => {
+    lines.on("close", () => resolve("")).question(prompt, resolve);
+  }).finally(() => lines.close());
+}
+
+/** Aborts at Ctrl-C or SIGTERM. The handlers stay, since npm passes a Ctrl-C on a second time. */
+export function untilInterrupted(): AbortSignal {
+  const controller = new AbortController();
+  for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => controller.abort());
+  return controller.signal;
+}

@@ -1,0 +1,46 @@
+import { Densys } from "../client/index.js";
+import { hasReason } from "../protocol/errors.js";
+import { byId, element, isolated, SERVER, sentence, setStatus } from "./dom.js";
+import { recordView } from "./record-view.js";
+
+const input = byId<HTMLInputElement>("name");
+const status = byId("status");
+const result = byId("result");
+let latestLookup = 0;
+
+byId("form").addEventListener("submit", (event) => {
+  event.preventDefault();
+  history.pushState(null, "", `?${new URLSearchParams({ name: input.value })}`);
+  void showFromUrl();
+});
+window.addEventListener("popstate", () => void showFromUrl());
+void showFromUrl();
+
+async function showFromUrl(): Promise<void> {
+  const name = new URLSearchParams(location.search).get("name") ?? "";
+  const lookup = ++latestLookup;
+  input.value = name;
+  result.hidden = true;
+  setStatus(status, "neutral", ...(name ? ["Looking…"] : []));
+  if (!name) return;
+  try {
+    // Pins would protect nothing here, since this code comes from the server that they check.
+    const client = new Densys({ server: SERVER, retries: 1 });
+    const [record, keyHistory] = await Promise.all([client.resolve(name), client.history(name)]);
+    if (lookup !== latestLookup) return;
+    result.replaceChildren(...recordView(record, keyHistory));
+    result.hidden = false;
+    setStatus(status, "neutral", "Found ", isolated(record.displayName), ".");
+  } catch (error) {
+    if (lookup === latestLookup) showFailure(name, error);
+  }
+}
+
+function showFailure(name: string, error: unknown): void {
+  if (!hasReason(error, "name_not_found")) {
+    setStatus(status, "bad", ...sentence(error));
+    return;
+  }
+  const link = element("a", { href: `prov.html?${new URLSearchParams({ name })}` }, "Provision it");
+  setStatus(status, "neutral", "Nobody has the name “", isolated(name), "”. ", link);
+}

@@ -1,0 +1,132 @@
+import { Identity, type OpenPgpKey, type PublicKey, type SchemeName } from "../client/index.js";
+import { toHex } from "../protocol/bytes.js";
+import { DensysError } from "../protocol/errors.js";
+import { KEY_BYTES, MAX_ARMORED_BYTES, MAX_FILE_BYTES } from "../protocol/limits.js";
+import { startsWithKey } from "../protocol/pki/layout.js";
+import { decodeText } from "../protocol/text.js";
+import { byId, type Content, code, element, type State, sentence, setVerdict } from "./dom.js";
+import { fromOpenPgp, parseKeyText, type TypedKey } from "./key-text.js";
+
+/** The owner key: typed, pasted, read from a file, or made here. */
+export class KeyField {
+  readonly input = byId<HTMLTextAreaElement>("key");
+  readonly scheme = byId<HTMLSelectElement>("scheme");
+  readonly #saved = byId<HTMLInputElement>("saved");
+  readonly #onChange: () => void;
+  #typed: TypedKey | undefined;
+  #generated: Identity | undefined;
+
+  constructor(onChange: () => void) {
+    this.#onChange = onChange;
+    const picker = byId<HTMLInputElement>("key-file");
+    this.input.addEventListener("input", () => this.check());
+    this.scheme.addEventListener("change", onChange);
+    this.#saved.addEventListener("change", onChange);
+    byId("generate").addEventListener("click", () => this.#generate());
+    byId("save").addEventListener("click", () => this.#download());
+    byId("choose").addEventListener("click", () => picker.click());
+    picker.addEventListener("change", () => void this.#readFile(picker.files?.[0]));
+    // Anywhere on the page: a file that missed the field would otherwise replace the page.
+    document.addEventListener("dragover", (event) => event.preventDefault());
+    document.addEventListener("drop", (event) => {
+      const file = event.dataTransfer?.files[0];
+      if (file) event.preventDefault();
+      if (!this.input.readOnly) void this.#readFile(file);
+    });
+  }
+
+  /** The identity if the key was made here, so that its encryption key is published too. */
+  get owner(): Identity | PublicKey | undefined {
+    const scheme = this.scheme.value as SchemeName;
+    return this.#generated ?? (this.#typed && { scheme, key: this.#typed.key });
+  }
+
+  get isUnsaved(): boolean {
+    return this.#generated !== undefined && !this.#saved.checked;
+  }
+
+  get secretFileName(): string | undefined {
+    return (
+      this.#generated && `densys-${toHex(this.#generated.publicKey.key).slice(0, 8)}.secret.json`
+    );
+  }
+
+  /** The OpenPGP key, if the user wants it published. */
+  get pki(): OpenPgpKey | undefined {
+    const wanted = byId<HTMLInputElement>("publish-pki").checked && !byId("pki-offer").hidden;
+    return wanted ? this.#typed?.openPgp : undefined;
+  }
+
+  check(): void {
+    this.#show(() => (this.input.value.trim() ? parseKeyText(this.input.value) : undefined));
+  }
+
+  /** For a key that an application chose: any other would leave the application without the name. */
+  freeze(): void {
+    this.input.readOnly = true;
+    this.scheme.disabled = true;
+    byId("key-actions").hidden = true;
+  }
+
+  #show(read: () => TypedKey | undefined, generated?: Identity): void {
+    this.#typed = undefined;
+    this.#generated = generated;
+    try {
+      this.#typed = read();
+      setVerdict(this.input, ...verdictOn(this.#typed));
+    } catch (error) {
+      setVerdict(this.input, "bad", ...sentence(error));
+    }
+    const openPgp = this.#typed?.openPgp;
+    if (openPgp) this.scheme.value = "ed25519";
+    this.scheme.disabled = Boolean(generated ?? openPgp);
+    byId("pki-offer").hidden = !openPgp || openPgp.content.length > MAX_FILE_BYTES;
+    byId("secret").hidden = !generated;
+    byId("generate").hidden = Boolean(generated);
+    this.#saved.checked = false;
+    this.#saved.disabled = true;
+    this.#onChange();
+  }
+
+  async #readFile(file: File | undefined): Promise<void> {
+    if (!file) return;
+    const bytes = new Uint8Array(await file.slice(0, MAX_ARMORED_BYTES + 1).arrayBuffer());
+    this.#show(() => {
+      if (bytes.length > MAX_ARMORED_BYTES) {
+        throw new DensysError(
+          "too_large",
+          "this file is too large to be a public key; export a minimal one",
+        );
+      }
+      const typed = startsWithKey(bytes)
+        ? fromOpenPgp(bytes)
+        : parseKeyText(bytes.length === KEY_BYTES ? toHex(bytes) : decodeText(bytes));
+      this.input.value = toHex(typed.key);
+      return typed;
+    });
+  }
+
+  #generate(): void {
+    const identity = Identity.generate(this.scheme.value as SchemeName);
+    this.input.value = toHex(identity.publicKey.key);
+    this.#show(() => identity.publicKey, identity);
+    byId("save").focus();
+  }
+
+  #download(): void {
+    if (!this.#generated) return;
+    const href = URL.createObjectURL(
+      new Blob([this.#generated.export()], { type: "application/json" }),
+    );
+    element("a", { href, download: this.secretFileName }).click();
+    this.#saved.disabled = false;
+  }
+}
+
+function verdictOn(typed: TypedKey | undefined): [State, ...Content[]] {
+  if (!typed) return ["neutral"];
+  if (!typed.openPgp) return ["good", "This is a valid public key."];
+  const which = ["OpenPGP key ", code(typed.openPgp.fingerprint)];
+  if (typed.openPgp.content.length <= MAX_FILE_BYTES) return ["good", ...which];
+  return ["caution", ...which, ` is valid, but over the ${MAX_FILE_BYTES} bytes of a pki file.`];
+}

@@ -1,0 +1,130 @@
+import { Densys, type OpenPgpKey } from "../client/index.js";
+import { OPENER_PARAMETER, type ProvisionedMessage } from "../client/popup.js";
+import { SCHEMES } from "../protocol/eddsa.js";
+import { hasReason } from "../protocol/errors.js";
+import { CaptchaField } from "./captcha-field.js";
+import { byId, type Content, element, fileUrl, SERVER, sentence, setStatus } from "./dom.js";
+import { KeyField } from "./key-field.js";
+import { keyTextFromUrl } from "./key-text.js";
+import { NameField } from "./name-field.js";
+import { showSuccess } from "./success.js";
+
+const parameters = new URLSearchParams(location.search);
+const client = new Densys({ server: SERVER, retries: 1 });
+const submit = byId<HTMLButtonElement>("submit");
+const failure = byId("failure");
+let isSubmitting = false;
+
+const name = new NameField(client, refresh);
+const key = new KeyField(refresh);
+const captcha = new CaptchaField(refresh);
+const application = openerOrigin();
+
+prefill();
+byId("form").addEventListener("submit", (event) => {
+  event.preventDefault();
+  void provision();
+});
+
+function prefill(): void {
+  name.input.value = parameters.get("name") ?? "";
+  key.input.value = keyTextFromUrl(parameters.get("key") ?? "");
+  const scheme = parameters.get("scheme")?.toLowerCase().replace("_", "-") || "ed25519";
+  // An unknown scheme selects nothing: a guess would tie the name to a key that cannot sign.
+  key.scheme.value = SCHEMES.find((known) => known === scheme) ?? "";
+  name.check();
+  key.check();
+  if (!application) return;
+  key.freeze();
+  byId("opener").hidden = false;
+  byId("opener").append(
+    element("strong", {}, application),
+    " supplied this key, so it will control the name. Go on only if you trust it.",
+  );
+}
+
+/** The application that opened this page as a pop-up. The result goes to this origin alone. */
+function openerOrigin(): string | undefined {
+  const origin = parameters.get(OPENER_PARAMETER) ?? "";
+  if (!window.opener || !URL.canParse(origin) || new URL(origin).origin !== origin)
+    return undefined;
+  // Anyone can write the parameter, and we are about to show it as a fact.
+  const referrer = URL.canParse(document.referrer) ? new URL(document.referrer).origin : origin;
+  return referrer === origin ? origin : undefined;
+}
+
+function whatIsMissing(): string | undefined {
+  if (!name.isFree) return "Choose a free name first.";
+  if (!key.owner) return "Give a public key first.";
+  if (!key.scheme.value) return "Choose the key's signature scheme first.";
+  if (key.isUnsaved) return "Save your secret key first.";
+  return captcha.answer ? undefined : "Waiting for the CAPTCHA.";
+}
+
+function refresh(): void {
+  if (name.isFree && key.owner) captcha.start();
+  const missing = whatIsMissing();
+  byId("missing").textContent = isSubmitting ? "Provisioning…" : (missing ?? "");
+  submit.disabled = missing !== undefined;
+}
+
+async function provision(): Promise<void> {
+  const { owner, pki, secretFileName } = key;
+  if (isSubmitting || whatIsMissing() || !owner) return;
+  isSubmitting = true;
+  setStatus(failure, "neutral");
+  refresh();
+  try {
+    const notes: Content[][] = [];
+    const { displayName } = await client.provision(name.input.value, owner, {
+      captcha: captcha.answer,
+      onWarning: (warning) => notes.push(sentence(warning)),
+    });
+    if (pki) notes.push(await publish(displayName, pki));
+    showSuccess({ name: displayName, secretFileName, fingerprint: pki?.fingerprint, notes });
+    const message: ProvisionedMessage = { type: "densys:provisioned", name: displayName };
+    if (application) window.opener?.postMessage(message, application);
+  } catch (error) {
+    recover(error);
+  } finally {
+    isSubmitting = false;
+    refresh();
+  }
+}
+
+async function publish(provisioned: string, { content }: OpenPgpKey): Promise<Content[]> {
+  try {
+    const response = await fetch(fileUrl(provisioned, "pki"), {
+      method: "POST",
+      body: Uint8Array.from(content),
+    });
+    if (!response.ok) throw new Error((await response.text()).trim());
+    return ["Your OpenPGP key is published."];
+  } catch (error) {
+    return ["The name is yours, but the OpenPGP key was not published. ", ...sentence(error)];
+  }
+}
+
+/** Whatever went wrong, what was typed stays. */
+function recover(error: unknown): void {
+  if (hasReason(error, "captcha_failed")) {
+    setStatus(
+      failure,
+      "bad",
+      "The CAPTCHA had expired. Once it has passed again, press the button.",
+    );
+    captcha.restart();
+  } else if (hasReason(error, "unreachable", "unavailable")) {
+    setStatus(
+      failure,
+      "bad",
+      "The server is not answering. Nothing you entered is lost; try again in a moment.",
+    );
+  } else {
+    setStatus(failure, "bad", ...sentence(error));
+  }
+  if (hasReason(error, "name_taken", "look_alike", "name_blocked", "invalid_name")) {
+    name.check();
+    name.input.focus();
+  }
+}

@@ -1,0 +1,102 @@
+import type { KeyHistoryEntry, Resolved } from "../client/index.js";
+import { toHex } from "../protocol/bytes.js";
+import { encryptionKeyOf, FILE_NAMES, type FileName } from "../protocol/files.js";
+import { parseGua } from "../protocol/gua.js";
+import { readCertificate } from "../protocol/pki/certificate.js";
+import { printable } from "../protocol/text.js";
+import { type Content, code, element, fileUrl, isolated, type State, setStatus } from "./dom.js";
+
+type Fact = [label: Content, ...value: Content[]] | undefined | "";
+
+const dates = new Intl.DateTimeFormat("en", { dateStyle: "long" });
+
+const CHANGES: Record<KeyHistoryEntry["kind"], string> = {
+  bound: "Rotation, signed by both keys",
+  bare: "Bare rotation, which nothing proves",
+  undo: "Undone, signed by the restored key",
+};
+
+export function recordView(record: Resolved, history: KeyHistoryEntry[]): Content[] {
+  return [
+    element("h2", {}, isolated(record.displayName)),
+    facts(summaryOf(record)),
+    element("h3", {}, "Files"),
+    facts(FILE_NAMES.map((file) => fileFact(record, file))),
+    element(
+      "p",
+      { className: "hint" },
+      "Verified means that this page checked the owner key's signature on the file. To check without trusting this server, use ",
+      code("densys resolve"),
+      ".",
+    ),
+    element("h3", {}, "Key history"),
+    facts([
+      [
+        dates.format(record.createdAt),
+        "Provisioned with ",
+        code(toHex((history[0]?.from ?? record.owner).key)),
+      ],
+      ...history.map(changeFact),
+    ]),
+  ];
+}
+
+function summaryOf({ owner, files, address, dnsName, locked, expiresAt, undo }: Resolved): Fact[] {
+  const encryptionKey = toHex(encryptionKeyOf(files.key.content));
+  const note = files.gua && new TextDecoder().decode(parseGua(files.gua.content).rest).trim();
+  return [
+    ["Signing key", code(toHex(owner.key))],
+    ["Scheme", owner.scheme === "ed25519" ? "Ed25519" : "EdDSA-BLAKE2b"],
+    encryptionKey && ["Encryption key", code(encryptionKey)],
+    files.pki && [
+      "Fingerprint",
+      code(readCertificate(files.pki.content).fingerprint.replace(/.{4}(?!$)/g, "$& ")),
+    ],
+    address && ["Address", code(address)],
+    note && [
+      "With the address",
+      ...note.split(/\r?\n/).map((line) => element("div", { dir: "auto" }, printable(line))),
+    ],
+    dnsName && ["Host name", code(dnsName)],
+    ["Lock", locked ? "Locked: replay-proof writes only" : "Not locked"],
+    ["Expires", `${dates.format(expiresAt)}, unless it is used`],
+    undo && [
+      "Undo",
+      `The previous key can take the name back until ${dates.format(undo.deadline)}`,
+    ],
+  ];
+}
+
+function fileFact({ displayName, files }: Resolved, file: FileName): Fact {
+  const found = files[file];
+  if (!found) return [code(file), mark("neutral", "Not published")];
+  const link = element("a", { href: fileUrl(displayName, file) }, code(file));
+  const size = `, ${found.content.length} bytes`;
+  return [
+    link,
+    found.verified
+      ? mark("good", `Verified${size}`)
+      : mark("caution", `Not verified (no proof)${size}`),
+  ];
+}
+
+function changeFact({ kind, verified, time, to }: KeyHistoryEntry): Fact {
+  const verdict =
+    kind === "bare" || verified
+      ? mark(verified ? "good" : "caution", CHANGES[kind])
+      : mark("bad", "False signatures");
+  return [dates.format(time), verdict, element("div", {}, code(toHex(to.key)))];
+}
+
+function mark(state: State, text: string): HTMLElement {
+  const status = element("span", { className: "status" });
+  setStatus(status, state, text);
+  return status;
+}
+
+function facts(list: Fact[]): HTMLElement {
+  const rows = list.flatMap((fact) =>
+    fact ? [element("dt", {}, fact[0]), element("dd", {}, ...fact.slice(1))] : [],
+  );
+  return element("dl", { className: "facts" }, ...rows);
+}
