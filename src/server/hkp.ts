@@ -37,7 +37,8 @@ export async function serveHkp(
 }
 
 function parseQuery(query: string): { operation: string; search: string } {
-  const parameters = new URLSearchParams(query);
+  // gpg sends a "+", as in many e-mail addresses, as it is.
+  const parameters = new URLSearchParams(query.replaceAll("+", "%2B"));
   const operation = parameters.get("op") ?? "";
   const search = parameters.get("search");
   if (search && ["get", "index", "vindex"].includes(operation)) return { operation, search };
@@ -54,6 +55,7 @@ async function findKey(phonebook: Phonebook, source: string, search: string): Pr
     source,
     id ? { fingerprintOrKeyId: id } : { name: search },
   );
+  if (!key && search.includes("+")) return findKey(phonebook, source, search.replaceAll("+", " "));
   // Only a client that asks by a version 6 fingerprint has shown that it can read such a key.
   if (key && (readCertificate(key).version === 4 || id?.length === 64)) return key;
   throw new DensysError(

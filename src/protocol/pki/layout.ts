@@ -49,9 +49,13 @@ function firstKey(packets: Packet[]): Packet[] {
   return packets.slice(0, length);
 }
 
+/** The shortest key packet. No signature is shorter. */
+const MIN_BODY_BYTES = 38;
+
 /** UTF-8 text often reads as a packet header, but is not followed by a version byte. */
-function hasVersion({ body: [version = 0] }: Packet): boolean {
-  return version >= 2 && version <= 6;
+function hasVersion({ body }: Packet): boolean {
+  const [version = 0] = body;
+  return version >= 3 && version <= 6 && body.length >= MIN_BODY_BYTES;
 }
 
 /** One stray byte ends the walk, so a key behind it has to be recognised by its shape. */
@@ -66,14 +70,15 @@ function keysAnywhereAfter(bytes: Uint8Array, start: number): Packet[] {
 }
 
 const KEY_TAGS: number[] = [Tag.publicKey, ...SECRET];
+/** As OpenPGP programs write them: no key needs a four-byte length. */
 const KEY_HEADERS = new Set(
-  KEY_TAGS.flatMap((tag) => [0xc0 | tag, ...[0, 1, 2, 3].map((size) => 0x80 | (tag << 2) | size)]),
+  KEY_TAGS.flatMap((tag) => [0xc0 | tag, ...[0, 1].map((size) => 0x80 | (tag << 2) | size)]),
 );
 const INTEGER_ALGORITHMS = [1, 2, 3, 16, 17];
 const CURVE_ALGORITHMS = [18, 19, 22];
 const RAW_KEY_BYTES: Record<number, number> = { 25: 32, 26: 56, 27: 32, 28: 57 };
 
-/** Strict enough that 4096 random bytes match about once in a hundred thousand files. */
+/** Checks enough of the fields that text and random bytes as good as never match. */
 function isKeyPacket({ tag, body }: Packet): boolean {
   const [version, , , , , algorithm = 0] = body;
   if (!KEY_TAGS.includes(tag)) return false;

@@ -76,7 +76,11 @@ async function verify(
   // know, and a user ID need not be UTF-8.
   const body = component?.body ?? NO_BYTES;
   const raw = { write: () => body, writeForHash: (v: number) => hashedFormOfKey(body, v) };
-  const signed = { [subject === "subkey" ? "bind" : subject]: raw, key: primary };
+  const signed = {
+    key: primary,
+    bind: raw,
+    [subject === "userId" ? "userID" : "userAttribute"]: raw,
+  };
   // We ask who signed, not whether to rely on it. So dates, notations and designated revokers,
   // which OpenPGP.js turns down, do not matter. The hashed bytes still cover them.
   signature.revocationKeyClass = null;

@@ -1,6 +1,13 @@
-import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
+import {
+  type IncomingMessage,
+  type OutgoingHttpHeaders,
+  type ServerResponse,
+  STATUS_CODES,
+} from "node:http";
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
+import type { Duplex } from "node:stream";
 import { isRefusal, REASONS } from "../../protocol/errors.js";
+import { MAX_HEADER_BYTES } from "../limits.js";
 
 export type Request = IncomingMessage | Http2ServerRequest;
 export type Response = ServerResponse | Http2ServerResponse;
@@ -50,6 +57,27 @@ export function sendError(response: Response, error: unknown): void {
 
 export function refuseMethod(response: Response, allowed: string): void {
   sendText(response, 405, `this method does not apply here; use ${allowed}`, { allow: allowed });
+}
+
+const PARSER_REFUSALS: Record<string, [status: number, text: string]> = {
+  HPE_HEADER_OVERFLOW: [
+    431,
+    `the URL and headers are too large; keep them to ${MAX_HEADER_BYTES} bytes`,
+  ],
+  HPE_INVALID_URL: [400, "the URL is malformed; percent-encode the name as UTF-8"],
+  ERR_HTTP_REQUEST_TIMEOUT: [408, "the request came too slowly; send it again"],
+};
+
+/** Answers what Node's HTTP/1.1 parser turned down. Node's own answer has no text. */
+export function refuseUnparsable(error: NodeJS.ErrnoException, socket: Duplex): void {
+  const [status, text] = PARSER_REFUSALS[error.code ?? ""] ?? [
+    400,
+    "the request is not valid HTTP/1.1",
+  ];
+  const headers = `Content-Type: text/plain\r\nContent-Length: ${text.length + 1}\r\nConnection: close`;
+  if (socket.writable)
+    socket.write(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${headers}\r\n\r\n${text}\n`);
+  socket.destroy();
 }
 
 export function isRead({ method }: Request): boolean {

@@ -20,7 +20,8 @@ import {
   MAX_RPC_MESSAGE_BYTES,
   REQUEST_TIMEOUT_MS,
 } from "../limits.js";
-import type { Handler } from "./exchange.js";
+import { type Handler, refuseUnparsable } from "./exchange.js";
+import { escapeRequestLine } from "./request-path.js";
 import type { TlsTerminator } from "./tls.js";
 
 const HTTP2_PREFACE = "PRI ";
@@ -95,14 +96,14 @@ export class HttpListener {
       socket.off("readable", onReadable).off("close", stopWaiting);
     };
     const onReadable = (): void => {
-      const start: Buffer | null = socket.read(HTTP2_PREFACE.length);
+      const start: Buffer | null = socket.read(
+        Math.max(socket.readableLength, HTTP2_PREFACE.length),
+      );
       if (!start) return;
       stopWaiting();
       if (start.length < HTTP2_PREFACE.length) return void socket.destroy();
-      socket.unshift(start);
-      const isHttp2 = start.toString("latin1") === HTTP2_PREFACE;
-      // As on a plain http.Server: a client may finish sending and then wait for the answer.
-      socket.allowHalfOpen = !isHttp2;
+      const isHttp2 = start.toString("latin1", 0, HTTP2_PREFACE.length) === HTTP2_PREFACE;
+      socket.unshift(isHttp2 ? start : escapeRequestLine(start));
       (isHttp2 ? this.#http2 : this.#http1).emit("connection", socket);
     };
     this.#silent.add(socket);
@@ -127,6 +128,7 @@ export class HttpListener {
         response.writeContinue();
       handler(request, response);
     });
+    server.on("clientError", refuseUnparsable);
     return server.setTimeout(IDLE_TIMEOUT_MS);
   }
 

@@ -26,13 +26,25 @@ export function matchFilePath(path: string): { segment: string; file: FileName }
 export function decodeSegment(segment: string): string {
   if (!/[%\x80-\xff]/.test(segment)) return segment;
   try {
-    return decodeURIComponent(
-      segment.replace(/[\x80-\xff]/g, (c) => `%${c.charCodeAt(0).toString(16)}`),
-    );
+    return decodeURIComponent(escapeBytes(segment));
   } catch {
     throw new DensysError(
       "invalid_name",
       "the name in the URL is not percent-encoded UTF-8; write % itself as %25",
     );
   }
+}
+
+/**
+ * Older curl sends a name as typed, which Node's HTTP/1.1 parser refuses. This mends the first
+ * bytes of a connection, and so such a client's one request.
+ */
+export function escapeRequestLine(start: Buffer): Buffer {
+  const lineEnd = start.includes("\n") ? start.indexOf("\n") : start.length;
+  const line = escapeBytes(start.toString("latin1", 0, lineEnd));
+  return Buffer.concat([Buffer.from(line, "latin1"), start.subarray(lineEnd)]);
+}
+
+function escapeBytes(text: string): string {
+  return text.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`);
 }

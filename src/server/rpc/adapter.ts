@@ -54,12 +54,15 @@ async function serveRpc(
 ): Promise<void> {
   if (request.method === "OPTIONS") return sendPreflight(request, response, "GET, POST, OPTIONS");
   const call: Call = { request, reached: false };
+  // Connect needs a host to make a URL of, and we use neither. Node 20's HTTP/2 client sends an
+  // IPv6 one without brackets, which would not parse.
+  Object.defineProperty(request, "authority", { value: "densys" });
   let universal: UniversalServerRequest;
   try {
     const values = createContextValues().set(CALL, call);
     universal = universalRequestFromNodeRequest(request, response, undefined, values);
   } catch {
-    return sendText(response, 400, "the Host header is missing or malformed; send the server's");
+    return sendText(response, 400, "the request's target or headers are malformed");
   }
   response.setHeader("access-control-allow-origin", "*");
   response.setHeader("access-control-expose-headers", EXPOSED_HEADERS);

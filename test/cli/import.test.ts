@@ -1,0 +1,142 @@
+import { generateKeyPairSync } from "node:crypto";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { readSecretKey } from "../../src/cli/keys/secret-formats.js";
+import { Identity, readOpenPgpKey } from "../../src/client/index.js";
+import {
+  concat,
+  fixture,
+  hex,
+  jsonFixture,
+  tempDir,
+  tempFile,
+  unhex,
+  utf16,
+} from "../support/files.js";
+import { useGpg } from "../support/pgp.js";
+import { person, succeed } from "../support/processes.js";
+import { uniqueName, useServer } from "../support/server.js";
+import { describeWith } from "../support/tools.js";
+
+const server = useServer();
+const read = (file, passphrase = "", scheme = undefined) =>
+  readSecretKey(Buffer.from(file), { scheme, passphrase: async () => passphrase });
+const keyIn = async (...input) => hex((await read(...input)).publicKey.key);
+const asSaved = (text) => [
+  text,
+  ` ${text}\n\n`,
+  `\ufeff${text}`,
+  `${text}\n`.replaceAll("\n", "\r\n"),
+  utf16(`${text}\r\n`),
+  utf16(text).swap16(),
+  utf16(text).subarray(2),
+];
+
+test.each([
+  `20${"7b".repeat(15)}ff${"c6".repeat(14)}0a`,
+  `efbbbf${"fe".repeat(29)}`,
+  "002fb2c6df0c290483ee851edb6e9f08e2592111aa66efe5400644726763631f",
+])("the seed %s is read raw, in hex and in base64, alone or with its public key", async (seed) => {
+  const { key } = new Identity({ seed: unhex(seed) }).publicKey;
+  for (const bytes of [unhex(seed), concat(unhex(seed), key)]) {
+    const texts = [
+      hex(bytes),
+      `0x${hex(bytes).toUpperCase()}`,
+      hex(bytes).replace(/.{8}/g, "$& "),
+      bytes.toString("base64"),
+      bytes.toString("base64url"),
+    ];
+    for (const file of [
+      bytes,
+      concat(bytes, "\n"),
+      concat(bytes, "\r\n"),
+      ...texts.flatMap(asSaved),
+    ])
+      expect(await keyIn(file), hex(file)).toBe(hex(key));
+  }
+});
+
+test("a Monocypher key needs --scheme as a seed, and tells its scheme as a pair", async () => {
+  const [{ seed, publicKey }] = jsonFixture("monocypher-eddsa.json");
+  expect(await keyIn(seed, "", "eddsa-blake2b")).toBe(publicKey);
+  expect((await read(seed + publicKey)).publicKey.scheme).toBe("eddsa-blake2b");
+  await expect(read(seed + publicKey, "", "ed25519")).rejects.toThrow(/is an eddsa-blake2b key/);
+});
+
+test("PKCS#8 and densys's own file are read however they were saved", async () => {
+  const { privateKey, publicKey } = generateKeyPairSync("ed25519");
+  const expected = hex(Buffer.from(publicKey.export({ format: "jwk" }).x, "base64url"));
+  const pem = (more) => privateKey.export({ type: "pkcs8", format: "pem", ...more });
+  const locked = pem({ cipher: "aes-256-cbc", passphrase: "pass" });
+  const own = (await read(pem())).withEncryptionKey().export();
+  for (const file of [pem(), locked, own].flatMap(asSaved))
+    expect(await keyIn(file, "pass")).toBe(expected);
+  await expect(read(locked, "wrong")).rejects.toThrow(/passphrase/);
+});
+
+test.each([
+  ["", /holds 0 bytes|no known form/],
+  ["ab".repeat(16), /holds 16 bytes/],
+  ["ab".repeat(64), /not the public key of the first/],
+  ["this is not a key, just a line!!", /no known form/],
+  [fixture("pki/armor.asc"), /is a public key/],
+  [fixture("pki/alice.gpg"), /is a public key/],
+  ["ssh-ed25519 AAAA me@host", /is a public key/],
+  [
+    generateKeyPairSync("x25519").privateKey.export({ type: "pkcs8", format: "pem" }),
+    /type x25519/,
+  ],
+])("bad input %# is refused with its cause", (file, message) =>
+  expect(read(file)).rejects.toThrow(message),
+);
+
+describeWith(["ssh"], "an OpenSSH key", () => {
+  test.each(["", "pässword"])("is read with the passphrase %j", async (passphrase) => {
+    const path = join(tempDir(), "id");
+    await succeed(["ssh-keygen", "-q", "-t", "ed25519", "-a", "1", "-N", passphrase, "-f", path]);
+    const expected = hex(
+      Buffer.from(readFileSync(`${path}.pub`, "utf8").split(" ")[1], "base64").subarray(-32),
+    );
+    for (const file of asSaved(readFileSync(path, "utf8")))
+      expect(await keyIn(file, passphrase)).toBe(expected);
+  });
+});
+
+describeWith(["gpg"], "a gpg user", () => {
+  const newGpg = useGpg();
+
+  test.each(["", "correct horse"])(
+    "exports a key with the passphrase %j that is read in any form",
+    async (passphrase) => {
+      const gpg = newGpg();
+      await gpg.generate("Alice", passphrase);
+      const expected = hex(readOpenPgpKey((await gpg(["--export"])).bytes).key);
+      const secret = (...more) =>
+        gpg(["--passphrase", passphrase, ...more, "--export-secret-keys"]);
+      const armored = (await secret("--armor")).stdout;
+      for (const file of [(await secret()).bytes, armored, utf16(armored)])
+        expect(await keyIn(file, passphrase)).toBe(expected);
+      if (passphrase)
+        await expect(read(armored, "wrong")).rejects.toThrow(/does not open with this passphrase/);
+    },
+  );
+
+  test("provisions, publishes, rotates and deletes without reading hex", async () => {
+    const [densys, name] = [person(server), uniqueName()];
+    for (const step of ["provision", "rotate"]) {
+      const gpg = newGpg();
+      await gpg.generate("Alice", "pass");
+      const secret = (await gpg(["--passphrase", "pass", "--export-secret-keys"])).bytes;
+      await densys(["import", name, "--passphrase-file", tempFile("pass\r\n")], secret);
+      await densys([step, name]);
+      await densys(["put", name, "pki"], (await gpg(["--export", "--armor"])).bytes);
+      expect((await densys(["get", name, "pki", "--verified"])).bytes).toEqual(
+        (await gpg(["--export"])).bytes,
+      );
+    }
+    await densys(["delete", name, "pki"]);
+    await densys(["delete", name, "--yes"]);
+    expect((await densys.try(["get", name])).code).toBe(3);
+  });
+});

@@ -1,0 +1,108 @@
+import { randomUUID } from "node:crypto";
+import { createClient } from "@connectrpc/connect";
+import { createConnectTransport } from "@connectrpc/connect-node";
+import { pino } from "pino";
+import postgres from "postgres";
+import { afterAll, beforeAll, expect, inject } from "vitest";
+import { startServer } from "../../src/cli/operator/start-server.js";
+import { Densys, Identity, PhonebookService } from "../../src/client/index.js";
+
+export const INVITE = "the-invite-token";
+export const DAY = 86_400_000;
+
+export async function withSql(url, work) {
+  const sql = postgres(url, { max: 1, onnotice: () => {} });
+  try {
+    return await work(sql);
+  } finally {
+    await sql.end();
+  }
+}
+
+export async function createDatabase(options = "") {
+  const name = `test_${randomUUID().replaceAll("-", "")}`;
+  await withSql(inject("postgresUrl"), (sql) => sql.unsafe(`create database ${name} ${options}`));
+  return inject("postgresUrl").replace("/postgres?", `/${name}?`);
+}
+
+export const uniqueName = () => `name-${randomUUID().slice(0, 13)}`;
+
+/** The real server in this process, with a clock that a test can move. */
+export async function launch(settings = {}) {
+  const databaseUrl = settings.databaseUrl ?? (await createDatabase());
+  const logs = [];
+  const clock = { offset: 0 };
+  const running = await startServer(
+    {
+      port: 0,
+      dnsPort: 0,
+      captcha: "altcha",
+      captchaCost: 2,
+      rateLimit: "off",
+      inviteToken: INVITE,
+      ...settings,
+      databaseUrl,
+    },
+    pino({ level: settings.logLevel ?? "info" }, { write: (line) => logs.push(line) }),
+    () => new Date(Date.now() + clock.offset),
+  );
+  const url = `${running.url.split(":")[0]}://[::1]:${running.port}`;
+  return {
+    ...running,
+    ...access(url),
+    databaseUrl,
+    logs,
+    clock,
+    sql: (work) => withSql(databaseUrl, work),
+    async stop() {
+      await running.stop();
+      expect(logs.filter((line) => line.includes("internal error"))).toEqual([]);
+    },
+  };
+}
+
+/** Ways to talk to a server, wherever it runs. */
+export function access(url) {
+  const rpc = createClient(
+    PhonebookService,
+    createConnectTransport({ baseUrl: url, httpVersion: "1.1" }),
+  );
+  const client = (options) => new Densys({ server: url, ...options });
+  return {
+    url,
+    rpc,
+    client,
+    fetch: (path, init) => fetch(url + path, init),
+    /** Provisions a name with its 32-byte key file alone, as the published protocol does. */
+    async provision(name = uniqueName(), identity = Identity.generate()) {
+      const { key, scheme } = identity.publicKey ?? { key: identity };
+      await rpc.provision({
+        name,
+        key,
+        scheme: scheme === "eddsa-blake2b" ? 2 : 1,
+        inviteToken: INVITE,
+      });
+      return { name, identity, key: Buffer.from(key) };
+    },
+  };
+}
+
+/** A server for the tests of the enclosing suite. */
+export function useServer(settings) {
+  const server = {};
+  beforeAll(async () => {
+    Object.assign(
+      server,
+      await launch(typeof settings === "function" ? await settings() : settings),
+    );
+  });
+  afterAll(() => server.stop?.());
+  return server;
+}
+
+/** The error of a promise that has to fail. */
+export const failureOf = (promise) =>
+  promise.then(
+    () => expect.unreachable("this should have failed"),
+    (error) => error,
+  );

@@ -1,0 +1,46 @@
+import { spawnSync } from "node:child_process";
+import { describe } from "vitest";
+
+// Debian keeps daemons here, off an ordinary user's PATH.
+process.env.PATH += ":/usr/sbin:/sbin";
+
+/** Debian's own, which sees Debian's PyNaCl whatever else is first on the PATH. */
+export const PYTHON = process.env.PYTHON ?? "/usr/bin/python3";
+
+const works = (...command) => spawnSync(command[0], command.slice(1)).status === 0;
+export const pathOf = (name) =>
+  spawnSync("sh", ["-c", 'command -v "$0"', name], { encoding: "utf8" }).stdout.trim();
+const program = (name, debianPackage) => [
+  () => pathOf(name) !== "",
+  `apt-get install ${debianPackage}`,
+];
+
+const TOOLS = {
+  python: [
+    () => works(PYTHON, "-c", "import nacl, requests"),
+    "apt-get install python3-nacl python3-requests",
+  ],
+  root: [() => process.getuid() === 0, "sudo"],
+  namespaces: [() => works("unshare", "--net", "ip", "link"), "apt-get install iproute2, and sudo"],
+  mounts: [() => works("unshare", "--mount", "true"), "sudo"],
+  gpg: program("gpg", "gnupg"),
+  dirmngr: program("dirmngr", "dirmngr"),
+  curl: program("curl", "curl"),
+  git: program("git", "git"),
+  dig: program("dig", "bind9-dnsutils"),
+  unbound: program("unbound", "unbound"),
+  nft: program("nft", "nftables"),
+  nginx: program("nginx", "nginx-light"),
+  pgbouncer: program("pgbouncer", "pgbouncer"),
+  chromium: program("chromium", "chromium"),
+  openssl: program("openssl", "openssl"),
+  ssh: program("ssh-keygen", "openssh-client"),
+  script: program("script", "bsdutils"),
+};
+
+/** A suite that needs system tools. Without them it is skipped, and its name says what to install. */
+export function describeWith(tools, name, body) {
+  const missing = tools.filter((tool) => !TOOLS[tool][0]()).map((tool) => TOOLS[tool][1]);
+  if (missing.length === 0) describe(name, body);
+  else describe.skip(`${name} [needs ${missing.join("; ")}]`, body);
+}

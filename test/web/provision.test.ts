@@ -1,0 +1,262 @@
+import { readFileSync } from "node:fs";
+import { createServer } from "node:http";
+import { text as readText } from "node:stream/consumers";
+import { expect, onTestFinished, test } from "vitest";
+import { Identity } from "../../src/client/index.js";
+import { audit, shows, useBrowser } from "../support/browser.js";
+import { fixture, hex, utf16 } from "../support/files.js";
+import { ALICE_KEY } from "../support/pgp.js";
+import { person } from "../support/processes.js";
+import { launch, uniqueName, useServer } from "../support/server.js";
+import { describeWith } from "../support/tools.js";
+
+const KEY = hex(Identity.generate().publicKey.key);
+
+describeWith(["chromium"], "/prov.html", () => {
+  const server = useServer({ captchaCost: 50 });
+  const visit = useBrowser();
+  const open = (query, options, on = server) =>
+    visit(`http://localhost:${on.port}/prov.html?${query}`, options);
+  const isGreen = async (page) => (await page.getAttribute("#name", "data-state")) === "good";
+
+  async function finish(page, name) {
+    await page.click("#submit");
+    await shows(page, "#success-title", `${name} is yours`);
+    await page.waitForSelector("#success");
+    return server.client().resolve(name);
+  }
+
+  test.each([
+    ["funштraße", "f67d78fbc759dd1500b8461f9a0a35263c5b84ca4562009ea6f78533bd2719af"],
+    ["Þrændalög", "BD1BCF51EB6D4C697BBA9AEB8E6278C98370CA740DF34A708D3FDC19F0002873"],
+  ])("provisions the published URL for %s, by keyboard", async (name, key) => {
+    const page = await open(`name=${name}&key=${key}`, {
+      permissions: ["clipboard-read", "clipboard-write"],
+    });
+    await shows(page, "#captcha-status", "Passed");
+    await audit(page, "ready");
+    await page.press("#name", "Enter");
+    await page.waitForSelector("#success-title:focus");
+    expect(hex((await server.client().resolve(name)).owner.key)).toBe(key.toLowerCase());
+    await page.keyboard.press("Tab");
+    await page.keyboard.press("Enter");
+    await shows(page, "#copied", "Copied");
+    expect((await fetch(await page.evaluate("navigator.clipboard.readText()"))).status).toBe(200);
+    await audit(page, "success");
+  });
+
+  test("loads at most 100 kB, all from its own origin", async () => {
+    const requests = [];
+    const page = await open(`name=${uniqueName()}&key=${KEY}`, {
+      prepare: (fresh) => fresh.on("requestfinished", (request) => requests.push(request)),
+    });
+    await shows(page, "#captcha-status", "Passed");
+    const sizes = await Promise.all(
+      requests.map(async (request) => (await request.sizes()).responseBodySize),
+    );
+    const total = sizes.reduce((sum, size) => sum + size);
+    expect([total > 20_000, total <= 100_000], `${total} bytes`).toEqual([true, true]);
+    expect(new Set(requests.map((request) => new URL(request.url()).origin)).size).toBe(1);
+    expect((await server.fetch("/prov.html")).headers.get("content-security-policy")).toMatch(
+      /^default-src 'none'; script-src 'self';/,
+    );
+  });
+
+  test("reads a key in each form, and says what is wrong with others", async () => {
+    const base64 = Buffer.from(
+      "f67d78fbc759dd1500b8461f9a0a35263c5b84ca4562009ea6f78533bd2719af",
+      "hex",
+    ).toString("base64");
+    expect(base64).toContain("+");
+    const page = await open(`key=${base64}&scheme=eddsa-blake2b`);
+    await shows(page, "#key-status", "valid public key");
+    for (const [typed, verdict] of [
+      [KEY.slice(2), "is 31 bytes"],
+      [KEY.toUpperCase().replace(/..../g, "$& "), "valid public key"],
+      ["00".repeat(32), "not a curve point"],
+      [Identity.generate().export(), "secret key"],
+      [`40${KEY}`, "valid public key"],
+    ]) {
+      await page.fill("#key", typed);
+      await shows(page, "#key-status", verdict);
+    }
+    expect(await page.isDisabled("#submit")).toBe(true);
+    const name = uniqueName();
+    await page.fill("#name", name);
+    expect((await finish(page, name)).owner.scheme).toBe("eddsa-blake2b");
+  });
+
+  test.each(["pasted", "dropped", "opened"])(
+    "takes an OpenPGP key that is %s, and publishes it",
+    async (how) => {
+      const name = uniqueName();
+      const page = await open(`name=${name}`);
+      if (how === "pasted")
+        await page.fill("#key", fixture("pki/armor-text-around.asc").toString());
+      if (how === "opened")
+        await page.setInputFiles("#key-file", {
+          name: "a.asc",
+          mimeType: "text/plain",
+          buffer: utf16(fixture("pki/armor.asc")),
+        });
+      if (how === "dropped") {
+        const dataTransfer = await page.evaluateHandle(
+          (bytes) => {
+            const transfer = new DataTransfer();
+            transfer.items.add(new File([Uint8Array.from(bytes)], "alice.gpg"));
+            return transfer;
+          },
+          [...fixture("pki/alice.gpg")],
+        );
+        await page.dispatchEvent("#key", "drop", { dataTransfer });
+      }
+      await shows(page, "#key-status", /OpenPGP key \w{40}/);
+      await audit(page, "openpgp");
+      const { owner, files } = await finish(page, name);
+      expect([hex(owner.key), hex(files.pki.content)]).toEqual([
+        hex(ALICE_KEY),
+        hex(fixture("pki/alice.gpg")),
+      ]);
+    },
+  );
+
+  test("makes a key whose secret must be saved, stays in the browser, and imports", async () => {
+    const [name, sent] = [uniqueName(), []];
+    const page = await open("", {
+      prepare: (fresh) =>
+        fresh.on("request", (request) => sent.push(request.url(), request.postDataBuffer() ?? "")),
+    });
+    await audit(page, "empty");
+    await page.fill("#name", name);
+    await page.click("#generate");
+    await shows(page, "#captcha-status", "Passed");
+    expect([await page.isDisabled("#submit"), await page.isDisabled("#saved")]).toEqual([
+      true,
+      true,
+    ]);
+    await audit(page, "generated");
+    const [download] = await Promise.all([page.waitForEvent("download"), page.click("#save")]);
+    await page.check("#saved");
+    await finish(page, name);
+
+    const [densys, path] = [person(server), await download.path()];
+    await densys(["import", name, path]);
+    expect((await densys(["open", name], (await densys(["seal", name], "hi")).bytes)).stdout).toBe(
+      "hi",
+    );
+    const { seed, encryptionSecret, publicKey } = JSON.parse(readFileSync(path, "utf8"));
+    const traffic = sent.map((part) => `${part} ${hex(part)}`).join();
+    expect([publicKey, seed, encryptionSecret].map((value) => traffic.includes(value))).toEqual([
+      true,
+      false,
+      false,
+    ]);
+  });
+
+  test("says why a name is not free, and never lets an earlier answer win", async () => {
+    await server.provision("alice");
+    await server.provision("שלום עולם!");
+    const page = await open(`key=${KEY}`);
+    for (const [name, reason] of [
+      ["ALICE", "is taken"],
+      ["аlice", "looks like the existing name “alice”"],
+      ["..", "folds to"],
+      ["שלום עולם!", "is taken"],
+    ]) {
+      await page.fill("#name", name);
+      await shows(page, "#name-status", reason);
+      expect([await isGreen(page), await page.isDisabled("#submit")]).toEqual([false, true]);
+    }
+    await audit(page, "taken");
+
+    const held = new Promise((hold) => page.route("**/CheckName", hold, { times: 1 }));
+    await page.fill("#name", "alic");
+    const slow = await held;
+    await page.fill("#name", "alice");
+    await shows(page, "#name-status", "is taken");
+    await Promise.all([page.waitForEvent("requestfinished"), slow.continue()]);
+    await page.waitForTimeout(200);
+    expect(await isGreen(page)).toBe(false);
+  });
+
+  test("waits for an input method to finish composing", async () => {
+    const page = await open("name=free");
+    await shows(page, "#name-status", "is free");
+    await page.focus("#name");
+    const session = await page.context().newCDPSession(page);
+    await session.send("Input.imeSetComposition", {
+      text: "やま",
+      selectionStart: 2,
+      selectionEnd: 2,
+    });
+    await page.waitForTimeout(500);
+    expect(await isGreen(page)).toBe(false);
+    await session.send("Input.insertText", { text: "山" });
+    await shows(page, "#name-status", "is free");
+    expect(await page.inputValue("#name")).toContain("山");
+  });
+
+  test("keeps what was typed through a taken name, an expired challenge and a server that is down", async () => {
+    const [first, second] = [uniqueName(), uniqueName()];
+    const page = await open(`name=${first}&key=${KEY}`);
+    const fails = async (message, name) => {
+      await page.click("#submit");
+      await shows(page, "#failure", message);
+      expect([await page.inputValue("#name"), await page.inputValue("#key")]).toEqual([name, KEY]);
+    };
+    await shows(page, "#captcha-status", "Passed");
+    await server.provision(first);
+    await fails("is taken", first);
+
+    await page.fill("#name", second);
+    server.clock.offset += 700_000;
+    await fails("had expired", second);
+    await shows(page, "#captcha-status", "Passed");
+
+    await page.context().setOffline(true);
+    await fails("not answering", second);
+    await audit(page, "down");
+    await page.context().setOffline(false);
+    await finish(page, second);
+  });
+
+  test.each([
+    ["turnstile", "https://challenges.cloudflare.com/turnstile/v0/api.js"],
+    ["hcaptcha", "https://js.hcaptcha.com/1/api.js"],
+  ])("shows %s, here a stand-in, while densys provision waits", async (captcha, script) => {
+    const standIn = createServer(async (request, response) =>
+      response.end(
+        JSON.stringify({ success: (await readText(request)).includes("response=for-site&") }),
+      ),
+    );
+    await new Promise((listening) => standIn.listen(0, "127.0.0.1", listening));
+    const hosted = await launch({
+      captcha,
+      captchaSiteKey: "site",
+      captchaSecret: "shh",
+      captchaVerifyUrl: `http://127.0.0.1:${standIn.address().port}`,
+    });
+    onTestFinished(() => standIn.close() && hosted.stop());
+    const waiting = person(hosted).start(["provision", "zoë"]);
+    await expect.poll(() => waiting.stderr, { timeout: 20_000 }).toContain("/prov.html?");
+
+    const body = `
+      window.${captcha} = { render(container, { sitekey, callback }) {
+        container.append(Object.assign(document.createElement("button"), { id: "human", type: "button", textContent: "Human", onclick: () => callback("for-" + sitekey) }));
+      } };
+      window[new URL(document.currentScript.src).searchParams.get("onload")]();`;
+    const prepare = (fresh) =>
+      fresh.route(/^https:/, (route) =>
+        route.request().url().startsWith(script)
+          ? route.fulfill({ body, contentType: "text/javascript" })
+          : route.abort(),
+      );
+    const page = await open(/prov\.html\?(.*)/.exec(waiting.stderr)[1], { prepare }, hosted);
+    await page.click("#human");
+    await page.click("#submit");
+    expect(await waiting.ended).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining("64 bytes, verified"),
+    });
+  });
+});

@@ -1,0 +1,25 @@
+import { defineConfig } from "vitest/config";
+
+const project = (name: string, include: string[], exclude: string[], testTimeout: number) => ({
+  test: {
+    name,
+    include,
+    exclude,
+    testTimeout,
+    hookTimeout: 120_000,
+    setupFiles: ["test/support/seed.ts"],
+  },
+});
+
+export default defineConfig({
+  test: {
+    globalSetup: ["test/support/global-setup.ts"],
+    maxWorkers: 2,
+    // The default reporter leaves out the names of skipped tests, which say what to install.
+    reporters: ["default", "./test/support/skip-reporter.ts"],
+    projects: [
+      project("tests", ["test/**/*.test.ts"], ["test/faults/**"], 60_000),
+      project("faults", ["test/faults/*.test.ts"], [], 900_000),
+    ],
+  },
+});
