@@ -62,4 +62,6 @@ ALTER TABLE "key_changes" ADD CONSTRAINT "key_changes_name_names_name_fk" FOREIG
 CREATE INDEX "names_folded_skeleton" ON "names" USING btree ("folded_skeleton");--> statement-breakpoint
 CREATE INDEX "names_spelled_skeleton" ON "names" USING btree ("spelled_skeleton") WHERE spelled_skeleton is not null;--> statement-breakpoint
 CREATE INDEX "names_dns_key" ON "names" USING btree ("dns_key") WHERE dns_key is not null;--> statement-breakpoint
-CREATE INDEX "names_pki_key_id" ON "names" USING btree ("pki_key_id") WHERE pki_key_id is not null;
+CREATE INDEX "names_pki_key_id" ON "names" USING btree ("pki_key_id") WHERE pki_key_id is not null;--> statement-breakpoint
+-- Drizzle's schema cannot say this. Room in each page lets an update leave the indexes alone.
+ALTER TABLE "names" SET (fillfactor = 90);

@@ -6,7 +6,7 @@ import { readCertificate } from "../protocol/pki/certificate.js";
 import { printable } from "../protocol/text.js";
 import { type Content, code, element, fileUrl, isolated, type State, setStatus } from "./dom.js";
 
-type Fact = [label: Content, ...value: Content[]] | undefined | "";
+type Fact = [label: Content, ...value: Content[]] | undefined | false | "";
 
 const dates = new Intl.DateTimeFormat("en", { dateStyle: "long" });
 
@@ -34,7 +34,7 @@ export function recordView(record: Resolved, history: KeyHistoryEntry[]): Conten
       [
         dates.format(record.createdAt),
         "Provisioned with ",
-        code(toHex((history[0]?.from ?? record.owner).key)),
+        keyBlock((history[0]?.from ?? record.owner).key),
       ],
       ...history.map(changeFact),
     ]),
@@ -42,12 +42,12 @@ export function recordView(record: Resolved, history: KeyHistoryEntry[]): Conten
 }
 
 function summaryOf({ owner, files, address, dnsName, locked, expiresAt, undo }: Resolved): Fact[] {
-  const encryptionKey = toHex(encryptionKeyOf(files.key.content));
+  const encryptionKey = encryptionKeyOf(files.key.content);
   const note = files.gua && new TextDecoder().decode(parseGua(files.gua.content).rest).trim();
   return [
-    ["Signing key", code(toHex(owner.key))],
+    ["Signing key", keyBlock(owner.key)],
     ["Scheme", owner.scheme === "ed25519" ? "Ed25519" : "EdDSA-BLAKE2b"],
-    encryptionKey && ["Encryption key", code(encryptionKey)],
+    encryptionKey.length > 0 && ["Encryption key", keyBlock(encryptionKey)],
     files.pki && [
       "Fingerprint",
       code(readCertificate(files.pki.content).fingerprint.replace(/.{4}(?!$)/g, "$& ")),
@@ -85,7 +85,11 @@ function changeFact({ kind, verified, time, to }: KeyHistoryEntry): Fact {
     kind === "bare" || verified
       ? mark(verified ? "good" : "caution", CHANGES[kind])
       : mark("bad", "False signatures");
-  return [dates.format(time), verdict, element("div", {}, code(toHex(to.key)))];
+  return [dates.format(time), verdict, keyBlock(to.key)];
+}
+
+function keyBlock(key: Uint8Array): HTMLElement {
+  return element("code", { className: "key" }, toHex(key));
 }
 
 function mark(state: State, text: string): HTMLElement {

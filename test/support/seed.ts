@@ -1,3 +1,4 @@
 import fc from "fast-check";
+import { SEED } from "./random.js";
 
-fc.configureGlobal({ seed: Number(process.env.SEED ?? 1), numRuns: 300 });
+fc.configureGlobal({ seed: SEED, numRuns: 300 });

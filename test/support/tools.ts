@@ -15,6 +15,13 @@ const program = (name, debianPackage) => [
   `apt-get install ${debianPackage}`,
 ];
 
+/** The folder of the system's Postgres, which is older than the embedded one. */
+export const SYSTEM_POSTGRES = spawnSync(
+  "sh",
+  ["-c", "ls /usr/lib/postgresql/*/bin/pg_basebackup"],
+  { encoding: "utf8" },
+).stdout.match(/.*(?=\/pg_basebackup)/)?.[0];
+
 const TOOLS = {
   python: [
     () => works(PYTHON, "-c", "import nacl, requests"),
@@ -23,6 +30,7 @@ const TOOLS = {
   root: [() => process.getuid() === 0, "sudo"],
   namespaces: [() => works("unshare", "--net", "ip", "link"), "apt-get install iproute2, and sudo"],
   mounts: [() => works("unshare", "--mount", "true"), "sudo"],
+  postgres: [() => SYSTEM_POSTGRES !== undefined, "apt-get install postgresql"],
   gpg: program("gpg", "gnupg"),
   dirmngr: program("dirmngr", "dirmngr"),
   curl: program("curl", "curl"),

@@ -2,6 +2,7 @@ import { type ChildProcess, execFile, spawn } from "node:child_process";
 import { closeSync, existsSync, openSync } from "node:fs";
 import { chmod, chown, lchown, mkdtemp, readdir, rename, rm, stat } from "node:fs/promises";
 import { createConnection } from "node:net";
+import { totalmem } from "node:os";
 import { dirname, join } from "node:path";
 import { promisify } from "node:util";
 
@@ -61,6 +62,8 @@ export class Cluster {
     const settings = [
       "listen_addresses=",
       "port=5432",
+      // Postgres's default of 128 MB holds a quarter of a million names. Only what is used is taken.
+      `shared_buffers=${Math.floor(Math.min(memoryBytes() / 8, 2 ** 30) / 2 ** 20)}MB`,
       `unix_socket_directories="${inside}"`,
       "unix_socket_permissions=0700",
       // Failing rows and statements would put users' data in the log.
@@ -112,6 +115,11 @@ export class Cluster {
 /** How a child that starts in `folder` can name it, even below folders that it may not enter. */
 function insidePath(folder: string): string {
   return HAS_PROC ? "/proc/self/cwd" : folder;
+}
+
+/** Of the machine, or of the container if that has less. */
+function memoryBytes(): number {
+  return Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
 }
 
 function runAs(id: number): { uid?: number; gid?: number } {

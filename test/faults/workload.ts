@@ -1,0 +1,155 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect, onTestFinished } from "vitest";
+import { File, Identity } from "../../src/client/index.js";
+import { encodeStatement } from "../../src/protocol/statement.js";
+import { concat, hex } from "../support/files.js";
+import { bareSign, reasonOf, rest } from "../support/interfaces.js";
+import { eventually } from "../support/processes.js";
+import { randomFrom, SEED } from "../support/random.js";
+import { access } from "../support/server.js";
+
+const CLIENTS = 12;
+const NAMES = 4;
+
+// The journal is written in each write's own transaction, so it is what the database really kept.
+const JOURNAL = `
+  create table journal (id serial, name text, revision int, key bytea, previous_key bytea);
+  create function record() returns trigger language plpgsql as $$ begin
+    insert into journal (name, revision, key, previous_key) values (new.name, new.revision, new.key, old.key);
+    return null;
+  end $$;
+  create trigger record after update on names for each row
+    when (old.key <> new.key or old.revision <> new.revision) execute function record()`;
+
+/**
+ * Clients that race to write and rotate a few names, now and then with a key that has been replaced.
+ * Each key file is: the owner key, the key that signed it, and a serial number.
+ */
+export async function startWorkload(urls, postgres) {
+  const servers = urls.map(({ url }) => access(url));
+  await postgres.sql((sql) => sql.unsafe(JOURNAL));
+  const identities = new Map();
+  const newIdentity = () => {
+    const identity = Identity.generate();
+    identities.set(hex(identity.publicKey.key), identity);
+    return identity;
+  };
+  const names = [];
+  for (let i = 0; i < NAMES; i++) {
+    const { name, identity } = await servers[0].provision(`name${i}`, newIdentity());
+    names.push({ name, replaced: [identity], highest: 1 });
+  }
+
+  const acknowledged = [];
+  const violations = [];
+  const counts = { failures: 0, rotations: 0, refusedReplacedKeys: 0 };
+  let serial = 0;
+  let running = true;
+  onTestFinished(() => {
+    running = false;
+  });
+
+  async function step({ pick, below }) {
+    const [{ rpc, url }, target] = [pick(servers), pick(names)];
+    const { name, highest } = target;
+    const { registrationId, revision, ownerKey } = await rpc.get(
+      { name, file: File.KEY },
+      { timeoutMs: 15_000 },
+    );
+    if (revision < highest) violations.push(`${name} went back from ${highest} to ${revision}`);
+    const owner = identities.get(hex(ownerKey));
+    const [signer, heir] = [
+      below(10) ? owner : pick(target.replaced),
+      below(10) ? undefined : newIdentity(),
+    ];
+    const content = concat((heir ?? signer).publicKey.key, signer.publicKey.key, `${serial++}`);
+    const change = heir
+      ? { operation: "rotate", scheme: "ed25519", content }
+      : { operation: "put", file: "key", content };
+    const statement = encodeStatement(
+      { name, registrationId, revision: Number(revision) + 1 },
+      change,
+    );
+    const boundSignature = {
+      registrationId,
+      revision: revision + 1n,
+      signature: bareSign(signer, statement),
+    };
+
+    let made;
+    if (heir) {
+      made = (
+        await rpc.rotate({
+          name,
+          content,
+          boundSignature,
+          newKeySignature: bareSign(heir, statement),
+        })
+      ).revision;
+      target.replaced.push(signer);
+      counts.rotations++;
+    } else if (below(2)) {
+      made = (
+        await rpc.put({
+          name,
+          content,
+          file: File.KEY,
+          authorization: { case: "boundSignature", value: boundSignature },
+        })
+      ).revision;
+    } else {
+      const { status, message } = await rest(url).put(name, "key", content, signer);
+      if (status !== 202) throw { status };
+      made = /revision (\d+)/.exec(message)[1];
+    }
+    acknowledged.push(`${name} ${made} ${hex(content)}`);
+    target.highest = Math.max(target.highest, Number(made));
+  }
+
+  const clients = Array.from({ length: CLIENTS }, async (_, index) => {
+    const random = randomFrom(SEED * 100 + index);
+    while (running) {
+      await step(random).catch(async (error) => {
+        const cause = error.status ?? reasonOf(error);
+        if (cause === 403 || cause === "BAD_SIGNATURE") counts.refusedReplacedKeys++;
+        else if ([undefined, 503, "UNAVAILABLE"].includes(cause))
+          await sleep(50, counts.failures++);
+        else if (cause !== "STALE_REVISION") violations.push(`unexpected answer: ${cause}`);
+      });
+    }
+  });
+
+  return {
+    /** Waits until more writes have been acknowledged. */
+    progresses() {
+      const goal = acknowledged.length + 20;
+      return eventually(() => expect(acknowledged.length).toBeGreaterThan(goal), 60_000);
+    },
+
+    async finish(survivor) {
+      running = false;
+      await Promise.all(clients);
+      expect(violations).toEqual([]);
+      const journal = await survivor.sql((sql) => sql`select * from journal order by name, id`);
+      const kept = new Set(
+        journal.map(({ name, revision, key }) => `${name} ${revision} ${hex(key)}`),
+      );
+      expect(
+        acknowledged.filter((write) => !kept.has(write)),
+        "lost writes",
+      ).toEqual([]);
+      for (const { name } of names) {
+        const revisions = journal
+          .filter((row) => row.name === name)
+          .map(({ revision }) => revision);
+        expect(revisions).toEqual(revisions.map((_, index) => index + 2));
+      }
+      expect(
+        journal.filter((row) => !row.key.subarray(32, 64).equals(row.previous_key.subarray(0, 32))),
+        "writes by replaced keys",
+      ).toEqual([]);
+      expect(counts.refusedReplacedKeys).toBeGreaterThan(0);
+      return { acknowledged: acknowledged.length, ...counts };
+    },
+  };
+}
