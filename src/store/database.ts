@@ -14,7 +14,8 @@ type DriverOptions = Options<Record<string, never>>;
 export function connect(url: string, options: DriverOptions): Sql {
   return postgres(url, {
     // Never a standby, which could give stale answers. This also follows a failover.
-    target_session_attrs: "read-write",
+    // Not "read-write": the driver lets a hot standby pass as that.
+    target_session_attrs: "primary",
     connect_timeout: 3,
     backoff: (attempt) => Math.min(0.05 * 2 ** attempt, 0.5),
     // Queries never queue behind a slow one on the same connection.

@@ -1,0 +1,84 @@
+// `npm run bench [-- PATTERN]`. docs/performance.md describes the method.
+import { spawnSync } from "node:child_process";
+import { mkdtempSync, rmSync } from "node:fs";
+import { cpus, tmpdir } from "node:os";
+import { join } from "node:path";
+import { startEmbeddedPostgres } from "../../dist/src/store/embedded/embedded-postgres.js";
+import { createScenarios } from "./scenarios.mjs";
+import { stopAll } from "./servers.mjs";
+
+const ROUNDS = 3;
+const SECONDS = 6;
+const WARM_UP_SECONDS = 3;
+const TOOLS = { wrk: "wrk", dnsperf: "dnsperf", nginx: "nginx-light", etcd: "etcd-server" };
+
+/** What is measured, what it is held against, and the least ratio that we aim for. */
+const TARGETS = [
+  ["REST GET", "node:http", 0.55],
+  ["REST GET", "etcd get", 4],
+  ["REST GET, idle names", "REST GET", 0.6],
+  ["REST GET", "REST GET, 100,000 names", 0.8],
+  ["signed POST", "etcd put", 1],
+  ["RPC Get", "empty Connect handler", 0.7],
+  ["BatchGet, names", "REST GET", 3],
+  ["DNS AAAA", "REST GET", 1],
+  ["signed POST, 5,000 watches", "signed POST", 0.8],
+  ["REST GET, flood of bad signatures", "REST GET, limits on", 0.5],
+  ["REST GET, flood of pki", "REST GET, limits on", 0.5],
+];
+
+process.env.PATH += ":/usr/sbin";
+const missing = Object.keys(TOOLS).filter((tool) => spawnSync("sh", ["-c", `command -v ${tool}`]).status !== 0);
+if (missing.length > 0) {
+  console.error(`the benchmark needs: apt-get install ${missing.map((tool) => TOOLS[tool]).join(" ")}`);
+  process.exit(1);
+}
+
+const pattern = process.argv[2];
+const folder = mkdtempSync(join(tmpdir(), "densys-bench-"));
+const postgres = await startEmbeddedPostgres(join(folder, "data"), console.warn);
+try {
+  const { scenarios, readFacts } = createScenarios(folder, postgres.url);
+  const chosen = Object.entries(scenarios).filter(([name]) => new RegExp(pattern ?? "").test(name));
+  const runs = new Map(chosen.map(([name]) => [name, []]));
+  for (let round = 0; round <= ROUNDS; round++) {
+    for (const [name, measure] of chosen) {
+      const result = await measure(round === 0 ? WARM_UP_SECONDS : SECONDS);
+      console.error(`${round === 0 ? "warm-up" : `round ${round}`}: ${name}: ${Math.round(result.rate)}/s`);
+      if (round > 0) runs.get(name).push(result);
+    }
+  }
+  report(runs, pattern ? {} : await readFacts());
+} finally {
+  await stopAll();
+  await postgres.stop();
+  rmSync(folder, { recursive: true });
+}
+
+function report(runs, facts) {
+  const figures = (name, field) => runs.get(name)?.map((run) => run[field] ?? 0).sort((a, b) => a - b) ?? [];
+  const median = (name, field = "rate") => figures(name, field)[Math.floor(ROUNDS / 2)];
+  const total = (name, field) => figures(name, field).reduce((sum, value) => sum + value);
+  const round = (value) => Number(value.toPrecision(3)).toLocaleString("en");
+  const row = (...cells) => console.log(`| ${cells.join(" | ")} |`);
+
+  console.log(`\n${cpus().length} × ${cpus()[0].model}, Node ${process.version}\n`);
+  row("scenario", "a second", "range", "p99 ms", "answers checked", "errors");
+  for (const name of runs.keys()) {
+    const rates = figures(name, "rate").map(round);
+    row(name, round(median(name)), `${rates[0]} to ${rates.at(-1)}`, median(name, "p99Ms") ? round(median(name, "p99Ms")) : "", total(name, "checked") || "", total(name, "errors"));
+    if (total(name, "errors") > 0) process.exitCode = 1;
+  }
+  console.log();
+  row("ratio", "measured", "target", "met");
+  for (const [ours, theirs, least] of TARGETS.filter((target) => target.slice(0, 2).every((name) => runs.has(name)))) {
+    const ratio = median(ours) / median(theirs);
+    row(`${ours} ÷ ${theirs}`, ratio.toFixed(2), least, ratio >= least ? "yes" : "NO");
+  }
+  console.log();
+  const tails = {
+    "p99 of REST GET ÷ node:http": median("REST GET", "p99Ms") / median("node:http", "p99Ms"),
+    "p99 of watch delivery in ms": median("signed POST, 5,000 watches", "deliveryP99Ms"),
+  };
+  for (const [label, value] of Object.entries({ ...tails, ...facts })) if (value) console.log(`${label}: ${round(value)}`);
+}
