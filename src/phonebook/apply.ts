@@ -97,12 +97,18 @@ const PUTS: Record<FileName, (write: Write, content: Uint8Array) => Effect | Pro
   },
 };
 
+const STORED: Record<FileName, (content: Uint8Array, proof: Proof | null) => Patch> = {
+  key: (key, keyProof) => ({ key, keyProof }),
+  pki: (pki, pkiProof) => ({ pki, pkiProof }),
+  gua: (gua, guaProof) => ({ gua, guaProof }),
+};
+
 /** Sending the stored bytes again is no change, so a replay cannot strip a file of its proof. */
 function store(write: Write, file: FileName, content: Uint8Array): Patch {
   const stored = write.entry[file];
   const proof = proofOf(write, "put");
   if (!proof && stored && equalBytes(stored, content)) return {};
-  return { [file]: content, [`${file}Proof`]: proof };
+  return STORED[file](content, proof);
 }
 
 function proofOf({ entry, authorized }: Write, operation: Proof["operation"]): Proof | null {

@@ -1,4 +1,4 @@
-import { DensysError, isRefusal, type Refusal } from "../protocol/errors.js";
+import { DensysError, type Refusal } from "../protocol/errors.js";
 import type { FileName } from "../protocol/files.js";
 import { MAX_BATCH } from "../protocol/limits.js";
 import { foldName } from "../protocol/name.js";
@@ -29,6 +29,8 @@ import {
   type KeyHistoryPage,
   readEntry,
   readFile,
+  readFiles,
+  type FileLookup,
   readKeyHistory,
   type WithContent,
 } from "./read.js";
@@ -84,28 +86,18 @@ export class Phonebook {
   /** The bytes alone. */
   getContent(source: string, name: string, file: FileName): Promise<WithContent<FileContent>> {
     const { content } = this.#context.store.lookups;
-    return this.#read(source, 1, () => readFile(this.#context, content, name, file));
+    return this.#read(source, 1, () => readFile(this.#context, content, { name, file }));
   }
 
   get(source: string, name: string, file: FileName): Promise<FoundFile> {
-    return this.#read(source, 1, () => this.#provenFile(name, file));
+    const { provenFile } = this.#context.store.lookups;
+    return this.#read(source, 1, () => readFile(this.#context, provenFile, { name, file }));
   }
 
   /** A lookup that its adapter could not parse is passed as that refusal, and keeps its place. */
-  batchGet(
-    source: string,
-    lookups: ({ name: string; file: FileName } | Refusal)[],
-  ): Promise<(FoundFile | Refusal)[]> {
+  batchGet(source: string, lookups: (FileLookup | Refusal)[]): Promise<(FoundFile | Refusal)[]> {
     checkCount(lookups.length, 0, "lookups");
-    return this.#read(source, lookups.length, () =>
-      Promise.all(
-        lookups.map((lookup) =>
-          lookup instanceof Error
-            ? lookup
-            : this.#provenFile(lookup.name, lookup.file).catch(asOutcome),
-        ),
-      ),
-    );
+    return this.#read(source, lookups.length, () => readFiles(this.#context, lookups));
   }
 
   getEntry(source: string, name: string): Promise<Entry> {
@@ -167,10 +159,6 @@ export class Phonebook {
     await this.#context.verifier.close();
   }
 
-  #provenFile(name: string, file: FileName): Promise<FoundFile> {
-    return readFile(this.#context, this.#context.store.lookups.provenFile, name, file);
-  }
-
   #read<T>(source: string, names: number, work: () => Promise<T>): Promise<T> {
     return this.#gate.allow("reads", source, Math.ceil(names / NAMES_PER_READ) || 1, work);
   }
@@ -190,9 +178,4 @@ function checkCount(count: number, least: number, what: string): void {
     "malformed_request",
     `the request has ${count} ${what}; send ${least} to ${MAX_BATCH}`,
   );
-}
-
-function asOutcome(error: unknown): Refusal {
-  if (isRefusal(error)) return error;
-  throw error;
 }

@@ -1,15 +1,20 @@
-import { DensysError, type Refusal } from "../protocol/errors.js";
+import { DensysError, isRefusal, type Refusal } from "../protocol/errors.js";
 import { expiryAfterUse, isExpired, needsRenewal } from "../protocol/expiry.js";
-import type { FileName } from "../protocol/files.js";
+import { FILE_NAMES, type FileName } from "../protocol/files.js";
 import type { KeyChange } from "../protocol/key-change.js";
 import { MAX_BATCH } from "../protocol/limits.js";
 import { type FoldedName, foldName } from "../protocol/name.js";
 import { quote } from "../protocol/text.js";
-import type { FileContent, Found, Lookup } from "../store/lookups.js";
+import type { FileContent, Found, Lookup, ProvenFile } from "../store/lookups.js";
 import type { Entry } from "../store/schema.js";
 import type { Context } from "./context.js";
 
 export type WithContent<Row extends FileContent> = Row & { content: Uint8Array };
+
+export interface FileLookup {
+  name: string;
+  file: FileName;
+}
 
 export interface KeyHistoryPage {
   changes: KeyChange[];
@@ -26,22 +31,30 @@ export async function find<Row extends Found>(
   return row && !isExpired(row.expiresAt, context.now()) ? row : undefined;
 }
 
-/**
- * Finds a name and, if `isUse` says that it has what the reader came for, counts the use. The
- * renewal is durable before the answer, so no crash can lose a name that was used in time.
- */
+/** Finds a name and, if `isUse` says that it has what the reader came for, counts the use. */
 export async function read<Row extends Found>(
   context: Context,
   lookup: Lookup<Row>,
   name: FoldedName,
   isUse: (row: Row) => boolean = () => true,
 ): Promise<Row | undefined> {
-  const row = await lookup.add(name);
-  const now = context.now();
+  return use(context, await lookup.add(name), context.now(), isUse);
+}
+
+/**
+ * A renewal is durable before the answer, so no crash can lose a name that was used in time.
+ * Most reads need none, and then this makes no promise.
+ */
+function use<Row extends Found>(
+  { store }: Context,
+  row: Row | undefined,
+  now: Date,
+  isUse: (row: Row) => boolean,
+): Row | undefined | Promise<Row | undefined> {
   if (!row || isExpired(row.expiresAt, now)) return undefined;
   if (!needsRenewal(row.expiresAt, now) || !isUse(row)) return row;
   const expiresAt = expiryAfterUse(now);
-  return (await context.store.writes.renew(name, expiresAt)) ? { ...row, expiresAt } : undefined;
+  return store.writes.renew(row.name, expiresAt).then((alive) => (alive ? { ...row, expiresAt } : undefined));
 }
 
 export function hasContent<Row extends FileContent>(row: Row): row is WithContent<Row> {
@@ -51,13 +64,48 @@ export function hasContent<Row extends FileContent>(row: Row): row is WithConten
 export async function readFile<Row extends FileContent>(
   context: Context,
   lookups: Record<FileName, Lookup<Row>>,
-  spelling: string,
-  file: FileName,
+  wanted: FileLookup,
 ): Promise<WithContent<Row>> {
-  const row = await read(context, lookups[file], foldName(spelling), hasContent);
-  if (!row) throw nameNotFound(spelling);
-  if (!hasContent(row)) throw fileNotFound(spelling, file);
-  return row;
+  const found = fileIn(await read(context, lookups[wanted.file], foldName(wanted.name), hasContent), wanted);
+  if (found instanceof Error) throw found;
+  return found;
+}
+
+/** `readFile` for many, with one promise for each kind of file and not several for each name. */
+export async function readFiles(
+  context: Context,
+  lookups: (FileLookup | Refusal)[],
+): Promise<(WithContent<ProvenFile> | Refusal)[]> {
+  const names: Record<FileName, FoldedName[]> = { key: [], pki: [], gua: [] };
+  const places = lookups.map((wanted) => {
+    if (wanted instanceof Error) return wanted;
+    try {
+      return { wanted, index: names[wanted.file].push(foldName(wanted.name)) - 1 };
+    } catch (error) {
+      return asRefusal(error);
+    }
+  });
+  const { provenFile } = context.store.lookups;
+  const rows = await Promise.all(FILE_NAMES.map((file) => provenFile[file].addAll(names[file])));
+  const now = context.now();
+  return Promise.all(
+    places.map((place) => {
+      if (place instanceof Error) return place;
+      const { wanted, index } = place;
+      const row = use(context, rows[FILE_NAMES.indexOf(wanted.file)]?.[index], now, hasContent);
+      return row instanceof Promise ? row.then((renewed) => fileIn(renewed, wanted), asRefusal) : fileIn(row, wanted);
+    }),
+  );
+}
+
+function fileIn<Row extends FileContent>(row: Row | undefined, { name, file }: FileLookup): WithContent<Row> | Refusal {
+  if (!row) return nameNotFound(name);
+  return hasContent(row) ? row : fileNotFound(name, file);
+}
+
+function asRefusal(error: unknown): Refusal {
+  if (isRefusal(error)) return error;
+  throw error;
 }
 
 export async function readEntry(context: Context, spelling: string): Promise<Entry> {

@@ -1,27 +1,31 @@
 import { availableParallelism } from "node:os";
 import { Piscina } from "piscina";
-import sodium from "sodium-native";
 import { packagePath } from "../package-root.js";
 import type { PublicKey } from "../protocol/eddsa.js";
 import { DensysError, unavailable } from "../protocol/errors.js";
 import { SIGNATURE_BYTES } from "../protocol/limits.js";
 import type { PkiSummary } from "../protocol/pki/summary.js";
 import type { AcceptedPki, PkiUpload } from "../protocol/pki/upload.js";
+import { Batcher } from "../store/batcher.js";
 import { COSTLY_CHECK, MAX_QUEUED_CHECKS } from "./capacity.js";
+import verifyAll from "./ed25519-batch.js";
 import type { Gate } from "./gate.js";
 import type { Outcome, Tasks } from "./verifier-worker.js";
 
 type Result<Task extends keyof Tasks> = Awaited<ReturnType<Tasks[Task]>>;
 
+/** Fewer signatures than this take less time than handing them over. */
+const WORTH_A_THREAD = 3;
+
 /** The server's cryptography, charged to the address that asks for it. */
 export class Verifier {
   readonly #gate: Gate;
-  readonly #pool = new Piscina({
-    filename: packagePath("dist/src/phonebook/verifier-worker.js"),
-    minThreads: 0,
-    maxThreads: Math.min(Math.max(availableParallelism() - 1, 1), 4),
-    idleTimeout: 60_000,
-  });
+  readonly #pool = createPool("verifier-worker.js");
+  /** Threads of their own, so that no OpenPGP file holds up a signature. */
+  readonly #ed25519Pool = createPool("ed25519-batch.js");
+  readonly #ed25519 = new Batcher<Uint8Array, boolean>(async (checks) =>
+    checks.length < WORTH_A_THREAD ? verifyAll(checks) : this.#ed25519Pool.run(checks),
+  );
 
   constructor(gate: Gate) {
     this.#gate = gate;
@@ -35,18 +39,10 @@ export class Verifier {
   ): Promise<boolean> {
     if (key.scheme !== "ed25519")
       return this.#offload(source, "verify", { key, message, signature });
-    // libsodium takes less time than handing the work to a thread would.
-    return this.#gate.allow(
-      "checks",
-      source,
-      1,
-      async () =>
-        signature.length === SIGNATURE_BYTES &&
-        sodium.crypto_sign_verify_detached(
-          signature as Buffer,
-          message as Buffer,
-          key.key as Buffer,
-        ),
+    return this.#gate.allow("checks", source, 1, () =>
+      signature.length === SIGNATURE_BYTES
+        ? this.#ed25519.add(Buffer.concat([key.key, signature, message]))
+        : Promise.resolve(false),
     );
   }
 
@@ -58,8 +54,8 @@ export class Verifier {
     return this.#offload(source, "summarizePki", file);
   }
 
-  close(): Promise<void> {
-    return this.#pool.destroy();
+  async close(): Promise<void> {
+    await Promise.all([this.#pool.destroy(), this.#ed25519Pool.destroy()]);
   }
 
   #offload<Task extends keyof Tasks>(
@@ -80,4 +76,15 @@ export class Verifier {
       },
     );
   }
+}
+
+/** Threads start when there is work and end when there is none. */
+function createPool(file: string): Piscina {
+  return new Piscina({
+    filename: packagePath("dist/src/phonebook", file),
+    minThreads: 0,
+    maxThreads: Math.min(Math.max(availableParallelism() - 1, 1), 4),
+    idleTimeout: 60_000,
+    recordTiming: false,
+  });
 }

@@ -5,7 +5,7 @@ import type { Context } from "./context.js";
 import { type WatchEvent, Watcher } from "./watcher.js";
 
 const POLL_MS = 400;
-const NAMES_PER_POLL = 1000;
+const NAMES_PER_POLL = 250;
 
 /**
  * Tells watchers which names to read again. The change feed is the quick way. A steady poll
@@ -109,7 +109,7 @@ export class WatchHub {
   async #compare(names: FoldedName[]): Promise<void> {
     const { store, now } = this.#context;
     try {
-      const rows = await Promise.all(names.map((name) => store.lookups.version.add(name)));
+      const rows = await store.lookups.version.addAll(names);
       const time = now();
       for (const [index, name] of names.entries()) {
         for (const watcher of this.#watchers.get(name) ?? [])

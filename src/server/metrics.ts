@@ -1,4 +1,5 @@
 import { createServer } from "node:http";
+import { collectDefaultMetrics } from "prom-client";
 import { type Bound, bindAll, listenTcp } from "./bind.js";
 import { sendError, sendText } from "./http/exchange.js";
 import type { Telemetry } from "./telemetry.js";
@@ -9,6 +10,7 @@ export function listenForMetrics(
   hosts: string[],
   port: number,
 ): Promise<Bound> {
+  collectDefaultMetrics({ register: registry });
   const open = (host: string, chosen: number): Promise<Bound> => {
     const server = createServer((request, response) => {
       if (request.url !== "/metrics") return sendText(response, 404, "metrics are at /metrics");

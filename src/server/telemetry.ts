@@ -1,29 +1,46 @@
 import type { Logger } from "pino";
-import { collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
+import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import { isRefusal, messageOf } from "../protocol/errors.js";
 
 export type Interface = "rest" | "rpc" | "dns" | "hkp";
 
 const OUTAGE_LOG_INTERVAL_MS = 5000;
+const LABELS = ["interface", "operation", "outcome"];
+/** Updating prom-client for each lookup would take a twentieth of the server's time. */
+const SAMPLE_EVERY = 16;
+
+interface Series {
+  labels: Record<string, string>;
+  count: number;
+}
 
 /** Logs and metrics. Neither ever holds a name, an address, a signature, a token or a file. */
 export class Telemetry {
   readonly log: Logger;
   readonly registry = new Registry();
-  readonly #requests: Histogram | undefined;
+  readonly #series = new Map<string, Series>();
+  readonly #durations: Histogram;
   #lastOutageLog = Number.NEGATIVE_INFINITY;
 
-  /** Metrics are collected only if there is somewhere to read them. */
-  constructor(log: Logger, withMetrics: boolean) {
+  constructor(log: Logger) {
     this.log = log;
-    if (!withMetrics) return;
-    collectDefaultMetrics({ register: this.registry });
-    this.#requests = new Histogram({
-      name: "densys_request_duration_seconds",
+    const registers = [this.registry];
+    const requests: Counter = new Counter({
+      name: "densys_requests_total",
       help: "Requests, by interface, operation, and outcome: ok or the reason for refusal.",
-      labelNames: ["interface", "operation", "outcome"],
+      labelNames: LABELS,
+      registers,
+      collect: () => {
+        requests.reset();
+        for (const { labels, count } of this.#series.values()) requests.inc(labels, count);
+      },
+    });
+    this.#durations = new Histogram({
+      name: "densys_request_duration_seconds",
+      help: `How long requests take, from one in ${SAMPLE_EVERY}.`,
+      labelNames: LABELS,
       buckets: [0.001, 0.005, 0.025, 0.1, 0.5, 2.5],
-      registers: [this.registry],
+      registers,
     });
   }
 
@@ -38,11 +55,17 @@ export class Telemetry {
 
   /** `startedAt` is from `performance.now()`. */
   finished(via: Interface, operation: string, startedAt: number, error?: unknown): void {
-    const ms = performance.now() - startedAt;
     const outcome = error === undefined ? "ok" : this.#failed(error);
-    const labels = { interface: via, operation, outcome };
-    this.#requests?.observe(labels, ms / 1000);
-    this.log.debug(labels, "request");
+    const key = `${via} ${operation} ${outcome}`;
+    let series = this.#series.get(key);
+    if (!series) {
+      series = { labels: { interface: via, operation, outcome }, count: 0 };
+      this.#series.set(key, series);
+    }
+    if (series.count++ % SAMPLE_EVERY === 0) {
+      this.#durations.observe(series.labels, (performance.now() - startedAt) / 1000);
+    }
+    this.log.debug(series.labels, "request");
   }
 
   bug(error: unknown): void {

@@ -1,25 +1,27 @@
 import { unavailable } from "../protocol/errors.js";
-import { withinDeadline } from "./database.js";
 
-const MAX_BATCH_SIZE = 1000;
-/** One batch runs in Postgres while this process reads the requests of the next. */
+const MAX_BATCH_SIZE = 500;
+/** One batch runs elsewhere while this thread works on the requests of the other. */
 const MAX_RUNNING = 2;
+const MIN_SPLIT = 16;
 const MAX_WAITING = 20_000;
 
 interface Waiting<Item, Result> {
-  item: Item;
-  resolve: (result: Result) => void;
+  items: Item[];
+  /** Takes the whole batch's results, and where those for `items` start. */
+  resolve: (results: Result[], start: number) => void;
   reject: (error: unknown) => void;
 }
 
 /**
- * Gathers the work of one event-loop turn into one statement. An item never joins a statement
- * that has started, so its answer is as fresh as a query of its own would be.
+ * Gathers the work of one event-loop turn into one batch. An item never joins a batch that has
+ * started, so its answer is as fresh as a query of its own would be.
  */
 export class Batcher<Item, Result> {
   /** Gives one result for each item, in order. */
   readonly #run: (items: Item[]) => Promise<Result[]>;
-  #waiting: Waiting<Item, Result>[] = [];
+  #queue: Waiting<Item, Result>[] = [];
+  #waiting = 0;
   #running = 0;
   #scheduled = false;
 
@@ -28,36 +30,64 @@ export class Batcher<Item, Result> {
   }
 
   add(item: Item): Promise<Result> {
-    if (this.#waiting.length >= MAX_WAITING) {
-      return Promise.reject(unavailable("the server is overloaded"));
-    }
-    return new Promise((resolve, reject) => {
-      this.#waiting.push({ item, resolve, reject });
-      this.#schedule();
-    });
+    return new Promise((resolve, reject) =>
+      this.#enqueue({ items: [item], resolve: (all, start) => resolve(all[start] as Result), reject }),
+    );
+  }
+
+  addAll(items: Item[]): Promise<Result[]> {
+    if (items.length === 0) return Promise.resolve([]);
+    return new Promise((resolve, reject) =>
+      this.#enqueue({ items, resolve: (all, start) => resolve(all.slice(start, start + items.length)), reject }),
+    );
+  }
+
+  #enqueue(waiting: Waiting<Item, Result>): void {
+    if (this.#waiting >= MAX_WAITING) throw unavailable("the server is overloaded");
+    this.#queue.push(waiting);
+    this.#waiting += waiting.items.length;
+    this.#schedule();
   }
 
   #schedule(): void {
-    if (this.#scheduled || this.#running >= MAX_RUNNING || this.#waiting.length === 0) return;
+    if (this.#scheduled || this.#running >= MAX_RUNNING || this.#waiting === 0) return;
     this.#scheduled = true;
     setImmediate(() => void this.#runNext());
   }
 
   async #runNext(): Promise<void> {
-    const batch = this.#waiting.splice(0, MAX_BATCH_SIZE);
     this.#scheduled = false;
-    if (batch.length === 0) return;
+    // With everything in one batch, this thread would have nothing to do until it is back.
+    const split = this.#running === 0 && this.#waiting >= MIN_SPLIT;
+    const { batch, items } = this.#take(Math.min(this.#waiting / (split ? 2 : 1), MAX_BATCH_SIZE));
+    if (items.length === 0) return;
     this.#running++;
     this.#schedule();
     try {
-      const results = await withinDeadline(this.#run(batch.map(({ item }) => item)));
-      for (const [index, { resolve }] of batch.entries()) resolve(results[index] as Result);
+      const results = await this.#run(items);
+      let start = 0;
+      for (const waiting of batch) {
+        waiting.resolve(results, start);
+        start += waiting.items.length;
+      }
     } catch (error) {
-      // The database is away. Those in the queue would only wait out deadline after deadline.
-      for (const { reject } of [...batch, ...this.#waiting.splice(0)]) reject(error);
+      // As when the database is away. The queue would only wait out deadline after deadline.
+      for (const { reject } of [...batch, ...this.#take(this.#waiting).batch]) reject(error);
     } finally {
       this.#running--;
       this.#schedule();
     }
+  }
+
+  #take(atLeast: number): { batch: Waiting<Item, Result>[]; items: Item[] } {
+    const items: Item[] = [];
+    let count = 0;
+    for (const waiting of this.#queue) {
+      if (items.length >= atLeast) break;
+      for (const item of waiting.items) items.push(item);
+      count++;
+    }
+    this.#waiting -= items.length;
+    return { batch: this.#queue.splice(0, count), items };
   }
 }

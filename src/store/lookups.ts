@@ -5,7 +5,7 @@ import type { FileName } from "../protocol/files.js";
 import type { FoldedName } from "../protocol/name.js";
 import type { Proof } from "../protocol/statement.js";
 import { Batcher } from "./batcher.js";
-import type { Orm } from "./database.js";
+import { type Orm, withinDeadline } from "./database.js";
 import { type Entry, names } from "./schema.js";
 
 /** Lookups return expired rows too; whether a name is alive is the caller's decision. */
@@ -62,15 +62,26 @@ function perFile<T>(make: (file: FileName) => T): Record<FileName, T> {
   return { key: make("key"), pki: make("pki"), gua: make("gua") };
 }
 
+/** Drizzle writes the query, but its general row mapping would cost more than running it. */
 function lookup<Row extends Found>(orm: Orm, columns: Record<keyof Row, PgColumn>): Lookup<Row> {
-  const query = orm
+  const { sql: statement } = orm
     .select(columns as Record<string, PgColumn>)
     .from(names)
-    .where(sql`${names.name} = any(${sql.placeholder("names")}::text[])`)
-    .prepare("lookup");
+    .where(sql`${names.name} = any($1::text[])`)
+    .toSQL();
+  const fields = Object.entries<PgColumn>(columns);
+  const blank = Object.fromEntries(fields.map(([field]) => [field, null]));
+  const toRow = (values: unknown[]): Row => {
+    const row: Record<string, unknown> = { ...blank };
+    fields.forEach(([field, column], index) => {
+      if (values[index] !== null) row[field] = column.mapFromDriverValue(values[index]);
+    });
+    return row as Row;
+  };
   return new Batcher(async (wanted) => {
-    const rows = (await query.execute({ names: wanted })) as unknown as Row[];
-    const byName = new Map(rows.map((row) => [row.name, row]));
+    const query = orm.$client.unsafe(statement, [wanted], { prepare: true }).values();
+    const byName = new Map<FoldedName, Row>();
+    for (const row of (await withinDeadline(query)).map(toRow)) byName.set(row.name, row);
     return wanted.map((name) => byName.get(name));
   });
 }

@@ -76,7 +76,9 @@ function dnsBatcher(orm: Orm, matches: SQL): Batcher<DnsSearch, FoldedName | und
     .prepare("dns_search");
   return new Batcher(async (searches) => {
     const keys = searches.map(({ dnsKey }) => dnsKey);
-    const rows = await query.execute({ keys, now: searches.at(-1)?.now.toISOString() });
+    const rows = await withinDeadline(
+      query.execute({ keys, now: searches.at(-1)?.now.toISOString() }),
+    );
     return rows.map((row) => row.first ?? undefined);
   });
 }

@@ -1,4 +1,4 @@
-import { and, eq, getTableColumns, type SQL, sql } from "drizzle-orm";
+import { and, eq, type SQL, sql } from "drizzle-orm";
 import type { KeyChange } from "../protocol/key-change.js";
 import type { FoldedName } from "../protocol/name.js";
 import { Batcher } from "./batcher.js";
@@ -7,17 +7,7 @@ import { type Database, isDataError, withinDeadline } from "./database.js";
 import type { Version } from "./lookups.js";
 import { type Entry, keyChanges, names } from "./schema.js";
 
-const FIXED = [
-  "name",
-  "displayName",
-  "registrationId",
-  "createdAt",
-  "foldedSkeleton",
-  "spelledSkeleton",
-  "dnsKey",
-] as const;
-
-export type Patch = Partial<Omit<Entry, (typeof FIXED)[number]>>;
+export type Patch = Partial<Entry>;
 
 interface Update {
   checked: Version;
@@ -29,33 +19,36 @@ interface Renewal {
   expiresAt: Date;
 }
 
-const COLUMNS = getTableColumns(names);
-const PATCHABLE = Object.entries(COLUMNS)
-  .filter(([field]) => !(FIXED as readonly string[]).includes(field))
-  .map(([, column]) => column.name)
-  .join(", ");
+/** The files whose writes are frequent, and so share commits. */
+const BATCHED_FILES = ["gua", "key"] as const;
+type BatchedFile = (typeof BATCHED_FILES)[number];
 
 // Both statements skip locked rows, so a batch neither waits for one row nor deadlocks with
 // another batch. Whatever a batch leaves undone is then tried alone.
 
-const UPDATE_MANY = `
-  with ready as (
-    select c.index, c.name, c.patch
-    from jsonb_to_recordset($1::jsonb)
-      as c(index int, name text, registration_id bytea, revision bigint, patch jsonb)
-    cross join lateral (
-      select from names
-      where name = c.name and registration_id = c.registration_id and revision = c.revision
-      for no key update skip locked
-    ) as unchanged
-  )
-  update names set (${PATCHABLE}) = (select ${PATCHABLE} from jsonb_populate_record(names, patch))
-  from ready where names.name = ready.name
-  returning ready.index`;
+const storeMany = (file: BatchedFile): string => `
+  update names set
+    revision = write.revision + 1, ${file} = write.content, ${file}_proof = write.proof,
+    last_request = write.request, refuses_bare_rotation = refuses_bare_rotation or write.refuses,
+    expires_at = $8::timestamptz
+  from unnest($1::text[], $2::bytea[], $3::bigint[], $4::bytea[], $5::bytea[], $6::bytea[], $7::bool[])
+    with ordinality as write(name, registration_id, revision, content, proof, request, refuses, position)
+  cross join lateral (
+    select ctid from names
+    where name = write.name and registration_id = write.registration_id and revision = write.revision
+    for no key update skip locked
+  ) as unchanged
+  where names.ctid = unchanged.ctid
+  returning write.position::int`;
+
+/** The fields that `storeMany` sets, besides the file and its proof. */
+const ROUTINE = new Set(["revision", "lastRequest", "refusesBareRotation", "expiresAt"]);
 
 const RENEW_MANY = `
   update names set expires_at = greatest(expires_at, $2::timestamptz)
-  where name in (select name from names where name = any($1::text[]) for no key update skip locked)
+  where ctid = any(array(
+    select ctid from names where name = any($1::text[]) for no key update skip locked
+  ))
   returning name`;
 
 /**
@@ -65,7 +58,10 @@ const RENEW_MANY = `
 export class Writes {
   readonly #database: Database;
   readonly #feed: ChangeFeed;
-  readonly #updates = new Batcher<Update, boolean>((updates) => this.#updateMany(updates));
+  readonly #fileWrites = {
+    gua: new Batcher<Update, boolean>((updates) => this.#storeMany("gua", updates)),
+    key: new Batcher<Update, boolean>((updates) => this.#storeMany("key", updates)),
+  };
   readonly #renewals = new Batcher<Renewal, boolean>((renewals) => this.#renewMany(renewals));
 
   constructor(database: Database, feed: ChangeFeed) {
@@ -74,8 +70,9 @@ export class Writes {
   }
 
   async update(checked: Version, patch: Patch): Promise<boolean> {
+    const file = BATCHED_FILES.find((candidate) => onlyStores(patch, candidate));
     const done =
-      (await this.#updates.add({ checked, patch })) ||
+      (file && (await this.#fileWrites[file].add({ checked, patch }))) ||
       (await affectsRow(this.#database.general.update(names).set(patch).where(isAt(checked))));
     return this.#announce(checked.name, done);
   }
@@ -103,34 +100,38 @@ export class Writes {
     );
   }
 
-  async #updateMany(updates: Update[]): Promise<boolean[]> {
-    const rows = updates.map(({ checked, patch }, index) => ({
-      index,
-      name: checked.name,
-      registration_id: asJson(checked.registrationId),
-      revision: checked.revision,
-      patch: patchAsJson(patch),
-    }));
-    const done = await this.#runBatch(UPDATE_MANY, [JSON.stringify(rows)]);
-    return updates.map((_, index) => done.has(index));
+  async #storeMany(file: BatchedFile, updates: Update[]): Promise<boolean[]> {
+    const proof = `${file}Proof` as const;
+    const done = await this.#runBatch(storeMany(file), [
+      updates.map(({ checked }) => checked.name),
+      updates.map(({ checked }) => checked.registrationId),
+      updates.map(({ checked }) => checked.revision),
+      updates.map(({ patch }) => patch[file]),
+      updates.map(({ patch }) => (patch[proof] ? names[proof].mapToDriverValue(patch[proof]) : null)),
+      updates.map(({ patch }) => patch.lastRequest),
+      updates.map(({ patch }) => patch.refusesBareRotation === true),
+      updates.at(-1)?.patch.expiresAt?.toISOString(),
+    ]);
+    return updates.map((_, index) => done.has(index + 1));
   }
 
   async #renewMany(renewals: Renewal[]): Promise<boolean[]> {
-    const latest = new Date(Math.max(...renewals.map(({ expiresAt }) => expiresAt.getTime())));
     const wanted = renewals.map(({ name }) => name);
-    const done = await this.#runBatch(RENEW_MANY, [wanted, latest.toISOString()]);
+    const done = await this.#runBatch(RENEW_MANY, [wanted, renewals.at(-1)?.expiresAt.toISOString()]);
     return wanted.map((name) => done.has(name));
   }
 
   /** Gives the first column of each returned row. */
-  async #runBatch(statement: string, parameters: (string | string[])[]): Promise<Set<unknown>> {
+  async #runBatch(statement: string, parameters: unknown[]): Promise<Set<unknown>> {
     try {
       const client = this.#database.batches.$client;
-      const rows = await client.unsafe(statement, parameters, { prepare: true }).values();
+      const rows = await withinDeadline(
+        client.unsafe(statement, parameters as never[], { prepare: true }).values(),
+      );
       return new Set(rows.map(([first]) => first));
     } catch (error) {
       // One item's fault: alone, it fails and the others succeed.
-      if (isDataError(error)) return new Set();
+      if (isDataError((error as Error).cause)) return new Set();
       throw error;
     }
   }
@@ -153,16 +154,7 @@ async function affectsRow(query: PromiseLike<{ count: number }>): Promise<boolea
   return (await withinDeadline(query)).count > 0;
 }
 
-function patchAsJson(patch: Patch): Record<string, unknown> {
-  const json: Record<string, unknown> = {};
-  for (const [field, value] of Object.entries(patch)) {
-    const column = COLUMNS[field as keyof Patch];
-    json[column.name] = value === null ? null : asJson(column.mapToDriverValue(value));
-  }
-  return json;
-}
-
-function asJson(value: unknown): unknown {
-  if (!(value instanceof Uint8Array)) return value;
-  return `\\x${Buffer.from(value.buffer, value.byteOffset, value.length).toString("hex")}`;
+function onlyStores(patch: Patch, file: BatchedFile): boolean {
+  const isRoutine = (field: string): boolean => field.startsWith(file) || ROUTINE.has(field);
+  return Boolean(patch[file]) && Object.keys(patch).every(isRoutine);
 }

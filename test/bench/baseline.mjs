@@ -7,6 +7,8 @@ const [kind, port] = process.argv.slice(2);
 const reply = Buffer.alloc(64);
 const handlers = {
   constant: (_request, response) => response.end(reply),
-  connect: connectNodeAdapter({ routes: (router) => router.rpc(PhonebookService.method.get, () => ({})) }),
+  connect: connectNodeAdapter({
+    routes: (router) => router.rpc(PhonebookService.method.get, () => ({})),
+  }),
 };
 createServer(handlers[kind]).listen(port, "::1");

@@ -19,7 +19,11 @@ export function signersFor(scheme, count = KEYS) {
       sodium.crypto_sign_detached(signature, content, Buffer.concat([seed, key]));
       return signature;
     };
-    return { seed, key, signed: (text) => Buffer.concat([sign(Buffer.from(text)), Buffer.from(text)]) };
+    return {
+      seed,
+      key,
+      signed: (text) => Buffer.concat([sign(Buffer.from(text)), Buffer.from(text)]),
+    };
   });
 }
 
@@ -33,7 +37,11 @@ export async function query(url, work) {
 }
 
 /** Makes a database of names as the CLI leaves them: two keys and an address, each file with a proof. */
-export async function createDataset(adminUrl, database, { count, signers, scheme = "ed25519", idleDays = 0 }) {
+export async function createDataset(
+  adminUrl,
+  database,
+  { count, signers, scheme = "ed25519", idleDays = 0 },
+) {
   const url = adminUrl.replace("/postgres?", `/${database}?`);
   await query(adminUrl, (sql) => sql`create database ${sql(database)}`);
   await migrate(url);

@@ -10,17 +10,42 @@ let seed = 0;
 
 export async function wrk(url, seconds, kind, count, extra = "") {
   const options = ["-t1", `-c${CONNECTIONS}`, `-d${seconds}s`, "--timeout=10s", "-s", SCRIPT];
-  const { stdout } = await execute("wrk", [...options, url, "--", kind, `${count}`, `${++seed}`, `${extra}`]);
+  const { stdout } = await execute("wrk", [
+    ...options,
+    url,
+    "--",
+    kind,
+    `${count}`,
+    `${++seed}`,
+    `${extra}`,
+  ]);
   const result = JSON.parse(stdout.slice(stdout.indexOf("{")));
   return { ...result, rate: result.requests / result.seconds };
 }
 
 export async function dnsperf(port, seconds, queries) {
-  const options = ["-s", "127.0.0.1", "-p", `${port}`, "-d", queries, "-l", `${seconds}`, "-c", `${CONNECTIONS}`, "-q", `${CONNECTIONS}`];
+  const options = [
+    "-s",
+    "127.0.0.1",
+    "-p",
+    `${port}`,
+    "-d",
+    queries,
+    "-l",
+    `${seconds}`,
+    "-c",
+    `${CONNECTIONS}`,
+    "-q",
+    `${CONNECTIONS}`,
+  ];
   const { stdout } = await execute("dnsperf", options);
   const figure = (pattern) => Number(pattern.exec(stdout)?.[1] ?? 0);
   const requests = figure(/Queries sent: +(\d+)/);
-  return { requests, rate: figure(/per second: +([\d.]+)/), errors: requests - figure(/NOERROR (\d+)/) };
+  return {
+    requests,
+    rate: figure(/per second: +([\d.]+)/),
+    errors: requests - figure(/NOERROR (\d+)/),
+  };
 }
 
 /** The load tools see only statuses. So while one runs, `isRight` asks questions and checks their answers. */

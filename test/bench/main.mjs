@@ -28,9 +28,13 @@ const TARGETS = [
 ];
 
 process.env.PATH += ":/usr/sbin";
-const missing = Object.keys(TOOLS).filter((tool) => spawnSync("sh", ["-c", `command -v ${tool}`]).status !== 0);
+const missing = Object.keys(TOOLS).filter(
+  (tool) => spawnSync("sh", ["-c", `command -v ${tool}`]).status !== 0,
+);
 if (missing.length > 0) {
-  console.error(`the benchmark needs: apt-get install ${missing.map((tool) => TOOLS[tool]).join(" ")}`);
+  console.error(
+    `the benchmark needs: apt-get install ${missing.map((tool) => TOOLS[tool]).join(" ")}`,
+  );
   process.exit(1);
 }
 
@@ -44,7 +48,9 @@ try {
   for (let round = 0; round <= ROUNDS; round++) {
     for (const [name, measure] of chosen) {
       const result = await measure(round === 0 ? WARM_UP_SECONDS : SECONDS);
-      console.error(`${round === 0 ? "warm-up" : `round ${round}`}: ${name}: ${Math.round(result.rate)}/s`);
+      console.error(
+        `${round === 0 ? "warm-up" : `round ${round}`}: ${name}: ${Math.round(result.rate)}/s`,
+      );
       if (round > 0) runs.get(name).push(result);
     }
   }
@@ -56,7 +62,11 @@ try {
 }
 
 function report(runs, facts) {
-  const figures = (name, field) => runs.get(name)?.map((run) => run[field] ?? 0).sort((a, b) => a - b) ?? [];
+  const figures = (name, field) =>
+    runs
+      .get(name)
+      ?.map((run) => run[field] ?? 0)
+      .sort((a, b) => a - b) ?? [];
   const median = (name, field = "rate") => figures(name, field)[Math.floor(ROUNDS / 2)];
   const total = (name, field) => figures(name, field).reduce((sum, value) => sum + value);
   const round = (value) => Number(value.toPrecision(3)).toLocaleString("en");
@@ -66,12 +76,21 @@ function report(runs, facts) {
   row("scenario", "a second", "range", "p99 ms", "answers checked", "errors");
   for (const name of runs.keys()) {
     const rates = figures(name, "rate").map(round);
-    row(name, round(median(name)), `${rates[0]} to ${rates.at(-1)}`, median(name, "p99Ms") ? round(median(name, "p99Ms")) : "", total(name, "checked") || "", total(name, "errors"));
+    row(
+      name,
+      round(median(name)),
+      `${rates[0]} to ${rates.at(-1)}`,
+      median(name, "p99Ms") ? round(median(name, "p99Ms")) : "",
+      total(name, "checked") || "",
+      total(name, "errors"),
+    );
     if (total(name, "errors") > 0) process.exitCode = 1;
   }
   console.log();
   row("ratio", "measured", "target", "met");
-  for (const [ours, theirs, least] of TARGETS.filter((target) => target.slice(0, 2).every((name) => runs.has(name)))) {
+  for (const [ours, theirs, least] of TARGETS.filter((target) =>
+    target.slice(0, 2).every((name) => runs.has(name)),
+  )) {
     const ratio = median(ours) / median(theirs);
     row(`${ours} ÷ ${theirs}`, ratio.toFixed(2), least, ratio >= least ? "yes" : "NO");
   }
@@ -80,5 +99,6 @@ function report(runs, facts) {
     "p99 of REST GET ÷ node:http": median("REST GET", "p99Ms") / median("node:http", "p99Ms"),
     "p99 of watch delivery in ms": median("signed POST, 5,000 watches", "deliveryP99Ms"),
   };
-  for (const [label, value] of Object.entries({ ...tails, ...facts })) if (value) console.log(`${label}: ${round(value)}`);
+  for (const [label, value] of Object.entries({ ...tails, ...facts }))
+    if (value) console.log(`${label}: ${round(value)}`);
 }

@@ -11,7 +11,9 @@ export async function openWatches({ port }, count) {
       const message = `\n\x0e${nameAt(sockets.length)}`;
       const body = `\0\0\0\0${String.fromCharCode(message.length)}${message}`;
       const socket = connect(port, "::1");
-      socket.write(`POST /densys.v1.PhonebookService/Watch HTTP/1.1\r\nHost: bench\r\nContent-Type: application/connect+proto\r\nContent-Length: ${body.length}\r\n\r\n${body}`);
+      socket.write(
+        `POST /densys.v1.PhonebookService/Watch HTTP/1.1\r\nHost: bench\r\nContent-Type: application/connect+proto\r\nContent-Length: ${body.length}\r\n\r\n${body}`,
+      );
       sockets.push(socket);
       return once(socket, "data");
     });

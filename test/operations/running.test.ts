@@ -25,7 +25,7 @@ test("logs and metrics count requests, and hold nothing of what was in them", as
     expect((await rest(server.url).put(name, "gua", "::1\nprivate", identity)).status).toBe(503);
     const metrics = await (await fetch(`http://127.0.0.1:${server.metricsPort}/metrics`)).text();
     expect(metrics).toContain(
-      'densys_request_duration_seconds_count{interface="rest",operation="get",outcome="file_not_found"} 1',
+      'densys_requests_total{interface="rest",operation="get",outcome="file_not_found"} 1',
     );
     expect(server.logs.join()).toContain("trap");
     for (const secret of [

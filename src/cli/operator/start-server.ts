@@ -100,7 +100,7 @@ async function listen(
 ): Promise<Pick<RunningServer, "port" | "dnsPort" | "metricsPort">> {
   const { dnsZone, metricsPort } = settings;
   const rateLimit = settings.rateLimit === "on";
-  const telemetry = new Telemetry(log, metricsPort !== undefined);
+  const telemetry = new Telemetry(log);
   const sources = new Sources(settings.trustedProxies ?? []);
   const router = createRouter(
     { phonebook, sources, telemetry, dnsZone },

@@ -3,6 +3,7 @@ import type { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
 import type { WriteRequest } from "../../phonebook/authorize.js";
 import { foldName } from "../../protocol/name.js";
 import type { Services } from "../services.js";
+import { toBatchGetResponse } from "./batch-encoding.js";
 import { runCall, toConnectError } from "./call.js";
 import {
   boundWrite,
@@ -16,7 +17,6 @@ import {
   toChallenge,
   toGetResponse,
   toKeyChange,
-  toLookupResult,
   toNameCheck,
   toRecord,
   WATCH_EVENTS,
@@ -27,9 +27,9 @@ export function phonebookService(services: Services): ServiceImpl<typeof Phonebo
   const { phonebook } = services;
 
   const unary =
-    <In, Out>(method: (request: In, source: string) => Promise<Out>) =>
+    <In, Out>(method: (request: In, source: string, context: HandlerContext) => Promise<Out>) =>
     (request: In, context: HandlerContext): Promise<Out> =>
-      runCall(services, context, (source) => method(request, source));
+      runCall(services, context, (source) => method(request, source, context));
 
   const write = <In extends { name: string }>(parse: (request: In) => WriteRequest) =>
     unary(async (request: In, source) => {
@@ -59,9 +59,12 @@ export function phonebookService(services: Services): ServiceImpl<typeof Phonebo
       toGetResponse(await phonebook.get(source, name, parseFile(file))),
     ),
 
-    batchGet: unary(async ({ lookups }, source) => ({
-      results: (await phonebook.batchGet(source, lookups.map(parseLookup))).map(toLookupResult),
-    })),
+    batchGet: unary(async ({ lookups }, source, { requestHeader }) =>
+      toBatchGetResponse(
+        await phonebook.batchGet(source, lookups.map(parseLookup)),
+        requestHeader.get("content-type"),
+      ),
+    ),
 
     getRecord: unary(async ({ name }, source) => ({
       record: toRecord(await phonebook.getEntry(source, name), services),

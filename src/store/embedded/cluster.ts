@@ -62,6 +62,8 @@ export class Cluster {
     const settings = [
       "listen_addresses=",
       "port=5432",
+      // After each checkpoint, the first write to a page logs all of it. So have fewer under load.
+      "max_wal_size=4GB",
       // Postgres's default of 128 MB holds a quarter of a million names. Only what is used is taken.
       `shared_buffers=${Math.floor(Math.min(memoryBytes() / 8, 2 ** 30) / 2 ** 20)}MB`,
       `unix_socket_directories="${inside}"`,
