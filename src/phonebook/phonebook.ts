@@ -26,11 +26,11 @@ import {
   provision,
 } from "./provision.js";
 import {
+  type FileLookup,
   type KeyHistoryPage,
   readEntry,
   readFile,
   readFiles,
-  type FileLookup,
   readKeyHistory,
   type WithContent,
 } from "./read.js";

@@ -54,7 +54,9 @@ function use<Row extends Found>(
   if (!row || isExpired(row.expiresAt, now)) return undefined;
   if (!needsRenewal(row.expiresAt, now) || !isUse(row)) return row;
   const expiresAt = expiryAfterUse(now);
-  return store.writes.renew(row.name, expiresAt).then((alive) => (alive ? { ...row, expiresAt } : undefined));
+  return store.writes
+    .renew(row.name, expiresAt)
+    .then((alive) => (alive ? { ...row, expiresAt } : undefined));
 }
 
 export function hasContent<Row extends FileContent>(row: Row): row is WithContent<Row> {
@@ -66,7 +68,10 @@ export async function readFile<Row extends FileContent>(
   lookups: Record<FileName, Lookup<Row>>,
   wanted: FileLookup,
 ): Promise<WithContent<Row>> {
-  const found = fileIn(await read(context, lookups[wanted.file], foldName(wanted.name), hasContent), wanted);
+  const found = fileIn(
+    await read(context, lookups[wanted.file], foldName(wanted.name), hasContent),
+    wanted,
+  );
   if (found instanceof Error) throw found;
   return found;
 }
@@ -93,12 +98,17 @@ export async function readFiles(
       if (place instanceof Error) return place;
       const { wanted, index } = place;
       const row = use(context, rows[FILE_NAMES.indexOf(wanted.file)]?.[index], now, hasContent);
-      return row instanceof Promise ? row.then((renewed) => fileIn(renewed, wanted), asRefusal) : fileIn(row, wanted);
+      return row instanceof Promise
+        ? row.then((renewed) => fileIn(renewed, wanted), asRefusal)
+        : fileIn(row, wanted);
     }),
   );
 }
 
-function fileIn<Row extends FileContent>(row: Row | undefined, { name, file }: FileLookup): WithContent<Row> | Refusal {
+function fileIn<Row extends FileContent>(
+  row: Row | undefined,
+  { name, file }: FileLookup,
+): WithContent<Row> | Refusal {
   if (!row) return nameNotFound(name);
   return hasContent(row) ? row : fileNotFound(name, file);
 }

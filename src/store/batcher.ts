@@ -31,14 +31,22 @@ export class Batcher<Item, Result> {
 
   add(item: Item): Promise<Result> {
     return new Promise((resolve, reject) =>
-      this.#enqueue({ items: [item], resolve: (all, start) => resolve(all[start] as Result), reject }),
+      this.#enqueue({
+        items: [item],
+        resolve: (all, start) => resolve(all[start] as Result),
+        reject,
+      }),
     );
   }
 
   addAll(items: Item[]): Promise<Result[]> {
     if (items.length === 0) return Promise.resolve([]);
     return new Promise((resolve, reject) =>
-      this.#enqueue({ items, resolve: (all, start) => resolve(all.slice(start, start + items.length)), reject }),
+      this.#enqueue({
+        items,
+        resolve: (all, start) => resolve(all.slice(start, start + items.length)),
+        reject,
+      }),
     );
   }
 

@@ -107,7 +107,9 @@ export class Writes {
       updates.map(({ checked }) => checked.registrationId),
       updates.map(({ checked }) => checked.revision),
       updates.map(({ patch }) => patch[file]),
-      updates.map(({ patch }) => (patch[proof] ? names[proof].mapToDriverValue(patch[proof]) : null)),
+      updates.map(({ patch }) =>
+        patch[proof] ? names[proof].mapToDriverValue(patch[proof]) : null,
+      ),
       updates.map(({ patch }) => patch.lastRequest),
       updates.map(({ patch }) => patch.refusesBareRotation === true),
       updates.at(-1)?.patch.expiresAt?.toISOString(),
@@ -117,7 +119,10 @@ export class Writes {
 
   async #renewMany(renewals: Renewal[]): Promise<boolean[]> {
     const wanted = renewals.map(({ name }) => name);
-    const done = await this.#runBatch(RENEW_MANY, [wanted, renewals.at(-1)?.expiresAt.toISOString()]);
+    const done = await this.#runBatch(RENEW_MANY, [
+      wanted,
+      renewals.at(-1)?.expiresAt.toISOString(),
+    ]);
     return wanted.map((name) => done.has(name));
   }
 

@@ -58,6 +58,7 @@ export async function createDataset(
       lateral (select sha256(name::bytea) as digest, '\\x000000000000000002'::bytea || sha512(name::bytea) as proof) as d
       order by digest`;
     await sql`vacuum (analyze, freeze) names`;
+    await sql`checkpoint`;
   });
   return url;
 }

@@ -68,6 +68,12 @@ function report(runs, facts) {
       ?.map((run) => run[field] ?? 0)
       .sort((a, b) => a - b) ?? [];
   const median = (name, field = "rate") => figures(name, field)[Math.floor(ROUNDS / 2)];
+  // Within each round, since a shared machine's speed drifts from one to the next.
+  const medianRatio = (ours, theirs, field = "rate") =>
+    runs
+      .get(ours)
+      ?.map((run, index) => run[field] / runs.get(theirs)?.[index][field])
+      .sort((a, b) => a - b)[Math.floor(ROUNDS / 2)];
   const total = (name, field) => figures(name, field).reduce((sum, value) => sum + value);
   const round = (value) => Number(value.toPrecision(3)).toLocaleString("en");
   const row = (...cells) => console.log(`| ${cells.join(" | ")} |`);
@@ -91,12 +97,12 @@ function report(runs, facts) {
   for (const [ours, theirs, least] of TARGETS.filter((target) =>
     target.slice(0, 2).every((name) => runs.has(name)),
   )) {
-    const ratio = median(ours) / median(theirs);
+    const ratio = medianRatio(ours, theirs);
     row(`${ours} ÷ ${theirs}`, ratio.toFixed(2), least, ratio >= least ? "yes" : "NO");
   }
   console.log();
   const tails = {
-    "p99 of REST GET ÷ node:http": median("REST GET", "p99Ms") / median("node:http", "p99Ms"),
+    "p99 of REST GET ÷ node:http": medianRatio("REST GET", "node:http", "p99Ms"),
     "p99 of watch delivery in ms": median("signed POST, 5,000 watches", "deliveryP99Ms"),
   };
   for (const [label, value] of Object.entries({ ...tails, ...facts }))

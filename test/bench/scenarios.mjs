@@ -164,6 +164,8 @@ export function createScenarios(folder, postgresUrl) {
 
   let idleNamesUsed = 0;
   const scenarios = {
+    nginx: plain("nginx", "get"),
+    "etcd get": plain("etcd", "etcd_get"),
     "node:http": plain("constant", "get"),
     "REST GET": async (seconds) => get(await main(), seconds),
     "REST GET, 100,000 names": async (seconds) => get(await fewer(), seconds, "get", FEWER_NAMES),
@@ -173,8 +175,6 @@ export function createScenarios(folder, postgresUrl) {
       if (idleNamesUsed > NAMES) throw new Error("the idle names have run out; use shorter runs");
       return result;
     },
-    nginx: plain("nginx", "get"),
-    "etcd get": plain("etcd", "etcd_get"),
     async "DNS AAAA"(seconds) {
       const [{ dnsPort }, queries, resolver] = [
         await main(),
