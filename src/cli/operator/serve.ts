@@ -1,4 +1,5 @@
 import { once } from "node:events";
+import { setFlagsFromString } from "node:v8";
 import { destination, pino, stdTimeFunctions } from "pino";
 import { table } from "../describe.js";
 import { DEFAULT_SERVER } from "../session.js";
@@ -8,6 +9,8 @@ import { type RunningServer, startServer } from "./start-server.js";
 
 /** Runs the server until SIGINT or SIGTERM. Logs go to stderr as JSON lines. */
 export async function serve(settings: Settings, asJson: boolean): Promise<void> {
+  // With memory to spare, V8 lets garbage grow to four times the live heap before it collects.
+  setFlagsFromString("--heap-growing-percent=80");
   const interrupted = untilInterrupted();
   // A log that cannot be written, as on a full disk, must not stop the server or fill its memory.
   const stderr = destination({ dest: 2, sync: true, maxLength: 1 << 20 }).on("error", () => {});
