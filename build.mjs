@@ -1,18 +1,22 @@
 // Builds dist/: the package with tsc, and the pages with esbuild.
 import { spawnSync } from "node:child_process";
-import { chmodSync, rmSync } from "node:fs";
+import { chmodSync, renameSync, rmSync } from "node:fs";
 import { build } from "esbuild";
 
-rmSync("dist", { recursive: true, force: true });
-const tsc = spawnSync(process.execPath, ["node_modules/typescript/bin/tsc"], { stdio: "inherit" });
-if (tsc.status !== 0) process.exit(1);
-chmodSync("dist/src/cli/main.js", 0o755);
+// Built aside and swapped in, since a server may be running from dist/.
+const out = "dist.new";
+const remove = (path) => rmSync(path, { recursive: true, force: true });
+
+remove(out);
+const tsc = ["node_modules/typescript/bin/tsc", "--outDir", out];
+if (spawnSync(process.execPath, tsc, { stdio: "inherit" }).status !== 0) process.exit(1);
+chmodSync(`${out}/src/cli/main.js`, 0o755);
 // Only the bundles of the pages ship.
-rmSync("dist/src/web", { recursive: true, force: true });
+remove(`${out}/src/web`);
 
 await build({
   entryPoints: ["src/web/*.html", "src/web/*.css", "src/web/*.svg", "src/web/*-page.ts"],
-  outdir: "dist/web",
+  outdir: `${out}/web`,
   loader: { ".html": "copy", ".svg": "copy" },
   bundle: true,
   splitting: true,
@@ -21,3 +25,6 @@ await build({
   target: "es2022",
   logLevel: "warning",
 });
+
+remove("dist");
+renameSync(out, "dist");

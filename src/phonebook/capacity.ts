@@ -27,6 +27,7 @@ export const RATE_LIMIT_PAUSE_MS = 100;
 export const MAX_TRACKED_ADDRESSES = 50_000;
 
 export const MAX_WATCHES_PER_ADDRESS = 64;
+export const MAX_WATCHES = 15_000;
 export const MAX_WATCHED_NAMES = 200_000;
 
 /** Writes, provisions and searches under way; lookups have their own bound in the store. */

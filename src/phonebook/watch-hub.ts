@@ -1,6 +1,6 @@
 import { unavailable } from "../protocol/errors.js";
 import type { FoldedName } from "../protocol/name.js";
-import { MAX_WATCHED_NAMES } from "./capacity.js";
+import { MAX_WATCHED_NAMES, MAX_WATCHES } from "./capacity.js";
 import type { Context } from "./context.js";
 import { type WatchEvent, Watcher } from "./watcher.js";
 
@@ -17,6 +17,7 @@ export class WatchHub {
   readonly #watchers = new Map<FoldedName, Set<Watcher>>();
   readonly #timer = setInterval(() => void this.#poll(), POLL_MS).unref();
   #rotation: Iterator<FoldedName> = this.#watchers.keys();
+  #streams = 0;
   #watchedNames = 0;
   #listening = false;
   #polling = false;
@@ -36,7 +37,7 @@ export class WatchHub {
     names: FoldedName[],
     signal: AbortSignal,
   ): AsyncGenerator<WatchEvent> {
-    if (this.#watchedNames + names.length > MAX_WATCHED_NAMES) {
+    if (this.#streams >= MAX_WATCHES || this.#watchedNames + names.length > MAX_WATCHED_NAMES) {
       throw unavailable("the server has too many watches open");
     }
     if (!signal.aborted && !this.#closed) {
@@ -65,6 +66,7 @@ export class WatchHub {
     for (const name of watcher.names) {
       this.#watchers.set(name, (this.#watchers.get(name) ?? new Set()).add(watcher));
     }
+    this.#streams++;
     this.#watchedNames += watcher.names.length;
     this.#listen();
     return () => {
@@ -74,6 +76,7 @@ export class WatchHub {
         watchers?.delete(watcher);
         if (watchers?.size === 0) this.#watchers.delete(name);
       }
+      this.#streams--;
       this.#watchedNames -= watcher.names.length;
       release();
     };

@@ -130,7 +130,9 @@ export async function startWorkload(urls, postgres) {
       running = false;
       await Promise.all(clients);
       expect(violations).toEqual([]);
-      const journal = await survivor.sql((sql) => sql`select * from journal order by name, id`);
+      const journal = await survivor.sql(
+        (sql) => sql`select * from journal where name like 'name_' order by name, id`,
+      );
       const kept = new Set(
         journal.map(({ name, revision, key }) => `${name} ${revision} ${hex(key)}`),
       );
