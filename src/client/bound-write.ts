@@ -1,24 +1,25 @@
 import type { CallOptions } from "@connectrpc/connect";
 import { equalBytes, NO_BYTES } from "../protocol/bytes.js";
 import { createSignature, samePublicKey } from "../protocol/eddsa.js";
-import { hasReason } from "../protocol/errors.js";
+import { DensysError, hasReason } from "../protocol/errors.js";
 import type { FileName } from "../protocol/files.js";
-import type { FoldedName } from "../protocol/name.js";
 import { type Change, encodeStatement } from "../protocol/statement.js";
 import { WIRE_FILES, WIRE_SCHEMES } from "../protocol/wire.js";
 import { type Connection, type Rpc, sleep } from "./connection.js";
 import type { Identity } from "./identity.js";
-import { type Claim, claimOfRecord } from "./record.js";
+import type { Claim } from "./record.js";
 
 const MAX_CONFLICTS = 30;
 
 export interface WritePlan {
-  name: FoldedName;
   signer: Identity;
   /** The new owner, for a rotation. */
   heir?: Identity;
-  /** Asked again after each conflict. */
+  /** These two are asked again after each conflict. */
+  read: () => Promise<Claim>;
   change: (current: Claim) => Change;
+  /** Whether the change builds on the stored file, so that a later write does not make it moot. */
+  isEdit?: boolean;
 }
 
 /**
@@ -28,7 +29,7 @@ export interface WritePlan {
  * Returns what is now known about the name.
  */
 export async function writeBound(connection: Connection, plan: WritePlan): Promise<Claim> {
-  let current = await fetchClaim(connection, plan.name);
+  let current = await plan.read();
   for (let conflicts = 1; ; conflicts++) {
     const change = plan.change(current);
     const { send, outcome } = prepare(plan, current, change);
@@ -44,41 +45,45 @@ export async function writeBound(connection: Connection, plan: WritePlan): Promi
       if (!hasReason(error, "stale_revision") || conflicts === MAX_CONFLICTS) throw error;
 
       await sleep(Math.random() * 20 * conflicts);
-      const latest = await fetchClaim(connection, plan.name);
+      const latest = await plan.read();
       // A name that was provisioned again is not the one that the caller meant.
       if (!equalBytes(latest.registrationId, current.registrationId)) {
         if (inDoubt && deletedName) return outcome;
         throw error;
       }
-      if (inDoubt && isOvertaken(plan, change, current, latest)) {
-        return { ...outcome, files: {} };
+      const fate = inDoubt ? fateOf(change, current, outcome, latest) : "not made";
+      if (fate === "made") return outcome;
+      if (fate === "overtaken") {
+        // Made or not, the later write stands. Making ours now would undo that one.
+        if (!plan.isEdit) return { ...outcome, files: {} };
+        throw new DensysError(
+          "stale_revision",
+          "the edit's reply was lost, and the file has changed since; read it to see whether the edit is there",
+        );
       }
       current = latest;
     }
   }
 }
 
-export async function fetchClaim(connection: Connection, name: FoldedName): Promise<Claim> {
-  const { record } = await connection.call((rpc, options) => rpc.getRecord({ name }, options));
-  return claimOfRecord(name, record);
-}
-
-/**
- * Whether a change whose reply was lost must not be made again: it has been made, or a later
- * write to the same file has. Repeating it then would undo that later write.
- */
-function isOvertaken(
-  { signer, heir }: WritePlan,
+/** What became of a change whose reply was lost, and whose repeat was then stale. */
+function fateOf(
   change: Change,
   before: Claim,
+  hoped: Claim,
   after: Claim,
-): boolean {
-  if (!samePublicKey(after.owner, (heir ?? signer).publicKey)) return false;
-  if (change.operation === "rotate" || change.operation === "undo") return true;
-  if (change.operation === "put") return hasChanged(change.file, before, after);
-  return (
-    change.operation === "delete" && change.file !== "key" && hasChanged(change.file, before, after)
-  );
+): "made" | "not made" | "overtaken" {
+  // Had ours made the current revision, the repeat would have succeeded.
+  if (after.revision === hoped.revision || !samePublicKey(after.owner, hoped.owner))
+    return "not made";
+  if (change.operation === "rotate" || change.operation === "undo") return "made";
+  if (!("file" in change) || (change.operation === "delete" && change.file === "key"))
+    return "not made";
+  const [proof, ours] = [after, hoped].map(({ files }) => files[change.file]?.proof);
+  if (proof?.revision === hoped.revision) {
+    return ours && equalBytes(proof.signature, ours.signature) ? "made" : "not made";
+  }
+  return hasChanged(change.file, before, after) ? "overtaken" : "not made";
 }
 
 function hasChanged(file: FileName, before: Claim, after: Claim): boolean {
@@ -90,8 +95,8 @@ function hasChanged(file: FileName, before: Claim, after: Claim): boolean {
 }
 
 function prepare(
-  { name, signer, heir }: WritePlan,
-  { registrationId, revision: current }: Claim,
+  { signer, heir }: WritePlan,
+  { name, registrationId, revision: current }: Claim,
   change: Change,
 ): { send: (rpc: Rpc, options: CallOptions) => Promise<unknown>; outcome: Claim } {
   const revision = current + 1;

@@ -1,17 +1,15 @@
-import type { GetResponse } from "../../gen/densys/v1/phonebook_pb.js";
-import type { Record as WireRecord } from "../../gen/densys/v1/record_pb.js";
-import { equalBytes, toBytes, toHex } from "../protocol/bytes.js";
+import { toBytes, toHex } from "../protocol/bytes.js";
 import { type PublicKey, samePublicKey } from "../protocol/eddsa.js";
 import { DensysError } from "../protocol/errors.js";
 import { encryptionKeyOf, type FileName } from "../protocol/files.js";
-import { type FoldedName, foldName, tryFoldName } from "../protocol/name.js";
+import { foldName } from "../protocol/name.js";
+import type { Change } from "../protocol/statement.js";
 import { quote } from "../protocol/text.js";
-import { WIRE_FILES } from "../protocol/wire.js";
-import { fetchClaim, type WritePlan, writeBound } from "./bound-write.js";
-import { Connection, type ConnectionOptions, errorOf } from "./connection.js";
+import { type WritePlan, writeBound } from "./bound-write.js";
+import { Connection, type ConnectionOptions } from "./connection.js";
 import type { Identity } from "./identity.js";
 import { fetchKeyHistory, type KeyHistoryEntry } from "./key-history.js";
-import type { Pin, PinStore } from "./pins.js";
+import type { PinStore } from "./pins.js";
 import { askInPopup } from "./popup.js";
 import {
   checkName,
@@ -20,28 +18,20 @@ import {
   type ProvisionOptions,
   provisioningUrl,
 } from "./provision.js";
+import { type Lookup, Reader } from "./reader.js";
 import {
+  type Claim,
   type ClaimedFile,
-  claimOfFile,
-  claimOfRecord,
-  malformed,
   type Resolved,
   type ResolvedFile,
   resolvedFile,
-  resolvedOf,
 } from "./record.js";
 import { Trust } from "./trust.js";
-import { TrustError } from "./trust-error.js";
 import { type WatchOptions, type WatchUpdate, watchNames } from "./watch.js";
 
 export interface DensysOptions extends ConnectionOptions {
   /** The default lasts as long as this object. Give a lasting one, or each run is a first use. */
   pins?: PinStore;
-}
-
-export interface Lookup {
-  name: string;
-  file: FileName;
 }
 
 /**
@@ -51,10 +41,12 @@ export interface Lookup {
 export class Densys {
   readonly #connection: Connection;
   readonly #trust: Trust;
+  readonly #reader: Reader;
 
   constructor({ pins = new Map(), ...options }: DensysOptions) {
     this.#connection = new Connection(options);
     this.#trust = new Trust(this.#connection, pins);
+    this.#reader = new Reader(this.#connection, this.#trust);
   }
 
   get server(): string {
@@ -84,57 +76,30 @@ export class Densys {
 
   /** A name's key and files. Pins it on first use, and throws a `TrustError` at a surprise. */
   async resolve(name: string): Promise<Resolved> {
-    const folded = foldName(name);
-    const pin = await this.#trust.pinOf(folded);
-    return this.#checkRecord(folded, await this.#fetchRecord(folded), pin);
+    return this.#reader.resolve(foldName(name));
   }
 
   /** Pins what the server now says. With `expectedKey`, only if that is the owner key. */
   async trust(name: string, expectedKey?: Uint8Array): Promise<Resolved> {
-    const folded = foldName(name);
-    const record = await this.#fetchRecord(folded);
-    const claim = claimOfRecord(folded, record);
-    const { key } = claim.owner;
-    if (expectedKey && !equalBytes(key, expectedKey)) {
-      const message = `${quote(name)} has the key ${toHex(key)}, not the expected ${toHex(expectedKey)}`;
-      throw new TrustError("key_swapped", message, key);
-    }
-    await this.#trust.accept(claim);
-    return resolvedOf(claim, record);
+    return this.#reader.accept(foldName(name), expectedKey);
   }
 
   /** One file, checked as `resolve` checks it. */
   async get(name: string, file: FileName): Promise<ResolvedFile> {
-    const request = { name: foldName(name), file: WIRE_FILES[file] };
-    const pin = await this.#trust.pinOf(request.name);
-    const response = await this.#connection.call((rpc, options) => rpc.get(request, options));
-    return this.#checkFile(request.name, file, response, pin);
+    return this.#reader.get(foldName(name), file);
   }
 
   /** Up to 100 files in one request. A lookup that fails has its error in its place. */
-  async batchGet(lookups: Lookup[]): Promise<(ResolvedFile | DensysError)[]> {
-    const pins = await Promise.all(
-      lookups.map(({ name }) => this.#trust.pinOf(tryFoldName(name) ?? "")),
-    );
-    const request = {
-      lookups: lookups.map(({ name, file }) => ({ name, file: WIRE_FILES[file] })),
-    };
-    const { results } = await this.#connection.call((rpc, options) =>
-      rpc.batchGet(request, options),
-    );
-    const check = async ({ name, file }: Lookup, index: number): Promise<ResolvedFile> => {
-      const folded = foldName(name);
-      const outcome = results[index]?.outcome;
-      if (outcome?.case === "found")
-        return this.#checkFile(folded, file, outcome.value, pins[index]);
-      throw outcome?.case ? errorOf(outcome.value) : malformed(name, "is missing");
-    };
-    return Promise.all(lookups.map((lookup, index) => check(lookup, index).catch(asResult)));
+  batchGet(lookups: Lookup[]): Promise<(ResolvedFile | DensysError)[]> {
+    return this.#reader.batchGet(lookups);
   }
 
   /** The changes of a name's owner key, oldest first. This works whatever is pinned. */
   async history(name: string): Promise<KeyHistoryEntry[]> {
-    return fetchKeyHistory(this.#connection, await fetchClaim(this.#connection, foldName(name)), 0);
+    const { claim } = await this.#reader.unchecked(foldName(name));
+    return (await fetchKeyHistory(this.#connection, claim, 0)).map(
+      ({ keyFile: _, ...entry }) => entry,
+    );
   }
 
   /** The state of up to 100 names, then each change. It reconnects by itself. */
@@ -143,7 +108,7 @@ export class Densys {
     return watchNames(
       this.#connection,
       names,
-      (...event) => this.#checkStreamed(...event),
+      (name, record) => this.#reader.streamed(foldName(name), record),
       options,
     );
   }
@@ -155,136 +120,91 @@ export class Densys {
     content: string | Uint8Array,
     owner: Identity,
   ): Promise<number> {
-    return this.edit(name, file, () => content, owner);
+    return this.#write(name, owner, { operation: "put", file, content: toBytes(content) });
   }
 
-  /** Stores what `edit` makes of the file as the server has it. A conflict runs `edit` again. */
+  /**
+   * Stores what `edit` makes of a file, and runs it again after a conflict. Whatever you keep of a
+   * file that is not `verified` was the server's word, and now gets your signature.
+   */
   edit(
     name: string,
     file: FileName,
-    edit: (stored: Uint8Array | undefined) => string | Uint8Array,
+    edit: (stored: ResolvedFile | undefined) => string | Uint8Array,
     owner: Identity,
   ): Promise<number> {
-    return this.#write(name, owner, ({ files }) => ({
-      operation: "put",
-      file,
-      content: toBytes(edit(files[file]?.content)),
-    }));
+    return this.#carryOut({
+      signer: owner,
+      isEdit: true,
+      read: async () => (await this.#reader.checked(foldName(name))).claim,
+      change({ files: { [file]: stored } }) {
+        return {
+          operation: "put",
+          file,
+          content: toBytes(edit(stored ? resolvedFile(stored) : undefined)),
+        };
+      },
+    });
   }
 
   /** Deleting "key" deletes the name. */
   delete(name: string, file: FileName, owner: Identity): Promise<number> {
-    return this.#write(name, owner, () => ({ operation: "delete", file }));
+    return this.#write(name, owner, { operation: "delete", file });
   }
 
   /** Hands the name to `heir`, for good. Save `heir` first. */
   rotate(name: string, owner: Identity, heir: Identity, keyFile = heir.keyFile): Promise<number> {
     const { scheme } = heir.publicKey;
-    return this.#write(
-      name,
-      owner,
-      () => ({ operation: "rotate", scheme, content: keyFile }),
-      heir,
-    );
+    return this.#write(name, owner, { operation: "rotate", scheme, content: keyFile }, heir);
   }
 
   /** Takes a name back after a bare rotation. */
   async undoRotation(name: string, previousOwner: Identity): Promise<number> {
     const previousKey = previousOwner.publicKey.key;
-    const revision = await this.#write(name, previousOwner, () => ({
-      operation: "undo",
-      previousKey,
-    }));
-    await this.trust(name, previousKey);
+    const revision = await this.#write(name, previousOwner, { operation: "undo", previousKey });
+    const pin = await this.#trust.pinOf(foldName(name));
+    if (pin?.key !== toHex(previousKey)) await this.trust(name, previousKey);
     return revision;
   }
 
   /** Makes the name refuse bare and unsigned writes. */
   lock(name: string, owner: Identity): Promise<number> {
-    return this.#write(name, owner, () => ({ operation: "lock" }));
+    return this.#write(name, owner, { operation: "lock" });
   }
 
   unlock(name: string, owner: Identity): Promise<number> {
-    return this.#write(name, owner, () => ({ operation: "unlock" }));
+    return this.#write(name, owner, { operation: "unlock" });
   }
 
-  async #write(
-    name: string,
-    signer: Identity,
-    change: WritePlan["change"],
-    heir?: Identity,
-  ): Promise<number> {
-    const outcome = await writeBound(this.#connection, {
-      name: foldName(name),
-      signer,
-      change,
-      heir,
-    });
-    await this.#trust.remember(outcome);
+  /** Takes only the next revision from the server, so an owner can write whatever is pinned. */
+  #write(name: string, signer: Identity, change: Change, heir?: Identity): Promise<number> {
+    const read = async (): Promise<Claim> => (await this.#reader.unchecked(foldName(name))).claim;
+    return this.#carryOut({ signer, heir, read, change: () => change });
+  }
+
+  async #carryOut(plan: WritePlan): Promise<number> {
+    const outcome = await writeBound(this.#connection, plan);
+    await this.#trust.remember(outcome, plan.signer.publicKey);
     return outcome.revision;
   }
 
   async #takePossession(name: string, owner: Identity | PublicKey): Promise<Resolved> {
-    const publicKey = publicKeyOf(owner);
-    const claim = await fetchClaim(this.#connection, foldName(name));
-    if (!samePublicKey(claim.owner, publicKey)) {
+    const { claim } = await this.#reader.unchecked(foldName(name));
+    if (!samePublicKey(claim.owner, publicKeyOf(owner))) {
       throw new DensysError(
         "name_taken",
         `the name ${quote(name)} is taken by another key; choose another`,
       );
     }
+    await this.#trust.adopt(claim);
     const published = encryptionKeyOf((claim.files.key as ClaimedFile).content);
     if ("keyFile" in owner && owner.encryptionSecret && published.length === 0) {
       await this.put(name, "key", owner.keyFile, owner);
-    } else {
-      await this.#trust.remember({ ...claim, files: {} });
     }
     return this.resolve(name);
-  }
-
-  async #fetchRecord(name: FoldedName): Promise<WireRecord> {
-    const { record } = await this.#connection.call((rpc, options) =>
-      rpc.getRecord({ name }, options),
-    );
-    if (!record) throw malformed(name, "is empty");
-    return record;
-  }
-
-  async #checkRecord(
-    name: FoldedName,
-    record: WireRecord,
-    pin: Pin | undefined,
-  ): Promise<Resolved> {
-    const claim = claimOfRecord(name, record);
-    await this.#trust.check(claim, pin);
-    return resolvedOf(claim, record);
-  }
-
-  async #checkFile(
-    name: FoldedName,
-    file: FileName,
-    response: GetResponse,
-    pin: Pin | undefined,
-  ): Promise<ResolvedFile> {
-    const claim = claimOfFile(name, file, response);
-    await this.#trust.check(claim, pin);
-    return resolvedFile(claim.files[file] as ClaimedFile);
-  }
-
-  async #checkStreamed(name: string, record: WireRecord | undefined): Promise<Resolved> {
-    const folded = foldName(name);
-    const pin = await this.#trust.pinOf(folded);
-    // A read or write of ours may have moved the pin on while this event was under way.
-    if (!record || record.revision < (pin?.revision ?? 0)) return this.resolve(name);
-    return this.#checkRecord(folded, record, pin);
   }
 }
 
 function publicKeyOf(owner: Identity | PublicKey): PublicKey {
   return "publicKey" in owner ? owner.publicKey : owner;
-}
-
-function asResult(error: unknown): DensysError {
-  if (error instanceof DensysError) return error;
-  throw error;
 }

@@ -12,12 +12,13 @@ export {
 export type { FileName } from "../protocol/files.js";
 export { foldName } from "../protocol/name.js";
 export { solveAltcha } from "./captcha.js";
-export { Densys, type DensysOptions, type Lookup } from "./densys.js";
+export { Densys, type DensysOptions } from "./densys.js";
 export { Identity, type Secrets } from "./identity.js";
 export type { KeyHistoryEntry } from "./key-history.js";
 export { type OpenPgpKey, readOpenPgpKey } from "./openpgp-key.js";
 export { type Pin, type PinnedFile, type PinStore, webStoragePins } from "./pins.js";
 export type { NameCheck, ProvisionOptions } from "./provision.js";
+export type { Lookup } from "./reader.js";
 export type { Resolved, ResolvedFile } from "./record.js";
 export { open, seal } from "./sealed-box.js";
 export { sign, signDetached, verify, verifyDetached } from "./signing.js";

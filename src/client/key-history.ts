@@ -1,9 +1,10 @@
-import { type PublicKey, samePublicKey, verifySignature } from "../protocol/eddsa.js";
+import { NO_BYTES } from "../protocol/bytes.js";
+import { type PublicKey, verifySignature } from "../protocol/eddsa.js";
 import { ownerKeyOf } from "../protocol/files.js";
 import type { KeyChange } from "../protocol/key-change.js";
 import { type Change, encodeStatement } from "../protocol/statement.js";
 import type { Connection } from "./connection.js";
-import { type Claim, keyChangeOf, malformed } from "./record.js";
+import { type Claim, type ClaimedFile, keyChangeOf, malformed } from "./record.js";
 
 /** Bounds the work that a lying server can cause. */
 const MAX_CHANGES = 10_000;
@@ -19,14 +20,19 @@ export interface KeyHistoryEntry {
   verified: boolean;
 }
 
+export interface CheckedKeyChange extends KeyHistoryEntry {
+  /** The key file that came with a verified rotation. */
+  keyFile: ClaimedFile | undefined;
+}
+
 /** The key changes after `afterRevision` and up to the claim's, with their signatures checked. */
 export async function fetchKeyHistory(
   connection: Connection,
   claim: Claim,
   afterRevision: number,
-): Promise<KeyHistoryEntry[]> {
+): Promise<CheckedKeyChange[]> {
   const { name } = claim;
-  const entries: KeyHistoryEntry[] = [];
+  const entries: CheckedKeyChange[] = [];
   for (let after = afterRevision, more = true; more; ) {
     const request = { name, afterRevision: BigInt(after) };
     const page = await connection.call((rpc, options) => rpc.getKeyHistory(request, options));
@@ -43,16 +49,7 @@ export async function fetchKeyHistory(
   return entries;
 }
 
-/** Where signed rotations lead from `start`. Other changes lead nowhere. */
-export function followRotations(start: PublicKey, history: KeyHistoryEntry[]): PublicKey {
-  return history.reduce(
-    (owner, { kind, verified, from, to }) =>
-      kind === "bound" && verified && samePublicKey(from, owner) ? to : owner,
-    start,
-  );
-}
-
-function check({ name, registrationId }: Claim, change: KeyChange): KeyHistoryEntry {
+function check({ name, registrationId }: Claim, change: KeyChange): CheckedKeyChange {
   const { kind, revision, time, scheme, key } = change;
   const from = { scheme: change.previousScheme, key: change.previousKey };
   const to = { scheme, key: ownerKeyOf(key) };
@@ -67,5 +64,11 @@ function check({ name, registrationId }: Claim, change: KeyChange): KeyHistoryEn
     kind !== "bare" &&
     signedBy(to, change.keySignature) &&
     (kind === "undo" || signedBy(from, change.previousKeySignature));
-  return { kind, revision, time, from, to, verified };
+  const proof = {
+    operation: "rotate",
+    revision,
+    signature: change.keySignature ?? NO_BYTES,
+  } as const;
+  const keyFile = verified && kind === "bound" ? { content: key, proof } : undefined;
+  return { kind, revision, time, from, to, verified, keyFile };
 }

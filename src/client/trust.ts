@@ -1,11 +1,12 @@
-import { fromHex, toHex } from "../protocol/bytes.js";
-import { isOwnerKey, samePublicKey, verifySignature } from "../protocol/eddsa.js";
+import { toHex } from "../protocol/bytes.js";
+import { isOwnerKey, type PublicKey, verifySignature } from "../protocol/eddsa.js";
 import { FILE_NAMES, type FileName } from "../protocol/files.js";
 import { parseGua } from "../protocol/gua.js";
 import { type Change, encodeStatement } from "../protocol/statement.js";
 import { quote } from "../protocol/text.js";
+import { Turns } from "../protocol/turns.js";
 import type { Connection } from "./connection.js";
-import { fetchKeyHistory, followRotations } from "./key-history.js";
+import { fetchKeyHistory } from "./key-history.js";
 import { advancePin, type Pin, type PinnedFile, type PinStore, pinnedFileOf } from "./pins.js";
 import { type Claim, type ClaimedFile, malformed } from "./record.js";
 import { TrustError, type TrustProblem } from "./trust-error.js";
@@ -14,74 +15,100 @@ import { TrustError, type TrustProblem } from "./trust-error.js";
 export class Trust {
   readonly #connection: Connection;
   readonly #pins: PinStore;
-  #saving: Promise<unknown> = Promise.resolve();
+  readonly #turns = new Turns<string>();
 
   constructor(connection: Connection, pins: PinStore) {
     this.#connection = connection;
     this.#pins = pins;
   }
 
-  /** Call before asking the server. A pin read later may be newer than an honest answer. */
   async pinOf(name: string): Promise<Pin | undefined> {
     return this.#pins.get(name);
   }
 
-  /** Throws unless the claim follows from `pin`, and then pins it. */
-  async check(claim: Claim, pin: Pin | undefined): Promise<void> {
+  /** Throws unless the claim follows from the pin. `asked` is the pin when the request was sent. */
+  async check(claim: Claim, asked: Pin | undefined): Promise<void> {
     checkOnItsOwn(claim);
-    if (pin) {
-      if (toHex(claim.registrationId) !== pin.registrationId) {
-        throw distrust(
-          claim,
-          "reregistered",
-          "has been provisioned again, perhaps by someone else",
-        );
-      }
-      if (claim.revision < pin.revision) {
-        throw distrust(
-          claim,
-          "rollback",
-          `went back from revision ${pin.revision} to ${claim.revision}`,
-        );
-      }
-      await this.#checkOwner(claim, pin);
-      for (const file of FILE_NAMES) checkFile(claim, file, pin.files[file]);
-    }
-    await this.remember(claim);
+    await this.#update(claim.name, async (pin) => {
+      // An honest answer can be overtaken by a newer one. It then answers to the earlier pin.
+      const isOvertaken = pin && isOf(claim, pin) && claim.revision < pin.revision;
+      if (!isOvertaken || !(asked || holdsKey(pin, claim.owner))) return this.#follow(claim, pin);
+      await this.#follow(claim, asked);
+      return pin;
+    });
   }
 
   /** Pins a claim as on first use, whatever was pinned before. */
-  accept(claim: Claim): Promise<void> {
+  async accept(claim: Claim): Promise<void> {
     checkOnItsOwn(claim);
-    return this.#save(claim, async () => undefined);
+    const pin = advancePin(undefined, claim);
+    await this.#turns.take(claim.name, async () => this.#pins.set(claim.name, pin));
   }
 
-  /** Pins what needs no checking: the outcome of the owner's own write. */
-  remember(claim: Claim): Promise<void> {
-    return this.#save(claim, () => this.pinOf(claim.name));
+  /** Pins the owner of a name that the caller has provisioned, in place of an earlier registration. */
+  adopt(claim: Claim): Promise<void> {
+    return this.#update(claim.name, (pin) =>
+      pin && isOf(claim, pin) ? pin : advancePin(undefined, { ...claim, files: {} }),
+    );
   }
 
-  /** One at a time, so that a slow save cannot overwrite a newer pin. */
-  #save(claim: Claim, earlier: () => Promise<Pin | undefined>): Promise<void> {
-    const saved = this.#saving.then(async () => {
-      const before = await earlier();
-      const pin = advancePin(before, claim);
-      if (JSON.stringify(pin) !== JSON.stringify(before)) await this.#pins.set(claim.name, pin);
+  /** Pins the outcome of the caller's own write, unless the server's part in it is a surprise. */
+  remember(outcome: Claim, signer: PublicKey): Promise<void> {
+    return this.#update(outcome.name, (pin) =>
+      !pin || (isOf(outcome, pin) && holdsKey(pin, signer)) ? advancePin(pin, outcome) : pin,
+    );
+  }
+
+  /** One at a time for each name, so that no update is made from a pin that has since changed. */
+  #update(name: string, next: (pin: Pin | undefined) => Pin | Promise<Pin>): Promise<void> {
+    return this.#turns.take(name, async () => {
+      const before = await this.pinOf(name);
+      const after = await next(before);
+      if (JSON.stringify(after) !== JSON.stringify(before)) await this.#pins.set(name, after);
     });
-    this.#saving = saved.catch(() => {});
-    return saved;
   }
 
-  async #checkOwner(claim: Claim, pin: Pin): Promise<void> {
-    const pinned = { scheme: pin.scheme, key: fromHex(pin.key) };
-    if (samePublicKey(claim.owner, pinned)) return;
+  /** The pin that the claim leads to. */
+  async #follow(claim: Claim, pin: Pin | undefined): Promise<Pin> {
+    if (!pin) return advancePin(undefined, claim);
+    if (!isOf(claim, pin)) {
+      throw distrust(claim, "reregistered", "has been provisioned again, perhaps by someone else");
+    }
+    if (claim.revision < pin.revision) {
+      throw distrust(
+        claim,
+        "rollback",
+        `went back from revision ${pin.revision} to ${claim.revision}`,
+      );
+    }
+    const rotated = await this.#followRotations(claim, pin);
+    for (const file of FILE_NAMES) checkFile(claim, file, rotated.files[file]);
+    return advancePin(rotated, claim);
+  }
+
+  /** Each rotation also pins the key file that it signed, so the old encryption key cannot stay. */
+  async #followRotations(claim: Claim, pin: Pin): Promise<Pin> {
+    if (holdsKey(pin, claim.owner)) return pin;
     const history = await fetchKeyHistory(this.#connection, claim, pin.revision);
-    if (samePublicKey(claim.owner, followRotations(pinned, history))) return;
+    let rotated = pin;
+    for (const { from, to, revision, keyFile } of history) {
+      if (!keyFile || !holdsKey(rotated, from)) continue;
+      rotated = advancePin(rotated, { ...claim, revision, owner: to, files: { key: keyFile } });
+    }
+    if (holdsKey(rotated, claim.owner)) return rotated;
     const change = `has the key ${toHex(claim.owner.key)} in place of the pinned ${pin.key}`;
     throw history.some(({ kind }) => kind !== "bound")
       ? distrust(claim, "bare_rotation", `${change}, through a bare rotation, which nothing proves`)
       : distrust(claim, "key_swapped", `${change}, and no signed rotation explains it`);
   }
+}
+
+function isOf(claim: Claim, pin: Pin): boolean {
+  return toHex(claim.registrationId) === pin.registrationId;
+}
+
+function holdsKey(pin: Pin, { scheme, key }: PublicKey): boolean {
+  return pin.scheme === scheme && pin.key === toHex(key);
 }
 
 function checkOnItsOwn(claim: Claim): void {

@@ -174,6 +174,78 @@ describe("a reader notices", () => {
   });
 });
 
+describe("the server cannot", () => {
+  test("keep the retired encryption key across a signed rotation", async () => {
+    const { name, identity, owner, reader, lie } = await scene();
+    const heir = Identity.generate();
+    await owner.rotate(name, identity, heir);
+    const content = concat(heir.publicKey.key, identity.keyFile.subarray(32));
+    const changes = { ...(await recordOf(name)), revision: 9n, key: { content } };
+    expect(await lie(changes)).toBe("encryption_key_swapped");
+    await reader.get(name, "gua");
+    expect(await lie(changes)).toBe("encryption_key_swapped");
+  });
+
+  test("have an edit sign its own bytes", async () => {
+    const { name, identity, reader, current, lie } = await scene();
+    await lie({ key: { ...current.key, content: identity.withEncryptionKey().keyFile } });
+    await expect(
+      reader.edit(name, "key", ({ content }) => content, identity),
+    ).rejects.toMatchObject({ problem: "forged" });
+  });
+
+  test("reset a pin through the owner's own write", async () => {
+    const { name, identity, reader, instead, lie } = await scene();
+    const fake = {
+      registrationId: Buffer.alloc(16),
+      key: { content: identity.withEncryptionKey().keyFile },
+      gua: undefined,
+    };
+    await lie(fake);
+    instead.setLock = () => ({});
+    await reader.lock(name, identity);
+    expect(await lie({ ...fake, revision: 9n })).toBe("reregistered");
+  });
+
+  test.each([1n, 9n])(
+    "replace a pin with a first answer that it held back, at revision %s",
+    async (revision) => {
+      const { name, identity, current } = await scene();
+      const { instead, url } = await meddlingServer(real);
+      const reader = new Densys({ server: url });
+      instead.getRecord = async () => {
+        instead.getRecord = undefined;
+        await reader.trust(name, identity.publicKey.key);
+        return {
+          record: {
+            ...current,
+            $typeName: undefined,
+            revision,
+            gua: undefined,
+            key: { content: Identity.generate().keyFile },
+          },
+        };
+      };
+      await expect(reader.resolve(name)).rejects.toBeInstanceOf(TrustError);
+      expect(hex((await reader.resolve(name)).owner.key)).toBe(hex(identity.publicKey.key));
+    },
+  );
+});
+
+test("an honest answer that a newer one overtakes raises no alarm", async () => {
+  const { name, identity, owner, reader, instead } = await scene();
+  instead.getRecord = async (_request, honest) => {
+    instead.getRecord = undefined;
+    const answer = await honest();
+    await owner.rotate(name, identity, Identity.generate());
+    await reader.resolve(name);
+    return answer;
+  };
+  expect([(await reader.resolve(name)).revision, (await reader.resolve(name)).revision]).toEqual([
+    4, 5,
+  ]);
+});
+
 test("a reader follows signed rotations, across schemes", async () => {
   const { name, identity, owner, reader } = await scene();
   const [second, third] = [Identity.generate("eddsa-blake2b"), Identity.generate()];

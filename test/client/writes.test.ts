@@ -68,7 +68,7 @@ test("concurrent edits retry their conflicts, and none is lost", async () => {
   const append = (letter) =>
     real
       .client()
-      .edit(name, "gua", (stored) => (stored ? text(stored) : "::1\n") + letter, identity);
+      .edit(name, "gua", (stored) => (stored ? text(stored.content) : "::1\n") + letter, identity);
   await Promise.all([..."abcdefghij"].map(append));
   expect([...text((await real.client().get(name, "gua")).content).slice(4)].sort().join("")).toBe(
     "abcdefghij",
@@ -113,6 +113,24 @@ describe("when a reply is lost", () => {
     );
     expect(await client.put(name, "gua", "::1\nearlier", identity)).toBe(2);
     expect(text((await client.get(name, "gua")).content)).toBe("::1\nlater");
+  });
+
+  test("an edit is made again if it never arrived, and says so if nobody can tell", async () => {
+    const { name, identity } = await real.provision();
+    const append = (client, letter) =>
+      client.edit(name, "gua", (stored) => text(stored?.content ?? "::1\n") + letter, identity);
+    const { instead, url } = await meddlingServer(real);
+    instead.put = async () => {
+      instead.put = undefined;
+      await append(real.client(), "a");
+      await real.client().lock(name, identity);
+      throw lostReply();
+    };
+    expect(await append(new Densys({ server: url }), "b")).toBe(4);
+    await expect(
+      append(await losing("put", () => append(real.client(), "d")), "c"),
+    ).rejects.toThrow(/whether the edit is there/);
+    expect(text((await real.client().get(name, "gua")).content)).toBe("::1\nabcd");
   });
 
   test("a rotation succeeds although the new key has written since", async () => {

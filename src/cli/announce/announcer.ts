@@ -1,5 +1,5 @@
 import { backoffMs, isTransient, sleep } from "../../client/connection.js";
-import type { Densys } from "../../client/index.js";
+import type { Densys, ResolvedFile } from "../../client/index.js";
 import { concatBytes, NO_BYTES, toBytes } from "../../protocol/bytes.js";
 import { DensysError, hasReason, messageOf } from "../../protocol/errors.js";
 import { parseGua } from "../../protocol/gua.js";
@@ -104,8 +104,15 @@ export class Announcer {
     // The same address without a proof, as a rotation leaves it, is worth a write.
     if (address === source && files.gua?.verified) return false;
     const identity = await this.#session.identityFor(name, owner.key);
-    const withNewAddress = (stored?: Uint8Array): Uint8Array =>
-      concatBytes(toBytes(source), stored ? parseGua(stored).rest : NO_BYTES);
+    const withNewAddress = (stored?: ResolvedFile): Uint8Array => {
+      const rest = stored ? parseGua(stored.content).rest : NO_BYTES;
+      if (rest.length > 1 && !stored?.verified) {
+        warn(
+          `signing the text after the address of ${quote(name)}, which had no proof; see it with densys resolve`,
+        );
+      }
+      return concatBytes(toBytes(source), rest);
+    };
     await client.edit(name, "gua", withNewAddress, identity);
     return true;
   }
