@@ -9,18 +9,18 @@ export interface Allowance {
 export const ALLOWANCES = {
   /** Lookups, name checks and opened watches. Ten names in one request count as one. */
   reads: { burst: 2000, perSecond: 200 },
-  /** Accepted writes. Refused ones do not count here, so a stranger cannot use these up. */
+  /** Writes that change something. No others count here, so a stranger cannot use these up. */
   writes: { burst: 300, perSecond: 5 },
   /** Refused writes. Past this they are answered with a 429, while valid writes still pass. */
   refusals: { burst: 100, perSecond: 1 },
-  /** Verifying, whatever its outcome. This bounds the processor time that an address can take. */
+  /** Every write, whatever its outcome. This bounds the processor time that an address can take. */
   checks: { burst: 2000, perSecond: 200 },
   /** CAPTCHA challenges and attempts to provision. */
   provisions: { burst: 120, perSecond: 1 },
 } satisfies Record<string, Allowance>;
 
 export const NAMES_PER_READ = 10;
-/** What an OpenPGP file or a BLAKE2b signature costs, against 1 for an Ed25519 signature. */
+/** What an OpenPGP file or a BLAKE2b signature adds to those checks. */
 export const COSTLY_CHECK = 10;
 /** Holding a 429 back slows a flood that waits for its answers. */
 export const RATE_LIMIT_PAUSE_MS = 100;

@@ -29,17 +29,20 @@ export class Gate {
     return sleep(RATE_LIMIT_PAUSE_MS).then(() => Promise.reject(rateLimited(kind, wait)));
   }
 
-  /** Counts a write as accepted, unless it turns out refused. */
-  write<T>(source: string, work: () => Promise<T>): Promise<T> {
-    return this.allow("writes", source, 1, async () => {
+  /** Counts a write as a change only if it makes one. Anyone can send one that does not. */
+  write<T extends { changed: boolean }>(source: string, work: () => Promise<T>): Promise<T> {
+    const attempt = async (): Promise<T> => {
       try {
-        return await this.admit(work);
+        const written = await this.admit(work);
+        if (!written.changed) this.#take("writes", source, -1);
+        return written;
       } catch (error) {
         this.#take("writes", source, -1);
         if (hasReason(error, "unavailable", "rate_limited", "stale_revision")) throw error;
         return this.allow("refusals", source, 1, () => Promise.reject(error));
       }
-    });
+    };
+    return this.allow("checks", source, 1, () => this.allow("writes", source, 1, attempt));
   }
 
   /** Refuses at once, where a queue would only grow. */

@@ -17,7 +17,7 @@ type Result<Task extends keyof Tasks> = Awaited<ReturnType<Tasks[Task]>>;
 /** Fewer signatures than this take less time than handing them over. */
 const WORTH_A_THREAD = 3;
 
-/** The server's cryptography, charged to the address that asks for it. */
+/** The server's cryptography. What is costly is charged to the address that asks for it. */
 export class Verifier {
   readonly #gate: Gate;
   readonly #pool = createPool("verifier-worker.js");
@@ -39,11 +39,8 @@ export class Verifier {
   ): Promise<boolean> {
     if (key.scheme !== "ed25519")
       return this.#offload(source, "verify", { key, message, signature });
-    return this.#gate.allow("checks", source, 1, () =>
-      signature.length === SIGNATURE_BYTES
-        ? this.#ed25519.add(Buffer.concat([key.key, signature, message]))
-        : Promise.resolve(false),
-    );
+    if (signature.length !== SIGNATURE_BYTES) return Promise.resolve(false);
+    return this.#ed25519.add(Buffer.concat([key.key, signature, message]));
   }
 
   checkPkiUpload(source: string, upload: PkiUpload): Promise<AcceptedPki> {

@@ -1,6 +1,7 @@
 import { unavailable } from "../protocol/errors.js";
 import { expiryAfterUse } from "../protocol/expiry.js";
 import { type FoldedName, foldName } from "../protocol/name.js";
+import { Turns } from "../protocol/turns.js";
 import type { Entry } from "../store/schema.js";
 import { type Effect, effectOf } from "./apply.js";
 import { authorize, checkShape, type WriteRequest } from "./authorize.js";
@@ -11,14 +12,15 @@ const MAX_ATTEMPTS = 50;
 
 export interface Written {
   revision: number;
+  changed: boolean;
   notice?: string;
 }
 
 /** Reads the name, checks the write against what it read, and commits only if that still stands. */
 export class Writer {
   readonly #context: Context;
-  /** The last in line of the writes that lost a race, for each contended name. */
-  readonly #queues = new Map<FoldedName, Promise<unknown>>();
+  /** For writes that lost a race. All at once, n of them would need n rounds with one winner each. */
+  readonly #retries = new Turns<FoldedName>();
 
   constructor(context: Context) {
     this.#context = context;
@@ -32,7 +34,7 @@ export class Writer {
       if (!entry) throw nameNotFound(spelling);
       return this.#attempt(source, entry, request);
     };
-    return (await attempt()) ?? this.#retryInTurn(name, attempt);
+    return (await attempt()) ?? this.#retries.take(name, () => retry(attempt));
   }
 
   async #attempt(
@@ -57,35 +59,27 @@ export class Writer {
   async #commit(entry: Entry, effect: Effect, now: Date): Promise<Written | undefined> {
     const { writes } = this.#context.store;
     if (effect === "delete-name") {
-      return (await writes.remove(entry)) ? { revision: entry.revision + 1 } : undefined;
+      return (await writes.remove(entry))
+        ? { revision: entry.revision + 1, changed: true }
+        : undefined;
     }
-    const changes = Object.keys(effect.patch).length > 0;
-    const revision = entry.revision + (changes ? 1 : 0);
+    const changed = Object.keys(effect.patch).length > 0;
+    const revision = entry.revision + (changed ? 1 : 0);
     const patch = {
-      ...(changes && { revision, lastRequest: null, ...effect.patch }),
+      ...(changed && { revision, lastRequest: null, ...effect.patch }),
       expiresAt: expiryAfterUse(now),
     };
     const done = await (effect.keyChange
       ? writes.changeKey(entry, patch, effect.keyChange)
       : writes.update(entry, patch));
-    return done ? { revision, notice: effect.notice } : undefined;
+    return done ? { revision, changed, notice: effect.notice } : undefined;
   }
+}
 
-  /** All at once, n losers would need n rounds with one winner each. */
-  #retryInTurn(name: FoldedName, attempt: () => Promise<Written | undefined>): Promise<Written> {
-    const retry = async (): Promise<Written> => {
-      for (let count = 1; count < MAX_ATTEMPTS; count++) {
-        const written = await attempt();
-        if (written) return written;
-      }
-      throw unavailable("the name is changing too fast");
-    };
-    const turn = (this.#queues.get(name) ?? Promise.resolve()).then(retry);
-    const done = turn.then(leave, leave);
-    const queues = this.#queues.set(name, done);
-    function leave(): void {
-      if (queues.get(name) === done) queues.delete(name);
-    }
-    return turn;
+async function retry(attempt: () => Promise<Written | undefined>): Promise<Written> {
+  for (let count = 1; count < MAX_ATTEMPTS; count++) {
+    const written = await attempt();
+    if (written) return written;
   }
+  throw unavailable("the name is changing too fast");
 }

@@ -27,20 +27,20 @@ export function createRouter(services: Services, pages: Pages): Handler {
     ["/pks/add", (_request, response) => sendText(response, 405, READ_ONLY, { allow: "" })],
   ]);
 
-  const serveRoute = async (route: Route, ...exchange: Parameters<Route>): Promise<void> => {
-    try {
-      await route(...exchange);
-    } catch (error) {
-      services.telemetry.bug(error);
-      sendError(exchange[1], error);
-    }
-  };
-
-  return (request, response) => {
+  const dispatch = (request: Request, response: Response): void | Promise<void> => {
     const { path, query } = parseTarget(request.url ?? "");
     const match = matchFilePath(path);
-    if (match) void serveFile(services, request, response, match.segment, match.file);
-    else void serveRoute(routes.get(path) ?? notFound, request, response, query);
+    if (match) return serveFile(services, request, response, match.segment, match.file);
+    return (routes.get(path) ?? notFound)(request, response, query);
+  };
+
+  return async (request, response) => {
+    try {
+      await dispatch(request, response);
+    } catch (error) {
+      services.telemetry.bug(error);
+      response.destroy();
+    }
   };
 }
 

@@ -77,6 +77,14 @@ describe("with limits on", () => {
       expect((await post(from, name, identity)).status).toBe(202);
   });
 
+  test("nor do replays that change nothing", async () => {
+    const { name, identity } = await server.provision();
+    for (let round = 0; round < 8; round++) {
+      const answers = await many(50, () => post("2001:db8:4::1", name, identity));
+      expect(new Set(answers.map(({ status }) => status))).toEqual(new Set([202]));
+    }
+  });
+
   test("the library waits as long as Retry-After says", async () => {
     const calls = [];
     const record = (next) => (request) => {

@@ -1,4 +1,5 @@
 import { connect as connectHttp2 } from "node:http2";
+import { connect } from "node:net";
 import { createClient } from "@connectrpc/connect";
 import { describe, expect, onTestFinished, test } from "vitest";
 import {
@@ -92,6 +93,17 @@ test("a reader that stalls gets the latest state, and not every one", async () =
   });
   await eventually(() => expect(received).toContain('"revision":"61"'));
   expect(received.match(/EVENT_RECORD/g).length).toBeLessThan(20);
+});
+
+test("pipelined watches are freed with their connection", async () => {
+  const body = concat([0, 0, 0, 0, 15], '{"names":["a"]}');
+  const head = `POST /densys.v1.PhonebookService/Watch HTTP/1.1\r\nHost: x\r\nContent-Type: application/connect+json\r\nContent-Length: ${body.length}\r\n\r\n`;
+  await eventually(() => expect(server.phonebook.watchedNames).toBe(0));
+  const socket = connect(server.port, "::1").resume();
+  socket.write(concat(...Array(12).fill(concat(head, body))));
+  await eventually(() => expect(server.phonebook.watchedNames).toBe(12));
+  socket.destroy();
+  await eventually(() => expect(server.phonebook.watchedNames).toBe(0));
 });
 
 test("a watch takes 1 to 100 valid names", async () => {

@@ -19,6 +19,8 @@ export function send(
   headers: OutgoingHttpHeaders,
   body?: Uint8Array | string,
 ): void {
+  // Node 20.19 throws when it is asked to answer on an HTTP/2 stream that has closed.
+  if ("stream" in response && (response.stream.closed || response.stream.destroyed)) return;
   // The two response classes agree on these methods, but their overloads do not unify.
   const writer = response as ServerResponse;
   writer.writeHead(status, headers);

@@ -39,6 +39,8 @@ export function createRpcHandlers(services: Services): Map<string, RpcHandler> {
 function createRouter(services: Services): ConnectRouter {
   return createConnectRouter({
     readMaxBytes: MAX_RPC_MESSAGE_BYTES,
+    // A timer cannot wait longer, and would fire at once.
+    maxTimeoutMs: 2 ** 31 - 1,
     acceptCompression: [compressionGzip, compressionBrotli],
     // Keys and signatures do not compress, so answers are never compressed.
     compressMinBytes: Number.MAX_SAFE_INTEGER,
@@ -64,6 +66,7 @@ async function serveRpc(
   } catch {
     return sendText(response, 400, "the request's target or headers are malformed");
   }
+  closeWithConnection(request, response);
   response.setHeader("access-control-allow-origin", "*");
   response.setHeader("access-control-expose-headers", EXPOSED_HEADERS);
   response.setHeader("cache-control", "no-store");
@@ -76,6 +79,14 @@ async function serveRpc(
   await universalResponseToNodeResponse(unreadable ? malformed() : answer, response).catch(
     () => {},
   );
+}
+
+/** A pipelined HTTP/1.1 response that still awaits its turn is not told when the caller leaves. */
+function closeWithConnection({ socket }: Request, response: Response): void {
+  if ("stream" in response || response.socket) return;
+  const close = (): void => void response.emit("close");
+  socket.setMaxListeners(0).once("close", close);
+  response.once("socket", () => socket.off("close", close));
 }
 
 function malformed(): UniversalServerResponse {
