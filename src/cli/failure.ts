@@ -1,9 +1,12 @@
 import { CommanderError } from "commander";
 import { TrustError } from "../client/trust-error.js";
+import { toHex } from "../protocol/bytes.js";
 import { DensysError, hasReason, messageOf } from "../protocol/errors.js";
-import { printable } from "../protocol/text.js";
+import { nameArgument, printable } from "../protocol/text.js";
 
 export const EXIT = { failed: 1, usage: 2, notFound: 3, notVerified: 4, unreachable: 5 } as const;
+
+export const DASH_ADVICE = 'a name that starts with "-" goes after "--"';
 
 export class UsageError extends Error {}
 
@@ -17,25 +20,34 @@ export function exitCodeFor(error: unknown): number {
 }
 
 export function failureAsJson(error: unknown): object {
+  const fallback = exitCodeFor(error) === EXIT.usage ? "usage" : "failed";
   return {
-    reason:
-      error instanceof DensysError
-        ? error.reason
-        : error instanceof UsageError
-          ? "usage"
-          : "failed",
+    reason: error instanceof DensysError ? error.reason : fallback,
     problem: error instanceof TrustError ? error.problem : undefined,
-    message: messageOf(error),
+    message: explain(error),
   };
 }
 
 /** One line on stderr, and never a stack trace. */
 export function report(error: unknown, asJson: boolean): void {
-  // Commander has printed its own.
-  if (error instanceof CommanderError) return;
-  const acceptable = error instanceof TrustError && error.offeredKey !== undefined;
+  if (error instanceof CommanderError && error.code.startsWith("commander.help")) return;
   const line = asJson
     ? JSON.stringify({ error: failureAsJson(error) })
-    : `densys: ${messageOf(error)}${acceptable ? " (to accept: densys trust NAME)" : ""}`;
+    : `densys: ${explain(error)}`;
   process.stderr.write(`${printable(line)}\n`);
+}
+
+/** The message, with what a user of the command can do about it. */
+export function explain(error: unknown): string {
+  if (error instanceof CommanderError) {
+    const message = error.message.replace(/^error: /, "").replace("\n(Did", " (did");
+    return error.code === "commander.unknownOption" ? `${message}; ${DASH_ADVICE}` : message;
+  }
+  if (error instanceof TrustError && error.offeredKey) {
+    return `${error.message}; if they confirm this key, run: densys trust --key ${toHex(error.offeredKey)} ${nameArgument(error.subject)}`;
+  }
+  if (hasReason(error, "bad_signature")) {
+    return "the secret key here does not own the name; see densys history, and after a bare rotation, densys rotate --undo";
+  }
+  return messageOf(error);
 }

@@ -17,6 +17,6 @@ const program = createProgram();
 try {
   await program.parseAsync();
 } catch (error) {
-  report(error, program.opts().json === true);
+  report(error, program.opts().json === true || process.argv.at(-1) === "--json");
   process.exitCode = exitCodeFor(error);
 }

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import type { Pin, PinStore } from "../client/index.js";
 import { decodeText } from "../protocol/text.js";
 import { fileNameFor } from "./folders.js";
-import { hasCode, writePrivateFile } from "./private-file.js";
+import { ignoreMissing, writePrivateFile } from "./private-file.js";
 
 const FORMAT = "densys-pin-1";
 
@@ -13,9 +13,7 @@ export function pinFiles(home: string): PinStore {
   return {
     async get(name) {
       const path = pathOf(name);
-      const bytes = await readFile(path).catch((error) => {
-        if (!hasCode(error, "ENOENT")) throw error;
-      });
+      const bytes = await readFile(path).catch(ignoreMissing);
       return bytes ? parsePin(decodeText(bytes), path) : undefined;
     },
     set: (name, pin) =>

@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { type FileHandle, link, mkdir, open, rename, rm } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
+import { messageOf } from "../protocol/errors.js";
 
 /**
  * Writes a file for its owner alone, whole or not at all, and on disk before this returns.
@@ -37,4 +38,10 @@ async function syncFolders(folder: string, upTo: string): Promise<void> {
 
 export function hasCode(error: unknown, code: string): boolean {
   return (error as NodeJS.ErrnoException | undefined)?.code === code;
+}
+
+/** For a read under DENSYS_HOME, where a missing file is no failure. */
+export function ignoreMissing(error: unknown): undefined {
+  if (hasCode(error, "ENOENT")) return undefined;
+  throw new Error(`cannot read the keys and pins: ${messageOf(error)}; check DENSYS_HOME`);
 }

@@ -1,13 +1,15 @@
 import { createRequire } from "node:module";
 import { Command, Option } from "commander";
+import { quote } from "../protocol/text.js";
 import { addAddressCommands } from "./commands/addresses.js";
 import { addKeyCommands } from "./commands/keys.js";
 import { addLookupCommands } from "./commands/lookups.js";
 import { addMessageCommands } from "./commands/messages.js";
 import { addOperatorCommands } from "./commands/operator.js";
 import { addOwnerCommands } from "./commands/owner.js";
-import { EXIT } from "./failure.js";
+import { DASH_ADVICE, EXIT, UsageError } from "./failure.js";
 import { DEFAULT_SERVER } from "./session.js";
+import { print } from "./terminal.js";
 
 const EPILOGUE = `
 Examples:
@@ -18,6 +20,7 @@ Examples:
 Exit codes:
   0 done, ${EXIT.failed} refused or failed, ${EXIT.usage} wrong usage, ${EXIT.notFound} not found, ${EXIT.notVerified} not verified, ${EXIT.unreachable} unreachable
 
+A name that starts with "-" goes after "--". Scripts should always write it so.
 Keys and pins are kept for each server under DENSYS_HOME (default: the user's data folder).`;
 
 export function createProgram(): Command {
@@ -25,19 +28,33 @@ export function createProgram(): Command {
   const server = new Option("--server <url>", "the server to talk to")
     .env("DENSYS_SERVER")
     .default(DEFAULT_SERVER);
-  const program = new Command("densys")
+  const program: Command = new Command("densys")
     .description(description)
-    .version(version)
+    .option("-V, --version", "print the version")
     .addOption(server)
     .option("--json", "print results and errors as JSON")
     .configureHelp({ showGlobalOptions: true })
     .addHelpText("after", EPILOGUE)
-    .exitOverride();
+    // Failures are reported in one place, which knows about --json.
+    .configureOutput({ outputError: () => {} })
+    .exitOverride()
+    // Commander's own version option works anywhere, so `verify -Vera` would exit with 0.
+    .hook("preSubcommand", () => {
+      if (program.opts().version) throw new UsageError(`--version goes alone; ${DASH_ADVICE}`);
+    })
+    .argument("[command...]")
+    .usage("[options] <command>")
+    .action(([command]: string[], options: { version?: boolean }) => {
+      if (command) throw new UsageError(`there is no command ${quote(command)}; see densys --help`);
+      if (options.version) print(version);
+      else program.help({ error: true });
+    })
+    .helpCommand(true);
   addKeyCommands(program.commandsGroup("Keys:"));
   addOwnerCommands(program.commandsGroup("Your names:"));
   addLookupCommands(program.commandsGroup("Other people's names:"));
   addMessageCommands(program.commandsGroup("Messages:"));
   addAddressCommands(program.commandsGroup("Addresses:"));
   addOperatorCommands(program.commandsGroup("Running a server:"));
-  return program.helpCommand(false);
+  return program;
 }

@@ -57,7 +57,7 @@ export function progress(label: string): Progress {
 export async function confirm(question: string): Promise<void> {
   if (!process.stdin.isTTY) throw new UsageError(`${question} Add --yes to confirm`);
   const answer = await ask(process.stdin, `${printable(question)} [y/N] `, process.stderr);
-  if (!/^y(es)?$/i.test(answer.trim())) throw new Error("cancelled; nothing has changed");
+  if (!/^y(es)?$/i.test(answer.trim())) throw cancelled();
 }
 
 /** Asks on the terminal itself, because stdin may be the pipe that the key came through. */
@@ -80,16 +80,19 @@ export async function askPassphrase(): Promise<string> {
   }
 }
 
-/** Ctrl-C and Ctrl-D answer with nothing. */
 function ask(
   input: NodeJS.ReadableStream,
   prompt: string,
   output: NodeJS.WritableStream,
 ): Promise<string> {
   const lines = createInterface({ input, output, terminal: true });
-  return new Promise<string>((resolve) => {
-    lines.on("close", () => resolve("")).question(prompt, resolve);
+  return new Promise<string>((resolve, reject) => {
+    lines.on("close", () => reject(cancelled())).question(prompt, resolve);
   }).finally(() => lines.close());
+}
+
+function cancelled(): Error {
+  return new Error("cancelled; nothing has changed");
 }
 
 /** Aborts at Ctrl-C or SIGTERM. The handlers stay, since npm passes a Ctrl-C on a second time. */

@@ -75,7 +75,10 @@ export class Connection {
     const reason = retryAfterSeconds ? "unavailable" : REASONS_BY_CODE[error.code];
     if (reason)
       return new DensysError(reason, printable(error.rawMessage), { retryAfterSeconds, cause });
-    const why = printable(messageOf(rootCause(error))).trim();
+    const why = printable(messageOf(rootCause(error)).trim()).replace(
+      /.*wrong version number.*/,
+      "it does not speak TLS; try http://",
+    );
     return new DensysError(
       "unreachable",
       `cannot reach a densys server at ${this.server}: ${why}`,

@@ -68,7 +68,7 @@ export class Reader {
     const { key } = claim.owner;
     if (expectedKey && !equalBytes(key, expectedKey)) {
       const message = `${quote(name)} has the key ${toHex(key)}, not the expected ${toHex(expectedKey)}`;
-      throw new TrustError("key_swapped", message, key);
+      throw new TrustError(name, "key_swapped", message);
     }
     await this.#trust.accept(claim);
     return resolvedOf(claim, record);

@@ -70,6 +70,7 @@ export function claimOfRecord(name: FoldedName, record: WireRecord | undefined):
   if (record.name !== name || tryFoldName(record.displayName) !== name) {
     const other = record.name === name ? record.displayName : record.name;
     throw new TrustError(
+      name,
       "wrong_name",
       `asked for ${quote(name)}, the server answered with ${quote(other)}`,
     );
@@ -141,7 +142,11 @@ export function keyChangeOf(name: FoldedName, change: WireKeyChange): KeyChange 
 }
 
 export function malformed(name: string, fault: string): TrustError {
-  return new TrustError("forged", `the server's answer for ${quote(name)} ${fault}; do not use it`);
+  return new TrustError(
+    name,
+    "forged",
+    `the server's answer for ${quote(name)} ${fault}; do not use it`,
+  );
 }
 
 function claim(

@@ -4,6 +4,7 @@ import { DensysError } from "../protocol/errors.js";
 import { SIGNATURE_BYTES } from "../protocol/limits.js";
 import { looksLikeStatement } from "../protocol/statement.js";
 import type { Identity } from "./identity.js";
+import type { Resolved } from "./record.js";
 
 /** `signature ‖ message`, as PyNaCl's `SigningKey.sign` gives it. */
 export function sign(signer: Identity, message: string | Uint8Array): Uint8Array {
@@ -23,19 +24,19 @@ export function signDetached(signer: Identity, message: string | Uint8Array): Ui
 }
 
 /** Returns the message of `signature ‖ message`, or throws. */
-export function verify(signer: PublicKey, signed: Uint8Array): Uint8Array {
+export function verify(signer: Resolved | PublicKey, signed: Uint8Array): Uint8Array {
   const message = signed.subarray(SIGNATURE_BYTES);
   return verifyDetached(signer, message, signed.subarray(0, SIGNATURE_BYTES));
 }
 
 /** Returns the message, or throws. There is no `false` to forget to check. */
 export function verifyDetached(
-  signer: PublicKey,
+  signer: Resolved | PublicKey,
   message: string | Uint8Array,
   signature: Uint8Array,
 ): Uint8Array {
   const bytes = toBytes(message);
-  if (verifySignature(signer, bytes, signature)) return bytes;
+  if (verifySignature("owner" in signer ? signer.owner : signer, bytes, signature)) return bytes;
   throw new DensysError(
     "not_verified",
     "the signature does not match: the message was changed, or another key signed it",

@@ -20,11 +20,14 @@ export type TrustProblem =
 export class TrustError extends DensysError<"not_verified"> {
   override readonly name: string = "TrustError";
   readonly problem: TrustProblem;
-  /** The owner key in the answer, to check with the owner and pass to `trust`. */
+  /** The name in question. */
+  readonly subject: string;
+  /** For a problem that `trust` can accept: the owner key in the answer, to check with the owner. */
   readonly offeredKey: Uint8Array | undefined;
 
-  constructor(problem: TrustProblem, message: string, offeredKey?: Uint8Array) {
+  constructor(subject: string, problem: TrustProblem, message: string, offeredKey?: Uint8Array) {
     super("not_verified", message);
+    this.subject = subject;
     this.problem = problem;
     this.offeredKey = offeredKey;
   }

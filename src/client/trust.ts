@@ -163,6 +163,6 @@ function checkFile(claim: Claim, file: FileName, pinned: PinnedFile | undefined)
 }
 
 function distrust({ name, owner }: Claim, problem: TrustProblem, fault: string): TrustError {
-  const message = `${quote(name)} ${fault}; check with its owner before you trust it`;
-  return new TrustError(problem, message, owner.key);
+  const message = `${quote(name)} ${fault}; ask its owner`;
+  return new TrustError(name, problem, message, owner.key);
 }

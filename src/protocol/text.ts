@@ -20,6 +20,11 @@ export function shellWord(text: string): string {
   return /^[\p{L}\p{N}_@%+:,./-]+$/u.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
 }
 
+/** A name as the last argument of a densys command. */
+export function nameArgument(name: string): string {
+  return `${name.startsWith("-") ? "-- " : ""}${shellWord(name)}`;
+}
+
 /** Reads a text file as editors save it: UTF-8 or UTF-16, any BOM, any line ends. */
 export function decodeText(bytes: Uint8Array): string {
   return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, "\n");

@@ -1,5 +1,5 @@
 import { FILE_NAMES } from "../protocol/files.js";
-import { shellWord } from "../protocol/text.js";
+import { nameArgument, shellWord } from "../protocol/text.js";
 import { byId, type Content, code, element, fileUrl, isolated, SERVER, setStatus } from "./dom.js";
 
 export interface Success {
@@ -56,8 +56,7 @@ function nextCommands({
 }: Success): [purpose: string, ...words: string[]][] {
   const densys = (command: string): string[] => [
     ...["densys", command, "--server", shellWord(SERVER)],
-    ...(name.startsWith("-") ? ["--"] : []),
-    shellWord(name),
+    nameArgument(name),
   ];
   const importKey = fingerprint
     ? ["gpg", "--export-secret-keys", fingerprint, "|", ...densys("import")]

@@ -134,6 +134,12 @@ test("exit codes tell failures apart, each with one line and no stack trace", as
     [["put", name, "pki"], 1, /secret key/, (await pgpKey()).secret],
     [["put", name, "gua", "/no/such/file"], 1, /cannot read "\/no\/such\/file": no such file/],
     [["put", name, "gua", "/dev/zero"], 1, /too large/],
+    [["verify", "-Vera"], 2, /goes after "--"/],
+    [["verify", name, "--version"], 2, /goes alone/],
+    [["provision", "caf\ufffd"], 2, /not valid UTF-8/],
+    [["provision", name, "--scheme", "eddsa-blake2b"], 2, /already has an ed25519 key/],
+    [["admin", "remove", name, "--yes", "--server", away], 2, /takes no --server/],
+    [["resolve", name, "--server", server.url.replace("http", "https")], 5, /does not speak TLS/],
     [["sign", "stranger"], 1, /no secret key/],
     [["resolve", "a\x1b[2J"], 1, /control character/],
   ]) {
@@ -146,6 +152,22 @@ test("exit codes tell failures apart, each with one line and no stack trace", as
   expect(JSON.parse((await densys.try(["get", "nobody", "--json"])).stderr).error.reason).toBe(
     "name_not_found",
   );
+});
+
+test("parser errors are JSON too, and a name may start with a dash", async () => {
+  const densys = person(server);
+  expect(JSON.parse((await densys.try(["get", "--json", "a", "b"])).stderr).error.reason).toBe(
+    "usage",
+  );
+  expect((await densys(["keygen", "--", "-Vera"])).stdout).toContain("densys provision -- -Vera");
+  await densys(["provision", "--", "-Vera"]);
+  const signed = (await densys(["sign", "--", "-Vera"], "hi")).bytes;
+  await densys(["rotate", "--", "-Vera"]);
+  expect(await densys.try(["verify", "--", "-Vera"], signed)).toMatchObject({
+    code: 4,
+    stdout: "",
+    stderr: expect.stringContaining("replaced at revision 3"),
+  });
 });
 
 test("a damaged pin is an error and not a first use", async () => {
@@ -172,9 +194,9 @@ test("watch prints each state as it comes, and ends cleanly", async () => {
 
 test("every command has examples in its help, and client commands load no server code", async () => {
   const densys = person(server);
-  const commands = [
-    ...(await densys(["--help"])).stdout.matchAll(/^ {2}([a-z]+)(?: [[<]| {3})/gm),
-  ].map(([, command]) => command);
+  const commands = [...(await densys(["--help"])).stdout.matchAll(/^ {2}([a-z]+)(?: [[<]| {3})/gm)]
+    .map(([, command]) => command)
+    .filter((command) => command !== "help");
   expect(commands).toHaveLength(20);
   for (const command of commands)
     expect((await densys([command, "--help"])).stdout).toMatch(

@@ -115,7 +115,7 @@ async function addressOn(name: string, destination: string): Promise<string> {
   const usable = addresses.filter((address) => !((flags.get(address) ?? 0) & UNUSABLE));
   const best = usable.find((address) => (flags.get(address) ?? 0) & TEMPORARY) ?? usable[0];
   if (best) return best;
-  throw noRoute(`the interface ${quote(name)} is missing, down, or has no global IPv6 address`);
+  throw new Error(`the interface ${quote(name)} is missing, down, or has no global IPv6 address`);
 }
 
 /** Empty on systems other than Linux. */

@@ -6,7 +6,7 @@ import { quote } from "../../protocol/text.js";
 import { Announcer } from "../announce/announcer.js";
 import type { RouteChoice } from "../announce/route.js";
 import { recordAsJson } from "../describe.js";
-import { failureAsJson } from "../failure.js";
+import { explain, failureAsJson } from "../failure.js";
 import { type Session, withSession } from "../session.js";
 import { untilInterrupted, warn } from "../terminal.js";
 import { define } from "./define.js";
@@ -54,7 +54,7 @@ async function watch(session: Session, names: string[]): Promise<void> {
 }
 
 function summarize(update: WatchUpdate): string {
-  if (update.event === "untrusted") return `untrusted: ${update.error.message}`;
+  if (update.event === "untrusted") return `untrusted: ${explain(update.error)}`;
   if (update.event !== "record") return update.event;
   const { revision, owner, address, files } = update.record;
   const where = address

@@ -4,8 +4,8 @@ import { provisioningUrl } from "../../client/provision.js";
 import { equalBytes, toHex } from "../../protocol/bytes.js";
 import { type Scheme, samePublicKey } from "../../protocol/eddsa.js";
 import { encryptionKeyOf } from "../../protocol/files.js";
-import { decodeText, quote, shellWord } from "../../protocol/text.js";
-import { keyAsJson, table } from "../describe.js";
+import { decodeText, nameArgument, quote } from "../../protocol/text.js";
+import { keyAsJson, type Row, table } from "../describe.js";
 import { UsageError } from "../failure.js";
 import { readInput } from "../input.js";
 import { MAX_KEY_FILE_BYTES, readKeyBytes, readSecretKey } from "../keys/secret-formats.js";
@@ -44,9 +44,19 @@ export async function ensureKey(
   const keyring = session.keyring(name);
   const [newest] = await keyring.list();
   if (!newest) return keyring.add(Identity.generate(scheme));
-  if (!scheme || scheme === newest.publicKey.scheme) return newest;
+  checkScheme(name, newest, scheme);
+  tell(`Using the key that is already here for ${quote(name)}. densys rotate replaces it.`);
+  return newest;
+}
+
+export function checkScheme(
+  name: string,
+  { publicKey }: Identity,
+  scheme: Scheme | undefined,
+): void {
+  if (!scheme || scheme === publicKey.scheme) return;
   throw new UsageError(
-    `${quote(name)} already has an ${newest.publicKey.scheme} key here; leave out --scheme, and change it with densys rotate`,
+    `${quote(name)} already has an ${publicKey.scheme} key here; leave out --scheme, and change it with densys rotate`,
   );
 }
 
@@ -55,10 +65,7 @@ async function keygen(
   name: string,
   { scheme }: { scheme?: Scheme },
 ): Promise<void> {
-  if ((await session.keyring(name).list()).length > 0) {
-    tell(`${quote(name)} already has a key here, which stays. To replace it, use densys rotate.`);
-  }
-  showKey(session, name, await ensureKey(session, name, scheme));
+  showKey(session, name, await ensureKey(session, name, scheme), true);
 }
 
 interface ImportOptions {
@@ -91,10 +98,10 @@ async function importKey(
   if (!same || !equalBytes(same.keyFile, identity.keyFile)) await keyring.add(identity);
   if (!same && known.length > 0) {
     warn(
-      `the other keys of ${quote(name)} are kept; to hand the name to this one: densys rotate ${shellWord(name)}`,
+      `the other keys of ${quote(name)} are kept; to hand the name to this one: densys rotate ${nameArgument(name)}`,
     );
   }
-  showKey(session, name, identity);
+  showKey(session, name, identity, known.length === 0);
 }
 
 async function readPassphrase(path: string | undefined): Promise<string> {
@@ -102,18 +109,26 @@ async function readPassphrase(path: string | undefined): Promise<string> {
   return decodeText(await readInput(path, MAX_KEY_FILE_BYTES)).split("\n")[0] ?? "";
 }
 
-function showKey(session: Session, name: string, { publicKey, keyFile }: Identity): void {
+function showKey(
+  session: Session,
+  name: string,
+  { publicKey, keyFile }: Identity,
+  offerToProvision: boolean,
+): void {
   const { folder } = session.keyring(name);
   const encryptionKey = toHex(encryptionKeyOf(keyFile)) || undefined;
   const page = provisioningUrl(session.server, name, publicKey);
+  const nextSteps: Row[] = [
+    ["to provision", `densys provision ${nameArgument(name)}`],
+    ["or open", page],
+  ];
   session.result(
     { name, ...keyAsJson(publicKey), encryptionKey, folder, page },
     ...table([
       ["signing key", `${toHex(publicKey.key)} (${publicKey.scheme})`],
       ["encryption key", encryptionKey],
       ["secrets in", folder],
-      ["to provision", `densys provision ${shellWord(name)}`],
-      ["or open", page],
+      ...(offerToProvision ? nextSteps : []),
     ]),
   );
 }

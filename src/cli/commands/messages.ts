@@ -1,6 +1,15 @@
 import type { Command } from "commander";
-import { open, seal, sign, signDetached, verify, verifyDetached } from "../../client/index.js";
+import {
+  open,
+  type PublicKey,
+  seal,
+  sign,
+  signDetached,
+  verify,
+  verifyDetached,
+} from "../../client/index.js";
 import { toHex } from "../../protocol/bytes.js";
+import { DensysError, messageOf } from "../../protocol/errors.js";
 import { encryptionKeyOf } from "../../protocol/files.js";
 import { SIGNATURE_BYTES } from "../../protocol/limits.js";
 import { decodeBinaryText, decodeText, quote } from "../../protocol/text.js";
@@ -38,12 +47,7 @@ export function addMessageCommands(program: Command): void {
 
   define(program, "open <name> [path]", "decrypt a message to one of your names", [
     "densys open bob < box",
-  ]).action(
-    withSession(async (session, name: string, path: Path) => {
-      const identities = await session.identities(name);
-      emit(session, "message", open(identities, await readInput(path, MAX_WRAPPED_BYTES)));
-    }),
-  );
+  ]).action(withSession(openMessage));
 }
 
 async function signMessage(
@@ -66,14 +70,51 @@ async function verifyMessage(
   options: { signature?: string },
 ): Promise<void> {
   const input = await readInput(path, MAX_WRAPPED_BYTES);
+  const signature = options.signature && (await readSignature(options.signature));
+  const check = (key: PublicKey): Uint8Array =>
+    signature ? verifyDetached(key, input, signature) : verify(key, input);
   const { owner, displayName } = await session.client.resolve(name);
-  if (options.signature) {
-    verifyDetached(owner, input, await readSignature(options.signature));
-    session.result({ name, verified: true });
-  } else {
-    emit(session, "message", verify(owner, input), { name, verified: true });
+  let message: Uint8Array;
+  try {
+    message = check(owner);
+  } catch (error) {
+    throw (await signedByEarlierKey(session, name, check)) ?? error;
   }
+  if (signature) session.result({ name, verified: true });
+  else emit(session, "message", message, { name, verified: true });
   if (!session.json) tell(`Good signature from ${quote(displayName)}, key ${toHex(owner.key)}.`);
+}
+
+/** Still a failure, since a key may have been replaced because it was stolen. */
+async function signedByEarlierKey(
+  session: Session,
+  name: string,
+  check: (key: PublicKey) => unknown,
+): Promise<DensysError | undefined> {
+  for (const { from, revision } of await session.client.history(name).catch(() => [])) {
+    try {
+      check(from);
+      const message = `the signature is by a key that ${quote(name)} replaced at revision ${revision}; ask for a new one`;
+      return new DensysError("not_verified", message);
+    } catch {
+      // Not this one either.
+    }
+  }
+  return undefined;
+}
+
+async function openMessage(session: Session, name: string, path: Path): Promise<void> {
+  const identities = await session.identities(name);
+  const box = await readInput(path, MAX_WRAPPED_BYTES);
+  try {
+    emit(session, "message", open(identities, box));
+  } catch (error) {
+    if (identities[0].encryptionSecret) throw error;
+    throw new DensysError(
+      "not_verified",
+      `${messageOf(error)}; if you published an encryption key, add its secret with densys import --encryption-key`,
+    );
+  }
 }
 
 async function sealMessage(session: Session, name: string, path: Path): Promise<void> {

@@ -1,4 +1,5 @@
 import type { Command } from "commander";
+import { UsageError } from "../failure.js";
 import type * as Admin from "../operator/admin.js";
 import { databaseOptions, type Settings, serverOptions } from "../operator/settings.js";
 import { define } from "./define.js";
@@ -19,6 +20,14 @@ export function addOperatorCommands(program: Command): void {
     "densys admin show alice",
     "densys admin export backup.jsonl",
   ]);
+  for (const command of [serve, admin]) {
+    command.configureHelp({ showGlobalOptions: false }).hook("preAction", () => {
+      if (program.getOptionValueSource("server") !== "cli") return;
+      throw new UsageError(
+        `${command.name()} works on a database and takes no --server; use --database-url or --data-dir`,
+      );
+    });
+  }
   const task = (
     usage: string,
     summary: string,

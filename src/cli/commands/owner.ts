@@ -9,11 +9,12 @@ import { KEY_BYTES, MAX_ARMORED_BYTES } from "../../protocol/limits.js";
 import { quote } from "../../protocol/text.js";
 import { findRoute, transportAlong } from "../announce/route.js";
 import { describeRecord, recordAsJson } from "../describe.js";
+import { UsageError } from "../failure.js";
 import { readInput } from "../input.js";
 import { type Session, withSession } from "../session.js";
 import { confirm, progress, tell, warn } from "../terminal.js";
 import { define, fileArgument, schemeOption } from "./define.js";
-import { ensureKey } from "./keys.js";
+import { checkScheme, ensureKey } from "./keys.js";
 import { rotate, undoRotation } from "./rotate.js";
 
 export function addOwnerCommands(program: Command): void {
@@ -73,6 +74,9 @@ async function provision(
   name: string,
   { scheme }: { scheme?: Scheme },
 ): Promise<void> {
+  // This is what Node makes of an argument in another encoding.
+  if (name.includes("\ufffd"))
+    throw new UsageError("the name is not valid UTF-8; check the terminal's encoding");
   const keyring = session.keyring(name);
   const identity = await keyToProvision(session, name, scheme);
   const solving = progress("Solving the CAPTCHA");
@@ -116,6 +120,7 @@ async function keyToProvision(session: Session, name: string, scheme?: Scheme): 
       `the name ${quote(name)} is taken; choose another, or import its key`,
     );
   }
+  checkScheme(name, holder, scheme);
   return encryptionKeyOf(existing.files.key.content).length > 0 ? holder : keyring.complete(holder);
 }
 

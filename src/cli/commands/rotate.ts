@@ -3,7 +3,7 @@ import { Identity, type Resolved } from "../../client/index.js";
 import { concatBytes, NO_BYTES, toHex } from "../../protocol/bytes.js";
 import { type Scheme, samePublicKey } from "../../protocol/eddsa.js";
 import { KEY_BYTES } from "../../protocol/limits.js";
-import { quote, shellWord } from "../../protocol/text.js";
+import { nameArgument, quote } from "../../protocol/text.js";
 import { keyAsJson } from "../describe.js";
 import { writePrivateFile } from "../private-file.js";
 import type { Session } from "../session.js";
@@ -29,7 +29,7 @@ export async function rotate(
   );
   if (record.files.pki) warn("pki belonged to the old key and was removed");
   if (record.files.gua)
-    warn(`gua has lost its proof; to renew it: densys announce ${shellWord(name)}`);
+    warn(`gua has lost its proof; to renew it: densys announce ${nameArgument(name)}`);
 }
 
 /** The newest key, if it has never owned the name: imported, or left by an interrupted rotation. */
@@ -40,9 +40,11 @@ async function findWaitingKey(
   scheme?: Scheme,
 ): Promise<Identity | undefined> {
   const [newest] = await session.identities(name);
-  if (scheme && newest.publicKey.scheme !== scheme) return undefined;
   const used = [owner.publicKey, ...(await session.client.history(name)).map(({ from }) => from)];
-  return used.some((key) => samePublicKey(key, newest.publicKey)) ? undefined : newest;
+  if (used.some((key) => samePublicKey(key, newest.publicKey))) return undefined;
+  if (!scheme || newest.publicKey.scheme === scheme) return newest;
+  warn(`passing over the unused ${newest.publicKey.scheme} key here, to make an ${scheme} one`);
+  return undefined;
 }
 
 /** What follows the two keys is kept, unless signing it would turn the server's word into proof. */

@@ -5,7 +5,7 @@ import { messageOf } from "../../protocol/errors.js";
 import { foldName } from "../../protocol/name.js";
 import { decodeText } from "../../protocol/text.js";
 import { fileNameFor } from "../folders.js";
-import { hasCode, writePrivateFile } from "../private-file.js";
+import { hasCode, ignoreMissing, writePrivateFile } from "../private-file.js";
 
 /**
  * The secret keys of one name, in numbered files that are only ever added to. Which of them owns
@@ -44,10 +44,7 @@ export class Keyring {
   }
 
   async #numbers(): Promise<number[]> {
-    const files = await readdir(this.folder).catch((error) => {
-      if (hasCode(error, "ENOENT")) return [];
-      throw error;
-    });
+    const files = (await readdir(this.folder).catch(ignoreMissing)) ?? [];
     const numbered = files.filter((file) => /^[1-9]\d*\.json$/.test(file));
     return numbered.map((file) => Number.parseInt(file, 10)).sort((a, b) => b - a);
   }

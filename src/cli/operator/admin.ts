@@ -56,21 +56,27 @@ export function show(name: string, options: AdminOptions): Promise<void> {
 
 export async function remove(name: string, options: AdminOptions): Promise<void> {
   const candidate = candidateOf(name);
-  if (!options.yes) await confirm(`Remove the name ${quote(name)} and all its files?`);
+  if (!options.yes)
+    await confirm(`Remove the name ${quote(name)} and all its files ${where(options)}?`);
   await withStore(options, async ({ registry }) => {
     if (!(await registry.evict(candidate, undefined))) throw nameNotFound(name);
   });
-  done(options, { name, removed: true }, `Removed ${quote(name)}. Anyone can provision it again.`);
+  done(
+    options,
+    { name, removed: true },
+    `Removed ${quote(name)} ${where(options)}. Anyone can provision it again.`,
+  );
 }
 
 export async function block(name: string, options: AdminOptions): Promise<void> {
   const candidate = candidateOf(name);
-  if (!options.yes) await confirm(`Remove the name ${quote(name)}, if it exists, and block it?`);
+  if (!options.yes)
+    await confirm(`Remove the name ${quote(name)}, if it exists, and block it ${where(options)}?`);
   const removed = await withStore(options, ({ registry }) => registry.evict(candidate, new Date()));
   done(
     options,
     { name, removed, blocked: true },
-    `${removed ? "Removed and blocked" : "Blocked"} ${quote(name)}.`,
+    `${removed ? "Removed and blocked" : "Blocked"} ${quote(name)} ${where(options)}.`,
   );
 }
 
@@ -116,6 +122,11 @@ function counting(
 ): Promise<number> {
   const shown = progress(label);
   return work((rows) => shown.update(`${rows} rows`)).finally(() => shown.done());
+}
+
+/** Says which database is meant, without its password. */
+function where({ databaseUrl, dataDir }: AdminOptions): string {
+  return `in ${databaseUrl?.replace(/\/\/.*@/, "//").replace(/\?.*/, "") ?? dataDir}`;
 }
 
 function done({ json }: AdminOptions, result: object, line: string): void {

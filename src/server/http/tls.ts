@@ -59,6 +59,9 @@ function load(files: TlsFiles, current?: TlsFiles): TlsFiles {
   try {
     const pair = { cert: readFileSync(files.cert, "utf8"), key: readFileSync(files.key, "utf8") };
     if (pair.cert === current?.cert && pair.key === current.key) return current;
+    if (!pair.cert.includes("BEGIN CERTIFICATE") || !pair.key.includes("PRIVATE KEY")) {
+      throw new Error("they must name a PEM certificate and a PEM private key, in that order");
+    }
     // This checks what a TLS context does not: empty files, and keys of another algorithm.
     if (!new X509Certificate(pair.cert).checkPrivateKey(createPrivateKey(pair.key))) {
       throw new Error("the key does not belong to the certificate");
