@@ -15,7 +15,7 @@ import type { Outcome, Tasks } from "./verifier-worker.js";
 type Result<Task extends keyof Tasks> = Awaited<ReturnType<Tasks[Task]>>;
 
 /** Fewer signatures than this take less time than handing them over. */
-const WORTH_A_THREAD = 3;
+const WORTH_A_THREAD = 8;
 
 /** The server's cryptography. What is costly is charged to the address that asks for it. */
 export class Verifier {

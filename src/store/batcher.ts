@@ -3,7 +3,7 @@ import { unavailable } from "../protocol/errors.js";
 const MAX_BATCH_SIZE = 500;
 /** One batch runs elsewhere while this thread works on the requests of the other. */
 const MAX_RUNNING = 2;
-const MIN_SPLIT = 16;
+const MIN_SPLIT = 40;
 const MAX_WAITING = 20_000;
 
 interface Waiting<Item, Result> {
