@@ -64,18 +64,23 @@ function perFile<T>(make: (file: FileName) => T): Record<FileName, T> {
 
 /** Drizzle writes the query, but its general row mapping would cost more than running it. */
 function lookup<Row extends Found>(orm: Orm, columns: Record<keyof Row, PgColumn>): Lookup<Row> {
+  const selected = [...new Set(Object.values<PgColumn>(columns))];
   const { sql: statement } = orm
-    .select(columns as Record<string, PgColumn>)
+    .select(Object.fromEntries(selected.map((column) => [column.name, column])))
     .from(names)
     .where(sql`${names.name} = any($1::text[])`)
     .toSQL();
-  const fields = Object.entries<PgColumn>(columns);
-  const blank = Object.fromEntries(fields.map(([field]) => [field, null]));
+  const fields = Object.entries<PgColumn>(columns).map(([field, column]) => ({
+    field,
+    column,
+    index: selected.indexOf(column),
+  }));
+  const blank = Object.fromEntries(fields.map(({ field }) => [field, null]));
   const toRow = (values: unknown[]): Row => {
     const row: Record<string, unknown> = { ...blank };
-    fields.forEach(([field, column], index) => {
+    for (const { field, column, index } of fields) {
       if (values[index] !== null) row[field] = column.mapFromDriverValue(values[index]);
-    });
+    }
     return row as Row;
   };
   return new Batcher(async (wanted) => {

@@ -36,14 +36,8 @@ export async function query(url, work) {
   return work(sql).finally(() => sql.end());
 }
 
-/** Makes a database of names as the CLI leaves them: two keys and an address, each file with a proof. */
-export async function createDataset(
-  adminUrl,
-  database,
-  { count, signers, scheme = "ed25519", idleDays = 0 },
-) {
-  const url = adminUrl.replace("/postgres?", `/${database}?`);
-  await query(adminUrl, (sql) => sql`create database ${sql(database)}`);
+/** Fills a database with names as the CLI leaves them: two keys and an address, each file with a proof. */
+export async function createDataset(url, { count, signers, scheme = "ed25519", idleDays = 0 }) {
   await migrate(url);
   await query(url, async (sql) => {
     // The proofs have the right size, but are filler: a server hands them out unread.

@@ -3,13 +3,12 @@ import { spawnSync } from "node:child_process";
 import { mkdtempSync, rmSync } from "node:fs";
 import { cpus, tmpdir } from "node:os";
 import { join } from "node:path";
-import { startEmbeddedPostgres } from "../../dist/src/store/embedded/embedded-postgres.js";
 import { createScenarios } from "./scenarios.mjs";
 import { stopAll } from "./servers.mjs";
 
 const ROUNDS = 3;
 const SECONDS = 6;
-const WARM_UP_SECONDS = 3;
+const WARM_UP_SECONDS = 2;
 const TOOLS = { wrk: "wrk", dnsperf: "dnsperf", nginx: "nginx-light", etcd: "etcd-server" };
 
 /** What is measured, what it is held against, and the least ratio that we aim for. */
@@ -40,24 +39,24 @@ if (missing.length > 0) {
 
 const pattern = process.argv[2];
 const folder = mkdtempSync(join(tmpdir(), "densys-bench-"));
-const postgres = await startEmbeddedPostgres(join(folder, "data"), console.warn);
 try {
-  const { scenarios, readFacts } = createScenarios(folder, postgres.url);
+  const { scenarios, readFacts } = createScenarios(folder);
   const chosen = Object.entries(scenarios).filter(([name]) => new RegExp(pattern ?? "").test(name));
   const runs = new Map(chosen.map(([name]) => [name, []]));
-  for (let round = 0; round <= ROUNDS; round++) {
+  // The first pass loads the data and starts the servers.
+  for (const [, measure] of chosen) await measure(WARM_UP_SECONDS);
+  for (let round = 1; round <= ROUNDS; round++) {
     for (const [name, measure] of chosen) {
-      const result = await measure(round === 0 ? WARM_UP_SECONDS : SECONDS);
-      console.error(
-        `${round === 0 ? "warm-up" : `round ${round}`}: ${name}: ${Math.round(result.rate)}/s`,
-      );
-      if (round > 0) runs.get(name).push(result);
+      // Each server has sat idle while the others were measured.
+      await measure(WARM_UP_SECONDS);
+      const result = await measure(SECONDS);
+      console.error(`round ${round}: ${name}: ${Math.round(result.rate)}/s`);
+      runs.get(name).push(result);
     }
   }
   report(runs, pattern ? {} : await readFacts());
 } finally {
   await stopAll();
-  await postgres.stop();
   rmSync(folder, { recursive: true });
 }
 

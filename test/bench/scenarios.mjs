@@ -8,7 +8,7 @@ import { generateKey } from "openpgp";
 import { File, PhonebookService } from "../../dist/src/client/index.js";
 import { createDataset, keyFileAt, nameAt, query, signersFor } from "./dataset.mjs";
 import { checking, dnsperf, wrk } from "./load.mjs";
-import { baseline, densys, etcd, nginx } from "./servers.mjs";
+import { baseline, densys, etcd, nginx, postgres } from "./servers.mjs";
 import { openWatches } from "./watchers.mjs";
 
 export const NAMES = 1_000_000;
@@ -27,12 +27,18 @@ const rpcOf = ({ url }) =>
   createClient(PhonebookService, createConnectTransport({ baseUrl: url, httpVersion: "1.1" }));
 
 /** Each scenario takes its length in seconds. What it needs is set up the first time. */
-export function createScenarios(folder, postgresUrl) {
+export function createScenarios(folder) {
   const signers = signersFor("ed25519");
   const blakeSigners = signersFor("eddsa-blake2b", 16);
   const facts = {};
   const serve = async (database, options) =>
-    densys(await createDataset(postgresUrl, database, { signers, count: NAMES, ...options }));
+    densys(
+      await createDataset(await postgres(join(folder, database)), {
+        signers,
+        count: NAMES,
+        ...options,
+      }),
+    );
 
   const main = once(async () => {
     const server = await serve("main");

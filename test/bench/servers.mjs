@@ -5,12 +5,23 @@ import { createServer } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
+import { startEmbeddedPostgres } from "../../dist/src/store/embedded/embedded-postgres.js";
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 const children = [];
 
-export const stopAll = () =>
-  Promise.all(children.filter((child) => child.kill()).map((child) => once(child, "exit")));
+const databases = [];
+
+export async function stopAll() {
+  await Promise.all(children.filter((child) => child.kill()).map((child) => once(child, "exit")));
+  await Promise.all(databases.map((database) => database.stop()));
+}
+
+/** An embedded Postgres for each set of names, so that no set pushes another out of the cache. */
+export async function postgres(folder) {
+  databases.push(await startEmbeddedPostgres(folder, console.warn));
+  return databases.at(-1).url;
+}
 
 async function freePort() {
   const server = createServer().listen(0);
