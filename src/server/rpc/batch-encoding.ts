@@ -7,9 +7,9 @@ import { ownerKeyOf } from "../../protocol/files.js";
 import { WIRE_PROOF_OPERATIONS, WIRE_SCHEMES } from "../../protocol/wire.js";
 import { toLookupResult } from "./responses.js";
 
-// BatchGet's fast path. protobuf-es spends three times as long on encoding a result as the rest
-// of the server does on finding it, so for binary calls we encode the found ones here. A test
-// holds the bytes equal to protobuf-es's own.
+// BatchGet's fast path. Building and encoding each result with protobuf-es was its largest cost,
+// so for binary calls we encode the found ones here. A test holds the bytes equal to
+// protobuf-es's own.
 
 const BINARY = /^application\/(proto|grpc(-web)?(\+proto)?)$/;
 
