@@ -1,6 +1,7 @@
 import { inspect } from "node:util";
 import { describe, expect, test } from "vitest";
 import { Densys, DensysError, Identity, webStoragePins } from "../../src/client/index.js";
+import { toConnectError } from "../../src/server/rpc/call.js";
 import { hex, text } from "../support/files.js";
 import { freePort } from "../support/processes.js";
 import { lostReply, meddlingServer } from "../support/proxy.js";
@@ -61,6 +62,20 @@ test("errors are typed", async () => {
   ).toMatchObject([
     ...[{ verified: false }, { reason: "file_not_found" }, { reason: "invalid_name" }],
   ]);
+});
+
+test("the library waits as long as Retry-After says", async () => {
+  const [{ name }, { instead, url }, calls] = [
+    await real.provision(),
+    await meddlingServer(real),
+    [],
+  ];
+  instead.getRecord = (_request, honest) => {
+    if (calls.push(performance.now()) > 1) return honest();
+    throw toConnectError(new DensysError("rate_limited", "too many", { retryAfterSeconds: 2 }));
+  };
+  await new Densys({ server: url }).resolve(name);
+  expect(calls[1] - calls[0]).toBeGreaterThanOrEqual(2000);
 });
 
 test("concurrent edits retry their conflicts, and none is lost", async () => {

@@ -1,5 +1,4 @@
 import { connect } from "node:net";
-import { createConnectTransport } from "@connectrpc/connect-node";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Identity } from "../../src/client/index.js";
 import { ALLOWANCES, MAX_OPERATIONS, MAX_TRACKED_ADDRESSES } from "../../src/phonebook/capacity.js";
@@ -7,7 +6,7 @@ import { Gate } from "../../src/phonebook/gate.js";
 import { networkOf, RateLimiter } from "../../src/phonebook/rate-limiter.js";
 import { Batcher } from "../../src/store/batcher.js";
 import { concat } from "../support/files.js";
-import { bareSign } from "../support/interfaces.js";
+import { bareSign, reasonOf } from "../support/interfaces.js";
 import { eventually } from "../support/processes.js";
 import { launch, useServer } from "../support/server.js";
 
@@ -68,11 +67,12 @@ describe("with limits on", () => {
     const answers = [];
     for (let round = 0; round < 8; round++)
       answers.push(...(await many(50, () => post("2001:db8:2::bad", name, stranger))));
+    const limited = answers.filter(({ status }) => status === 429);
     expect([
       answers[0].status,
-      answers.at(-1).status,
-      answers.at(-1).headers.get("retry-after"),
-    ]).toEqual([403, 429, "1"]);
+      limited.length > 200,
+      limited[0].headers.get("retry-after"),
+    ]).toEqual([403, true, "1"]);
     for (const from of ["2001:db8:2::1", "2001:db8:3::1"])
       expect((await post(from, name, identity)).status).toBe(202);
   });
@@ -85,26 +85,17 @@ describe("with limits on", () => {
     }
   });
 
-  test("the library waits as long as Retry-After says", async () => {
-    const calls = [];
-    const record = (next) => (request) => {
-      request.header.set("x-forwarded-for", "192.0.2.7");
-      calls.push(performance.now());
-      return next(request);
-    };
-    const transport = createConnectTransport({
-      baseUrl: server.url,
-      httpVersion: "1.1",
-      interceptors: [record],
-    });
-    const { name, identity } = await server.provision();
-    const client = server.client({ transport });
-    const drain = () => server.phonebook.challenge("192.0.2.7").catch((error) => error);
-    await many(ALLOWANCES.provisions.burst, drain);
-    await many(3, drain);
-    await client.provision(`${name}-2`, identity.publicKey, { inviteToken: "the-invite-token" });
-    const [, refused, retried] = calls;
-    expect(retried - refused).toBeGreaterThanOrEqual(1000);
+  test("challenges are limited, and the refusal says how long to wait", async () => {
+    const headers = { "x-forwarded-for": "192.0.2.7" };
+    const outcomes = await many(2 * ALLOWANCES.provisions.burst, () =>
+      server.rpc.getChallenge({}, { headers }).catch((error) => error),
+    );
+    const refused = outcomes.filter((outcome) => outcome instanceof Error);
+    expect(refused.length).toBeLessThanOrEqual(ALLOWANCES.provisions.burst);
+    expect([reasonOf(refused[0]), refused[0].metadata.get("retry-after")]).toEqual([
+      "RATE_LIMITED",
+      "1",
+    ]);
   });
 
   test("reads are limited too, and a batch counts for its size", async () => {

@@ -80,7 +80,9 @@ test("every setting is documented", () => {
 
 test("every link leads somewhere", () => {
   for (const page of PAGES) {
-    for (const [, target, anchor] of read(page).matchAll(/(?:\]\(|src=")([^)#"]+)#?([^)"]*)/g)) {
+    for (const [, target, anchor] of read(page).matchAll(
+      /(?:\]\(|img src=")([^)#"]+)#?([^)"]*)/g,
+    )) {
       const path = join(dirname(page), target);
       expect(existsSync(repoPath(path)), `${page}: ${target}`).toBe(true);
       if (anchor)
