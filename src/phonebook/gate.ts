@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { DensysError, hasReason, type Refusal, unavailable } from "../protocol/errors.js";
+import { DensysError, hasReason, overloaded, type Refusal } from "../protocol/errors.js";
 import {
   ALLOWANCES,
   MAX_OPERATIONS,
@@ -47,7 +47,7 @@ export class Gate {
 
   /** Refuses at once, where a queue would only grow. */
   async admit<T>(work: () => Promise<T>): Promise<T> {
-    if (this.#operations >= MAX_OPERATIONS) throw unavailable("the server is overloaded");
+    if (this.#operations >= MAX_OPERATIONS) throw overloaded();
     this.#operations++;
     try {
       return await work();

@@ -22,13 +22,12 @@ export interface KeyHistoryPage {
 }
 
 /** The name's row if it is alive. Looking is not yet a use. */
-export async function find<Row extends Found>(
+export function find<Row extends Found>(
   context: Context,
   lookup: Lookup<Row>,
   name: FoldedName,
 ): Promise<Row | undefined> {
-  const row = await lookup.add(name);
-  return row && !isExpired(row.expiresAt, context.now()) ? row : undefined;
+  return read(context, lookup, name, () => false);
 }
 
 /** Finds a name and, if `isUse` says that it has what the reader came for, counts the use. */

@@ -2,7 +2,7 @@ import { availableParallelism } from "node:os";
 import { Piscina } from "piscina";
 import { packagePath } from "../package-root.js";
 import type { PublicKey } from "../protocol/eddsa.js";
-import { DensysError, unavailable } from "../protocol/errors.js";
+import { DensysError, overloaded } from "../protocol/errors.js";
 import { SIGNATURE_BYTES } from "../protocol/limits.js";
 import type { PkiSummary } from "../protocol/pki/summary.js";
 import type { AcceptedPki, PkiUpload } from "../protocol/pki/upload.js";
@@ -65,8 +65,7 @@ export class Verifier {
       source,
       COSTLY_CHECK,
       async (): Promise<Result<Task>> => {
-        if (this.#pool.queueSize >= MAX_QUEUED_CHECKS)
-          throw unavailable("the server is overloaded");
+        if (this.#pool.queueSize >= MAX_QUEUED_CHECKS) throw overloaded();
         const outcome: Outcome<Result<Task>> = await this.#pool.run({ task, input });
         if ("value" in outcome) return outcome.value;
         throw new DensysError(outcome.reason, outcome.message);

@@ -72,6 +72,10 @@ export function unavailable(why: string, cause?: unknown): Refusal {
   });
 }
 
+export function overloaded(): Refusal {
+  return unavailable("the server is overloaded");
+}
+
 export function messageOf(error: unknown): string {
   if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
   return error instanceof Error ? error.message : String(error);

@@ -1,4 +1,4 @@
-import { unavailable } from "../protocol/errors.js";
+import { overloaded } from "../protocol/errors.js";
 
 const MAX_BATCH_SIZE = 500;
 /** One batch runs elsewhere while this thread works on the requests of the other. */
@@ -51,7 +51,7 @@ export class Batcher<Item, Result> {
   }
 
   #enqueue(waiting: Waiting<Item, Result>): void {
-    if (this.#waiting >= MAX_WAITING) throw unavailable("the server is overloaded");
+    if (this.#waiting >= MAX_WAITING) throw overloaded();
     this.#queue.push(waiting);
     this.#waiting += waiting.items.length;
     this.#schedule();

@@ -6,6 +6,7 @@ import type {
 } from "../../../gen/densys/v1/phonebook_pb.js";
 import { type File, Scheme as WireScheme } from "../../../gen/densys/v1/record_pb.js";
 import type { RequestedChange, WriteRequest } from "../../phonebook/authorize.js";
+import type { FileLookup } from "../../phonebook/read.js";
 import type { Scheme } from "../../protocol/eddsa.js";
 import { DensysError, type Refusal } from "../../protocol/errors.js";
 import type { FileName } from "../../protocol/files.js";
@@ -19,10 +20,7 @@ export function parseFile(file: File): FileName {
   return name;
 }
 
-export function parseLookup({
-  name,
-  file,
-}: GetRequest): { name: string; file: FileName } | Refusal {
+export function parseLookup({ name, file }: GetRequest): FileLookup | Refusal {
   const fileName = fromWire(WIRE_FILES, file);
   return fileName ? { name, file: fileName } : unknownFile();
 }
