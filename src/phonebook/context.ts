@@ -1,7 +1,7 @@
 import type { Store } from "../store/store.js";
 import type { Captcha } from "./captcha/captcha.js";
-import type { Gate } from "./gate.js";
-import type { Verifier } from "./verifier.js";
+import type { Gate } from "./limits/gate.js";
+import type { Verifier } from "./verify/verifier.js";
 
 /** What the operations work with. */
 export interface Context {

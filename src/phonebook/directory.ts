@@ -10,9 +10,9 @@ import {
 import { type FoldedName, tryFoldName } from "../protocol/name.js";
 import { keyIdOf } from "../protocol/pki/certificate.js";
 import { keyBytesOf } from "../protocol/pki/layout.js";
-import { ownerOf } from "./authorize.js";
 import type { Context } from "./context.js";
 import { find, hasContent, read } from "./read.js";
+import { ownerOf } from "./write/authorize.js";
 
 // Finding names the way that DNS resolvers and OpenPGP clients ask for them.
 

@@ -6,8 +6,6 @@ import type { PkiSummary } from "../protocol/pki/summary.js";
 import type { FileContent, ProvenFile } from "../store/lookups.js";
 import type { Entry } from "../store/schema.js";
 import type { Store } from "../store/store.js";
-import type { WriteRequest } from "./authorize.js";
-import { NAMES_PER_READ } from "./capacity.js";
 import type { Captcha, Challenge } from "./captcha/captcha.js";
 import type { Context } from "./context.js";
 import {
@@ -17,7 +15,8 @@ import {
   type HostQuestion,
   type PgpSearch,
 } from "./directory.js";
-import { Gate } from "./gate.js";
+import { NAMES_PER_READ } from "./limits/capacity.js";
+import { Gate } from "./limits/gate.js";
 import {
   checkName,
   type NameCheck,
@@ -35,10 +34,11 @@ import {
   type WithContent,
 } from "./read.js";
 import { sweep, sweepDaily } from "./sweeper.js";
-import { Verifier } from "./verifier.js";
-import { WatchHub } from "./watch-hub.js";
-import type { WatchEvent } from "./watcher.js";
-import { Writer, type Written } from "./write.js";
+import { Verifier } from "./verify/verifier.js";
+import { WatchHub } from "./watch/hub.js";
+import type { WatchEvent } from "./watch/watcher.js";
+import type { WriteRequest } from "./write/authorize.js";
+import { Writer, type Written } from "./write/writer.js";
 
 export interface PhonebookOptions {
   store: Store;

@@ -1,4 +1,4 @@
-// The protocol's numbers. Limits that protect a server are in src/phonebook/capacity.ts.
+// The protocol's numbers. Limits that protect a server are in src/phonebook/limits/.
 
 export const DAY_MS = 86_400_000;
 

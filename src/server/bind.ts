@@ -1,5 +1,5 @@
 import type { AddressInfo, Server, Socket } from "node:net";
-import { networkOf, Tally } from "../phonebook/rate-limiter.js";
+import { networkOf, Tally } from "../phonebook/limits/rate-limiter.js";
 import { messageOf } from "../protocol/errors.js";
 import { normalizeAddress } from "./source-address.js";
 

@@ -1,4 +1,4 @@
-import type { WriteRequest } from "../phonebook/authorize.js";
+import type { WriteRequest } from "../phonebook/write/authorize.js";
 import { DensysError, type Refusal } from "../protocol/errors.js";
 import type { FileName } from "../protocol/files.js";
 import { MAX_ARMORED_BYTES, MAX_FILE_BYTES, SIGNATURE_BYTES } from "../protocol/limits.js";

@@ -1,9 +1,13 @@
 import { connect } from "node:net";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Identity } from "../../src/client/index.js";
-import { ALLOWANCES, MAX_OPERATIONS, MAX_TRACKED_ADDRESSES } from "../../src/phonebook/capacity.js";
-import { Gate } from "../../src/phonebook/gate.js";
-import { networkOf, RateLimiter } from "../../src/phonebook/rate-limiter.js";
+import {
+  ALLOWANCES,
+  MAX_OPERATIONS,
+  MAX_TRACKED_ADDRESSES,
+} from "../../src/phonebook/limits/capacity.js";
+import { Gate } from "../../src/phonebook/limits/gate.js";
+import { networkOf, RateLimiter } from "../../src/phonebook/limits/rate-limiter.js";
 import { Batcher } from "../../src/store/batcher.js";
 import { concat } from "../support/files.js";
 import { bareSign, reasonOf } from "../support/interfaces.js";

@@ -1,6 +1,6 @@
 import { afterAll, describe, expect, test } from "vitest";
-import { Gate } from "../../src/phonebook/gate.js";
-import { Verifier } from "../../src/phonebook/verifier.js";
+import { Gate } from "../../src/phonebook/limits/gate.js";
+import { Verifier } from "../../src/phonebook/verify/verifier.js";
 import {
   createSignature,
   isOwnerKey,

@@ -1,8 +1,8 @@
 import { stat } from "node:fs/promises";
 import { promisify } from "node:util";
-import { ownerOf } from "../../phonebook/authorize.js";
 import { candidateOf } from "../../phonebook/provision.js";
 import { nameNotFound } from "../../phonebook/read.js";
+import { ownerOf } from "../../phonebook/write/authorize.js";
 import { toHex } from "../../protocol/bytes.js";
 import { isExpired } from "../../protocol/expiry.js";
 import { parseGua } from "../../protocol/gua.js";

@@ -1,5 +1,5 @@
 import ipaddr from "ipaddr.js";
-import { RateLimiter } from "../../phonebook/rate-limiter.js";
+import { RateLimiter } from "../../phonebook/limits/rate-limiter.js";
 import { DNS_RESPONSE_ALLOWANCE } from "../limits.js";
 import { type Query, Rcode, type Reply } from "./message.js";
 

@@ -5,8 +5,8 @@ import type {
   BoundSignature as WireBoundSignature,
 } from "../../../gen/densys/v1/phonebook_pb.js";
 import { type File, Scheme as WireScheme } from "../../../gen/densys/v1/record_pb.js";
-import type { RequestedChange, WriteRequest } from "../../phonebook/authorize.js";
 import type { FileLookup } from "../../phonebook/read.js";
+import type { RequestedChange, WriteRequest } from "../../phonebook/write/authorize.js";
 import type { Scheme } from "../../protocol/eddsa.js";
 import { DensysError, type Refusal } from "../../protocol/errors.js";
 import type { FileName } from "../../protocol/files.js";

@@ -15,11 +15,11 @@ import type {
   RecordSchema,
   StoredFileSchema,
 } from "../../../gen/densys/v1/record_pb.js";
-import { undoOfferOf } from "../../phonebook/authorize.js";
 import type { Challenge } from "../../phonebook/captcha/captcha.js";
 import type { Entry, FoundFile } from "../../phonebook/phonebook.js";
 import type { NameCheck } from "../../phonebook/provision.js";
-import type { WatchEvent } from "../../phonebook/watcher.js";
+import type { WatchEvent } from "../../phonebook/watch/watcher.js";
+import { undoOfferOf } from "../../phonebook/write/authorize.js";
 import type { Refusal } from "../../protocol/errors.js";
 import { type FileName, ownerKeyOf } from "../../protocol/files.js";
 import { hostLabelsOf } from "../../protocol/host-name.js";

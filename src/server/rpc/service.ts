@@ -1,6 +1,6 @@
 import type { HandlerContext, ServiceImpl } from "@connectrpc/connect";
 import type { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
-import type { WriteRequest } from "../../phonebook/authorize.js";
+import type { WriteRequest } from "../../phonebook/write/authorize.js";
 import { foldName } from "../../protocol/name.js";
 import type { Services } from "../services.js";
 import { toBatchGetResponse } from "./batch-encoding.js";

@@ -1,7 +1,7 @@
-import { unavailable } from "../protocol/errors.js";
-import type { FoldedName } from "../protocol/name.js";
-import { MAX_WATCHED_NAMES, MAX_WATCHES } from "./capacity.js";
-import type { Context } from "./context.js";
+import { unavailable } from "../../protocol/errors.js";
+import type { FoldedName } from "../../protocol/name.js";
+import type { Context } from "../context.js";
+import { MAX_WATCHED_NAMES, MAX_WATCHES } from "../limits/capacity.js";
 import { type WatchEvent, Watcher } from "./watcher.js";
 
 const POLL_MS = 400;

@@ -1,17 +1,17 @@
-import { equalBytes } from "../protocol/bytes.js";
-import { isOwnerKey, type Scheme } from "../protocol/eddsa.js";
-import { DensysError, type Refusal } from "../protocol/errors.js";
-import { type FileName, ownerKeyOf } from "../protocol/files.js";
-import { checkSource, parseGua } from "../protocol/gua.js";
-import type { KeyChange } from "../protocol/key-change.js";
-import { DAY_MS, UNDO_DAYS } from "../protocol/limits.js";
-import { keyIdOf } from "../protocol/pki/certificate.js";
-import type { Proof } from "../protocol/statement.js";
-import type { Entry } from "../store/schema.js";
-import type { Patch } from "../store/writes.js";
+import { equalBytes } from "../../protocol/bytes.js";
+import { isOwnerKey, type Scheme } from "../../protocol/eddsa.js";
+import { DensysError, type Refusal } from "../../protocol/errors.js";
+import { type FileName, ownerKeyOf } from "../../protocol/files.js";
+import { checkSource, parseGua } from "../../protocol/gua.js";
+import type { KeyChange } from "../../protocol/key-change.js";
+import { DAY_MS, UNDO_DAYS } from "../../protocol/limits.js";
+import { keyIdOf } from "../../protocol/pki/certificate.js";
+import type { Proof } from "../../protocol/statement.js";
+import type { Entry } from "../../store/schema.js";
+import type { Patch } from "../../store/writes.js";
+import type { Context } from "../context.js";
+import { fileNotFound } from "../read.js";
 import type { Authorized } from "./authorize.js";
-import type { Context } from "./context.js";
-import { fileNotFound } from "./read.js";
 
 /** An authorized write, about to be made. */
 export interface Write {

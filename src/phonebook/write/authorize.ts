@@ -1,14 +1,14 @@
 import { hash } from "node:crypto";
-import { concatBytes, equalBytes } from "../protocol/bytes.js";
-import { checkOwnerKey, type PublicKey, type Scheme } from "../protocol/eddsa.js";
-import { DensysError, type Refusal } from "../protocol/errors.js";
-import { checkSize, type FileName, ownerKeyOf } from "../protocol/files.js";
-import { MAX_ARMORED_BYTES, SIGNATURE_BYTES, UNDO_DAYS } from "../protocol/limits.js";
-import { startsWithKey } from "../protocol/pki/layout.js";
-import { type Change, encodeStatement } from "../protocol/statement.js";
-import type { Entry } from "../store/schema.js";
-import type { Context } from "./context.js";
-import { fileNotFound } from "./read.js";
+import { concatBytes, equalBytes } from "../../protocol/bytes.js";
+import { checkOwnerKey, type PublicKey, type Scheme } from "../../protocol/eddsa.js";
+import { DensysError, type Refusal } from "../../protocol/errors.js";
+import { checkSize, type FileName, ownerKeyOf } from "../../protocol/files.js";
+import { MAX_ARMORED_BYTES, SIGNATURE_BYTES, UNDO_DAYS } from "../../protocol/limits.js";
+import { startsWithKey } from "../../protocol/pki/layout.js";
+import { type Change, encodeStatement } from "../../protocol/statement.js";
+import type { Entry } from "../../store/schema.js";
+import type { Context } from "../context.js";
+import { fileNotFound } from "../read.js";
 
 export interface BoundSignature {
   registrationId: Uint8Array;

@@ -1,5 +1,5 @@
 import sodium from "sodium-native";
-import { KEY_BYTES, SIGNATURE_BYTES } from "../protocol/limits.js";
+import { KEY_BYTES, SIGNATURE_BYTES } from "../../protocol/limits.js";
 
 const MESSAGE_START = KEY_BYTES + SIGNATURE_BYTES;
 

@@ -1,16 +1,16 @@
 import { availableParallelism } from "node:os";
 import { Piscina } from "piscina";
-import { packagePath } from "../package-root.js";
-import type { PublicKey } from "../protocol/eddsa.js";
-import { DensysError, overloaded } from "../protocol/errors.js";
-import { SIGNATURE_BYTES } from "../protocol/limits.js";
-import type { PkiSummary } from "../protocol/pki/summary.js";
-import type { AcceptedPki, PkiUpload } from "../protocol/pki/upload.js";
-import { Batcher } from "../store/batcher.js";
-import { COSTLY_CHECK, MAX_QUEUED_CHECKS } from "./capacity.js";
+import { packagePath } from "../../package-root.js";
+import type { PublicKey } from "../../protocol/eddsa.js";
+import { DensysError, overloaded } from "../../protocol/errors.js";
+import { SIGNATURE_BYTES } from "../../protocol/limits.js";
+import type { PkiSummary } from "../../protocol/pki/summary.js";
+import type { AcceptedPki, PkiUpload } from "../../protocol/pki/upload.js";
+import { Batcher } from "../../store/batcher.js";
+import { COSTLY_CHECK, MAX_QUEUED_CHECKS } from "../limits/capacity.js";
+import type { Gate } from "../limits/gate.js";
 import verifyAll from "./ed25519-batch.js";
-import type { Gate } from "./gate.js";
-import type { Outcome, Tasks } from "./verifier-worker.js";
+import type { Outcome, Tasks } from "./worker.js";
 
 type Result<Task extends keyof Tasks> = Awaited<ReturnType<Tasks[Task]>>;
 
@@ -20,7 +20,7 @@ const WORTH_A_THREAD = 8;
 /** The server's cryptography. What is costly is charged to the address that asks for it. */
 export class Verifier {
   readonly #gate: Gate;
-  readonly #pool = createPool("verifier-worker.js");
+  readonly #pool = createPool("worker.js");
   /** Threads of their own, so that no OpenPGP file holds up a signature. */
   readonly #ed25519Pool = createPool("ed25519-batch.js");
   readonly #ed25519 = new Batcher<Uint8Array, boolean>(async (checks) =>
@@ -77,7 +77,7 @@ export class Verifier {
 /** Threads start when there is work and end when there is none. */
 function createPool(file: string): Piscina {
   return new Piscina({
-    filename: packagePath("dist/src/phonebook", file),
+    filename: packagePath("dist/src/phonebook/verify", file),
     minThreads: 0,
     maxThreads: Math.min(Math.max(availableParallelism() - 1, 1), 4),
     idleTimeout: 60_000,

@@ -1,7 +1,7 @@
-import { type PublicKey, verifySignature } from "../protocol/eddsa.js";
-import { isRefusal, type Reason } from "../protocol/errors.js";
-import { summarizePki } from "../protocol/pki/summary.js";
-import { checkPkiUpload } from "../protocol/pki/upload.js";
+import { type PublicKey, verifySignature } from "../../protocol/eddsa.js";
+import { isRefusal, type Reason } from "../../protocol/errors.js";
+import { summarizePki } from "../../protocol/pki/summary.js";
+import { checkPkiUpload } from "../../protocol/pki/upload.js";
 
 // Runs on a worker thread: the checks that take milliseconds.
 

@@ -1,12 +1,12 @@
-import { unavailable } from "../protocol/errors.js";
-import { expiryAfterUse } from "../protocol/expiry.js";
-import { type FoldedName, foldName } from "../protocol/name.js";
-import { Turns } from "../protocol/turns.js";
-import type { Entry } from "../store/schema.js";
+import { unavailable } from "../../protocol/errors.js";
+import { expiryAfterUse } from "../../protocol/expiry.js";
+import { type FoldedName, foldName } from "../../protocol/name.js";
+import { Turns } from "../../protocol/turns.js";
+import type { Entry } from "../../store/schema.js";
+import type { Context } from "../context.js";
+import { find, nameNotFound } from "../read.js";
 import { type Effect, effectOf } from "./apply.js";
 import { authorize, checkShape, type WriteRequest } from "./authorize.js";
-import type { Context } from "./context.js";
-import { find, nameNotFound } from "./read.js";
 
 const MAX_ATTEMPTS = 50;
 
