@@ -12,7 +12,7 @@ import { parseGua } from "../protocol/gua.js";
 import type { KeyChange } from "../protocol/key-change.js";
 import { KEY_BYTES, MAX_FILE_BYTES, REGISTRATION_ID_BYTES } from "../protocol/limits.js";
 import { type FoldedName, tryFoldName } from "../protocol/name.js";
-import type { Proof } from "../protocol/statement.js";
+import type { Proof } from "../protocol/proof.js";
 import { quote } from "../protocol/text.js";
 import {
   fromWire,

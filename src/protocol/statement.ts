@@ -27,13 +27,6 @@ export interface Binding {
   revision: number;
 }
 
-/** The bound signature that stored a file. */
-export interface Proof {
-  operation: "put" | "rotate";
-  revision: number;
-  signature: Uint8Array;
-}
-
 /** The bytes that a bound signature covers, as docs/statements.md lays them out. */
 export function encodeStatement(binding: Binding, change: Change): Uint8Array {
   checkBinding(binding);

@@ -9,7 +9,7 @@ import type { Scheme } from "./eddsa.js";
 import { REASONS, type Reason } from "./errors.js";
 import type { FileName } from "./files.js";
 import type { KeyChange } from "./key-change.js";
-import type { Proof } from "./statement.js";
+import type { Proof } from "./proof.js";
 
 // The code's words for the schema's enums. Servers and clients translate through these tables.
 

@@ -1,10 +1,10 @@
 import { getTableColumns, sql } from "drizzle-orm";
 import type { PgColumn } from "drizzle-orm/pg-core";
+import { Batcher } from "../protocol/batcher.js";
 import type { Scheme } from "../protocol/eddsa.js";
 import type { FileName } from "../protocol/files.js";
 import type { FoldedName } from "../protocol/name.js";
-import type { Proof } from "../protocol/statement.js";
-import { Batcher } from "./batcher.js";
+import type { Proof } from "../protocol/proof.js";
 import { type Orm, withinDeadline } from "./database.js";
 import { type Entry, names } from "./schema.js";
 

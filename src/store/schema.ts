@@ -13,7 +13,7 @@ import {
 } from "drizzle-orm/pg-core";
 import { SCHEMES } from "../protocol/eddsa.js";
 import type { FoldedName } from "../protocol/name.js";
-import type { Proof } from "../protocol/statement.js";
+import type { Proof } from "../protocol/proof.js";
 
 const bytes = customType<{ data: Uint8Array }>({ dataType: () => "bytea" });
 

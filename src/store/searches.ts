@@ -1,7 +1,7 @@
 import { and, asc, desc, eq, gt, lt, type SQL, sql } from "drizzle-orm";
+import { Batcher } from "../protocol/batcher.js";
 import type { KeyChange } from "../protocol/key-change.js";
 import type { FoldedName } from "../protocol/name.js";
-import { Batcher } from "./batcher.js";
 import { type Orm, withinDeadline } from "./database.js";
 import { keyChanges, names } from "./schema.js";
 

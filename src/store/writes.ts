@@ -1,7 +1,7 @@
 import { and, eq, type SQL, sql } from "drizzle-orm";
+import { Batcher } from "../protocol/batcher.js";
 import type { KeyChange } from "../protocol/key-change.js";
 import type { FoldedName } from "../protocol/name.js";
-import { Batcher } from "./batcher.js";
 import type { ChangeFeed } from "./change-feed.js";
 import { type Database, isDataError, withinDeadline } from "./database.js";
 import type { Version } from "./lookups.js";

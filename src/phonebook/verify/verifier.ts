@@ -1,12 +1,12 @@
 import { availableParallelism } from "node:os";
 import { Piscina } from "piscina";
 import { packagePath } from "../../package-root.js";
+import { Batcher } from "../../protocol/batcher.js";
 import type { PublicKey } from "../../protocol/eddsa.js";
 import { DensysError, overloaded } from "../../protocol/errors.js";
 import { SIGNATURE_BYTES } from "../../protocol/limits.js";
 import type { PkiSummary } from "../../protocol/pki/summary.js";
 import type { AcceptedPki, PkiUpload } from "../../protocol/pki/upload.js";
-import { Batcher } from "../../store/batcher.js";
 import { COSTLY_CHECK, MAX_QUEUED_CHECKS } from "../limits/capacity.js";
 import type { Gate } from "../limits/gate.js";
 import verifyAll from "./ed25519-batch.js";

@@ -6,7 +6,7 @@ import { checkSource, parseGua } from "../../protocol/gua.js";
 import type { KeyChange } from "../../protocol/key-change.js";
 import { DAY_MS, UNDO_DAYS } from "../../protocol/limits.js";
 import { keyIdOf } from "../../protocol/pki/certificate.js";
-import type { Proof } from "../../protocol/statement.js";
+import type { Proof } from "../../protocol/proof.js";
 import type { Entry } from "../../store/schema.js";
 import type { Patch } from "../../store/writes.js";
 import type { Context } from "../context.js";

@@ -24,7 +24,7 @@ import type { Refusal } from "../../protocol/errors.js";
 import { type FileName, ownerKeyOf } from "../../protocol/files.js";
 import { hostLabelsOf } from "../../protocol/host-name.js";
 import type { KeyChange } from "../../protocol/key-change.js";
-import type { Proof } from "../../protocol/statement.js";
+import type { Proof } from "../../protocol/proof.js";
 import {
   WIRE_KEY_CHANGES,
   WIRE_PROOF_OPERATIONS,

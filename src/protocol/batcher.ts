@@ -1,4 +1,4 @@
-import { overloaded } from "../protocol/errors.js";
+import { overloaded } from "./errors.js";
 
 const MAX_BATCH_SIZE = 500;
 /** One batch runs elsewhere while this thread works on the requests of the other. */
