@@ -1,5 +1,5 @@
 import { CommanderError } from "commander";
-import { TrustError } from "../client/trust-error.js";
+import { TrustError } from "../client/trust/trust-error.js";
 import { toHex } from "../protocol/bytes.js";
 import { DensysError, hasReason, messageOf } from "../protocol/errors.js";
 import { nameArgument, printable } from "../protocol/text.js";

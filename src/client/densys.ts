@@ -8,8 +8,6 @@ import { quote } from "../protocol/text.js";
 import { type WritePlan, writeBound } from "./bound-write.js";
 import { Connection, type ConnectionOptions } from "./connection.js";
 import type { Identity } from "./identity.js";
-import { fetchKeyHistory, type KeyHistoryEntry } from "./key-history.js";
-import type { PinStore } from "./pins.js";
 import { askInPopup } from "./popup.js";
 import {
   checkName,
@@ -26,7 +24,9 @@ import {
   type ResolvedFile,
   resolvedFile,
 } from "./record.js";
-import { Trust } from "./trust.js";
+import { fetchKeyHistory, type KeyHistoryEntry } from "./trust/key-history.js";
+import type { PinStore } from "./trust/pins.js";
+import { Trust } from "./trust/trust.js";
 import { type WatchOptions, type WatchUpdate, watchNames } from "./watch.js";
 
 export interface DensysOptions extends ConnectionOptions {

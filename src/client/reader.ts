@@ -7,7 +7,6 @@ import { type FoldedName, foldName, tryFoldName } from "../protocol/name.js";
 import { quote } from "../protocol/text.js";
 import { WIRE_FILES } from "../protocol/wire.js";
 import { type Connection, errorOf } from "./connection.js";
-import type { Pin } from "./pins.js";
 import {
   type Claim,
   type ClaimedFile,
@@ -19,8 +18,9 @@ import {
   resolvedFile,
   resolvedOf,
 } from "./record.js";
-import type { Trust } from "./trust.js";
-import { TrustError } from "./trust-error.js";
+import type { Pin } from "./trust/pins.js";
+import type { Trust } from "./trust/trust.js";
+import { TrustError } from "./trust/trust-error.js";
 
 export interface Lookup {
   name: string;

@@ -20,7 +20,7 @@ import {
   WIRE_PROOF_OPERATIONS,
   WIRE_SCHEMES,
 } from "../protocol/wire.js";
-import { TrustError } from "./trust-error.js";
+import { TrustError } from "./trust/trust-error.js";
 
 // From the schema's messages to what the library works with. The server is not trusted, so this
 // checks their shape.

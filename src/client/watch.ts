@@ -8,7 +8,7 @@ import { DensysError, hasReason } from "../protocol/errors.js";
 import { WATCH_HEARTBEAT_MS } from "../protocol/limits.js";
 import { backoffMs, type Connection, isTransient, sleep } from "./connection.js";
 import type { Resolved } from "./record.js";
-import { TrustError } from "./trust-error.js";
+import { TrustError } from "./trust/trust-error.js";
 
 /** `name` is spelled as you passed it. */
 export type WatchUpdate =

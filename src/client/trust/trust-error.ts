@@ -1,4 +1,4 @@
-import { DensysError } from "../protocol/errors.js";
+import { DensysError } from "../../protocol/errors.js";
 
 export type TrustProblem =
   /** The owner key is not the pinned one, and no signed rotation leads to it. */

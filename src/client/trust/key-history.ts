@@ -1,10 +1,10 @@
-import { NO_BYTES } from "../protocol/bytes.js";
-import { type PublicKey, verifySignature } from "../protocol/eddsa.js";
-import { ownerKeyOf } from "../protocol/files.js";
-import type { KeyChange } from "../protocol/key-change.js";
-import { type Change, encodeStatement } from "../protocol/statement.js";
-import type { Connection } from "./connection.js";
-import { type Claim, type ClaimedFile, keyChangeOf, malformed } from "./record.js";
+import { NO_BYTES } from "../../protocol/bytes.js";
+import { type PublicKey, verifySignature } from "../../protocol/eddsa.js";
+import { ownerKeyOf } from "../../protocol/files.js";
+import type { KeyChange } from "../../protocol/key-change.js";
+import { type Change, encodeStatement } from "../../protocol/statement.js";
+import type { Connection } from "../connection.js";
+import { type Claim, type ClaimedFile, keyChangeOf, malformed } from "../record.js";
 
 /** Bounds the work that a lying server can cause. */
 const MAX_CHANGES = 10_000;

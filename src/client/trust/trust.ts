@@ -1,14 +1,14 @@
-import { toHex } from "../protocol/bytes.js";
-import { isOwnerKey, type PublicKey, verifySignature } from "../protocol/eddsa.js";
-import { FILE_NAMES, type FileName } from "../protocol/files.js";
-import { parseGua } from "../protocol/gua.js";
-import { type Change, encodeStatement } from "../protocol/statement.js";
-import { quote } from "../protocol/text.js";
-import { Turns } from "../protocol/turns.js";
-import type { Connection } from "./connection.js";
+import { toHex } from "../../protocol/bytes.js";
+import { isOwnerKey, type PublicKey, verifySignature } from "../../protocol/eddsa.js";
+import { FILE_NAMES, type FileName } from "../../protocol/files.js";
+import { parseGua } from "../../protocol/gua.js";
+import { type Change, encodeStatement } from "../../protocol/statement.js";
+import { quote } from "../../protocol/text.js";
+import { Turns } from "../../protocol/turns.js";
+import type { Connection } from "../connection.js";
+import { type Claim, type ClaimedFile, malformed } from "../record.js";
 import { fetchKeyHistory } from "./key-history.js";
 import { advancePin, type Pin, type PinnedFile, type PinStore, pinnedFileOf } from "./pins.js";
-import { type Claim, type ClaimedFile, malformed } from "./record.js";
 import { TrustError, type TrustProblem } from "./trust-error.js";
 
 /** Holds the server's claims against the proofs and the pins. */
