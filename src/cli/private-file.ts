@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { type FileHandle, link, mkdir, open, rename, rm } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
-import { messageOf } from "../protocol/errors.js";
+import { hasCode, messageOf } from "../protocol/errors.js";
 
 /**
  * Writes a file for its owner alone, whole or not at all, and on disk before this returns.
@@ -34,10 +34,6 @@ async function syncFolders(folder: string, upTo: string): Promise<void> {
   const handle = await open(folder, "r");
   await handle.sync().finally(() => handle.close());
   if (folder !== upTo && folder !== dirname(folder)) await syncFolders(dirname(folder), upTo);
-}
-
-export function hasCode(error: unknown, code: string): boolean {
-  return (error as NodeJS.ErrnoException | undefined)?.code === code;
 }
 
 /** For a read under DENSYS_HOME, where a missing file is no failure. */

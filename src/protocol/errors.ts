@@ -65,6 +65,11 @@ export function hasReason(
   return error instanceof DensysError && reasons.includes(error.reason);
 }
 
+/** Whether a system call failed with this code, such as "ENOENT". */
+export function hasCode(error: unknown, code: string): boolean {
+  return (error as { code?: unknown } | undefined)?.code === code;
+}
+
 export function unavailable(why: string, cause?: unknown): Refusal {
   return new DensysError("unavailable", `${why}; try again shortly`, {
     retryAfterSeconds: 1,

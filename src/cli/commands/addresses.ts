@@ -1,10 +1,10 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { WatchUpdate } from "../../client/index.js";
+import { Announcer, type Device } from "../../peer/announcer.js";
+import type { RouteChoice } from "../../peer/route.js";
 import { canonicalIpv6 } from "../../protocol/address.js";
 import { toHex } from "../../protocol/bytes.js";
 import { quote } from "../../protocol/text.js";
-import { Announcer } from "../announce/announcer.js";
-import type { RouteChoice } from "../announce/route.js";
 import { recordAsJson } from "../describe.js";
 import { explain, failureAsJson } from "../failure.js";
 import { type Session, withSession } from "../session.js";
@@ -35,8 +35,24 @@ async function announce(
 ): Promise<void> {
   // No amount of retrying would bring a missing key.
   for (const name of names) await session.identities(name);
-  const announcer = new Announcer(session, names, options);
+  const announcer = new Announcer(deviceOf(session), names, options);
   await (options.watch ? announcer.keepPublishing(untilInterrupted()) : announcer.publishOnce());
+}
+
+function deviceOf(session: Session): Device {
+  return {
+    server: session.server,
+    clientWith: (options) => session.clientWith(options),
+    identityFor: (name, key) => session.identityFor(name, key),
+    onAnnounced(announcement) {
+      const { name, address, changed } = announcement;
+      session.result(
+        announcement,
+        `${quote(name)} is ${changed ? "now" : "already"} at ${address}`,
+      );
+    },
+    onWarning: warn,
+  };
 }
 
 async function watch(session: Session, names: string[]): Promise<void> {

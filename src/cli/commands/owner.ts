@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { type Densys, type FileName, type Identity, readOpenPgpKey } from "../../client/index.js";
+import { findRoute, transportAlong } from "../../peer/route.js";
 import { equalBytes, toHex } from "../../protocol/bytes.js";
 import { type Scheme, samePublicKey } from "../../protocol/eddsa.js";
 import { DensysError, hasReason } from "../../protocol/errors.js";
@@ -7,7 +8,6 @@ import { encryptionKeyOf } from "../../protocol/files.js";
 import { parseGua } from "../../protocol/gua.js";
 import { KEY_BYTES, MAX_ARMORED_BYTES } from "../../protocol/limits.js";
 import { quote } from "../../protocol/text.js";
-import { findRoute, transportAlong } from "../announce/route.js";
 import { describeRecord, recordAsJson } from "../describe.js";
 import { UsageError } from "../failure.js";
 import { readInput } from "../input.js";

@@ -1,11 +1,11 @@
 import { readdir, readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { Identity } from "../../client/index.js";
-import { messageOf } from "../../protocol/errors.js";
+import { hasCode, messageOf } from "../../protocol/errors.js";
 import { foldName } from "../../protocol/name.js";
 import { decodeText } from "../../protocol/text.js";
 import { fileNameFor } from "../folders.js";
-import { hasCode, ignoreMissing, writePrivateFile } from "../private-file.js";
+import { ignoreMissing, writePrivateFile } from "../private-file.js";
 
 /**
  * The secret keys of one name, in numbered files that are only ever added to. Which of them owns

@@ -1,11 +1,9 @@
-import { backoffMs, isTransient, sleep } from "../../client/connection.js";
-import type { Densys, ResolvedFile } from "../../client/index.js";
-import { concatBytes, NO_BYTES, toBytes } from "../../protocol/bytes.js";
-import { DensysError, hasReason, messageOf } from "../../protocol/errors.js";
-import { parseGua } from "../../protocol/gua.js";
-import { quote } from "../../protocol/text.js";
-import type { Session } from "../session.js";
-import { warn } from "../terminal.js";
+import { backoffMs, isTransient, sleep } from "../client/connection.js";
+import type { Densys, DensysOptions, Identity, ResolvedFile } from "../client/index.js";
+import { concatBytes, NO_BYTES, toBytes } from "../protocol/bytes.js";
+import { DensysError, hasReason, messageOf } from "../protocol/errors.js";
+import { parseGua } from "../protocol/gua.js";
+import { quote } from "../protocol/text.js";
 import { findRoute, isMacDerived, type Route, type RouteChoice, transportAlong } from "./route.js";
 
 /** Asking the kernel for the source address sends nothing, so it can be frequent. */
@@ -15,23 +13,38 @@ const REREAD_MS = 3_600_000;
 /** Short, because a request from an address that has just gone never gets an answer. */
 const WATCH_TIMEOUT_MS = 5000;
 
+export interface Announcement {
+  name: string;
+  address: string;
+  changed: boolean;
+}
+
+/** What an announcer needs from the program that runs it. */
+export interface Device {
+  server: string;
+  clientWith(options: Partial<DensysOptions>): Densys;
+  identityFor(name: string, key: Uint8Array): Promise<Identity>;
+  onAnnounced(announcement: Announcement): void;
+  onWarning(warning: string): void;
+}
+
 /** Keeps the `gua` files of some names at this device's address. */
 export class Announcer {
-  readonly #session: Session;
+  readonly #device: Device;
   readonly #names: string[];
   readonly #choice: RouteChoice;
   readonly #warned = new Set<string>();
 
-  constructor(session: Session, names: string[], choice: RouteChoice) {
-    this.#session = session;
+  constructor(device: Device, names: string[], choice: RouteChoice) {
+    this.#device = device;
     this.#names = names;
     this.#choice = choice;
   }
 
   async publishOnce(): Promise<void> {
-    const route = await findRoute(this.#session.server, this.#choice);
+    const route = await findRoute(this.#device.server, this.#choice);
     await this.#publishAll(
-      this.#session.clientWith({ transport: transportAlong(route) }),
+      this.#device.clientWith({ transport: transportAlong(route) }),
       route,
       true,
     );
@@ -47,7 +60,7 @@ export class Announcer {
       try {
         // Between rounds, only a new address is a reason to talk to the network.
         route = await findRoute(
-          this.#session.server,
+          this.#device.server,
           this.#choice,
           isDue ? undefined : route?.serverAddress,
         );
@@ -59,7 +72,7 @@ export class Announcer {
       if (!isDue && route.source === source) continue;
       try {
         const transport = transportAlong(route);
-        const client = this.#session.clientWith({
+        const client = this.#device.clientWith({
           transport,
           retries: 0,
           timeoutMs: WATCH_TIMEOUT_MS,
@@ -79,7 +92,7 @@ export class Announcer {
   /** One name's refusal does not hold up the others. */
   async #publishAll(client: Densys, { source }: Route, isNewAddress: boolean): Promise<void> {
     if (isNewAddress && isMacDerived(source)) {
-      warn(
+      this.#device.onWarning(
         `${source} is derived from a MAC address and lets anyone track this device; turn on IPv6 privacy extensions`,
       );
     }
@@ -87,8 +100,7 @@ export class Announcer {
     for (const name of this.#names) {
       try {
         const changed = await this.#publish(client, name, source);
-        const line = `${quote(name)} is ${changed ? "now" : "already"} at ${source}`;
-        if (changed || isNewAddress) this.#session.result({ name, address: source, changed }, line);
+        if (changed || isNewAddress) this.#device.onAnnounced({ name, address: source, changed });
       } catch (error) {
         if (isTransient(error)) throw error;
         if (hasReason(error, "wrong_source")) throw translated(error);
@@ -103,11 +115,11 @@ export class Announcer {
     const { address, files, owner } = await client.resolve(name);
     // The same address without a proof, as a rotation leaves it, is worth a write.
     if (address === source && files.gua?.verified) return false;
-    const identity = await this.#session.identityFor(name, owner.key);
+    const identity = await this.#device.identityFor(name, owner.key);
     const withNewAddress = (stored?: ResolvedFile): Uint8Array => {
       const rest = stored ? parseGua(stored.content).rest : NO_BYTES;
       if (rest.length > 1 && !stored?.verified) {
-        warn(
+        this.#device.onWarning(
           `signing the text after the address of ${quote(name)}, which had no proof; see it with densys resolve`,
         );
       }
@@ -118,7 +130,7 @@ export class Announcer {
   }
 
   #warnOnce(message: string): void {
-    if (!this.#warned.has(message)) warn(message);
+    if (!this.#warned.has(message)) this.#device.onWarning(message);
     this.#warned.add(message);
   }
 }

@@ -9,10 +9,9 @@ import { networkInterfaces } from "node:os";
 import type { Transport } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-node";
 import ipaddr from "ipaddr.js";
-import { canonicalIpv6 } from "../../protocol/address.js";
-import { DensysError, messageOf } from "../../protocol/errors.js";
-import { quote } from "../../protocol/text.js";
-import { hasCode } from "../private-file.js";
+import { canonicalIpv6 } from "../protocol/address.js";
+import { DensysError, hasCode, messageOf } from "../protocol/errors.js";
+import { quote } from "../protocol/text.js";
 
 export interface RouteChoice {
   interface?: string;
