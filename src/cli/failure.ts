@@ -3,6 +3,7 @@ import { TrustError } from "../client/trust/trust-error.js";
 import { toHex } from "../protocol/bytes.js";
 import { DensysError, hasReason, messageOf } from "../protocol/errors.js";
 import { nameArgument, printable } from "../protocol/text.js";
+import { SettingError } from "../service/setting-values.js";
 
 export const EXIT = { failed: 1, usage: 2, notFound: 3, notVerified: 4, unreachable: 5 } as const;
 
@@ -12,7 +13,7 @@ export class UsageError extends Error {}
 
 export function exitCodeFor(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT.usage;
-  if (error instanceof UsageError) return EXIT.usage;
+  if (error instanceof UsageError || error instanceof SettingError) return EXIT.usage;
   if (hasReason(error, "name_not_found", "file_not_found")) return EXIT.notFound;
   if (hasReason(error, "not_verified")) return EXIT.notVerified;
   if (hasReason(error, "unreachable", "unavailable")) return EXIT.unreachable;

@@ -8,6 +8,9 @@ test.each([
   ["store", ["protocol"]],
   ["phonebook", ["protocol", "store"]],
   ["server", ["phonebook", "protocol"]],
+  ["service", ["phonebook", "protocol", "server", "store"]],
+  ["peer", ["client", "protocol"]],
+  ["cli", ["client", "peer", "phonebook", "protocol", "service", "store"]],
   ["client", ["protocol"]],
   ["web", ["client", "protocol"]],
 ])("%s imports only %j", (layer, allowed) => {

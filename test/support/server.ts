@@ -4,8 +4,8 @@ import { createConnectTransport } from "@connectrpc/connect-node";
 import { pino } from "pino";
 import postgres from "postgres";
 import { afterAll, beforeAll, expect, inject } from "vitest";
-import { startServer } from "../../src/cli/operator/start-server.js";
 import { Densys, Identity, PhonebookService } from "../../src/client/index.js";
+import { startServer } from "../../src/service/start-server.js";
 
 export const INVITE = "the-invite-token";
 export const DAY = 86_400_000;

@@ -1,7 +1,8 @@
 import type { Command } from "commander";
+import type { Settings } from "../../service/settings.js";
 import { UsageError } from "../failure.js";
 import type * as Admin from "../operator/admin.js";
-import { databaseOptions, type Settings, serverOptions } from "../operator/settings.js";
+import { databaseOptions, serverOptions } from "../operator/options.js";
 import { define } from "./define.js";
 
 // These commands import their code when they run, so that the others start without the server.

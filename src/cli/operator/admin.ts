@@ -8,6 +8,8 @@ import { isExpired } from "../../protocol/expiry.js";
 import { parseGua } from "../../protocol/gua.js";
 import { foldName } from "../../protocol/name.js";
 import { decodeTextStream, quote } from "../../protocol/text.js";
+import { startOrShareDatabase } from "../../service/database.js";
+import type { DatabaseSettings } from "../../service/settings.js";
 import { exportBackup, importBackup } from "../../store/backup.js";
 import { hasEmbeddedDatabase } from "../../store/embedded/embedded-postgres.js";
 import { Store } from "../../store/store.js";
@@ -16,8 +18,6 @@ import { UsageError } from "../failure.js";
 import { streamInput } from "../input.js";
 import { writePrivateFile } from "../private-file.js";
 import { confirm, print, progress, tell, warn } from "../terminal.js";
-import { startOrShareDatabase } from "./database.js";
-import type { DatabaseSettings } from "./settings.js";
 
 export interface AdminOptions extends DatabaseSettings {
   json?: boolean;

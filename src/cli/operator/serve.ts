@@ -1,11 +1,11 @@
 import { once } from "node:events";
 import { setFlagsFromString } from "node:v8";
 import { destination, pino, stdTimeFunctions } from "pino";
+import type { Settings } from "../../service/settings.js";
+import { type RunningServer, startServer } from "../../service/start-server.js";
 import { table } from "../describe.js";
 import { DEFAULT_SERVER } from "../session.js";
 import { print, untilInterrupted } from "../terminal.js";
-import type { Settings } from "./settings.js";
-import { type RunningServer, startServer } from "./start-server.js";
 
 /** Runs the server until SIGINT or SIGTERM. Logs go to stderr as JSON lines. */
 export async function serve(settings: Settings, asJson: boolean): Promise<void> {

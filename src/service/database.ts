@@ -3,8 +3,8 @@ import {
   DataFolderBusy,
   type RunningDatabase,
   startEmbeddedPostgres,
-} from "../../store/embedded/embedded-postgres.js";
-import { UsageError } from "../failure.js";
+} from "../store/embedded/embedded-postgres.js";
+import { SettingError } from "./setting-values.js";
 import type { DatabaseSettings } from "./settings.js";
 
 /** The external database, or else the embedded one, started. */
@@ -14,7 +14,7 @@ export async function startDatabase(
 ): Promise<RunningDatabase> {
   if (!databaseUrl) return startEmbeddedPostgres(dataDir, warn);
   if (/^postgres(ql)?:\/\//.test(databaseUrl)) return { url: databaseUrl, stop: async () => {} };
-  throw new UsageError(
+  throw new SettingError(
     "DATABASE_URL is not a Postgres URL; write it like postgres://user:password@host/database",
   );
 }

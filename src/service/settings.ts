@@ -1,0 +1,54 @@
+import { hostname } from "node:os";
+import { isHostSyntax } from "../protocol/host-name.js";
+import { SettingError } from "./setting-values.js";
+
+export interface DatabaseSettings {
+  databaseUrl?: string;
+  dataDir: string;
+}
+
+/** The settings of `densys serve`. Hosts that are left out mean loopback. */
+export interface Settings extends DatabaseSettings {
+  host?: string[];
+  port: number;
+  tlsCert?: string;
+  tlsKey?: string;
+  trustedProxies?: string[];
+  rateLimit: "on" | "off";
+  inviteToken?: string;
+  captcha: "altcha" | "turnstile" | "hcaptcha";
+  captchaCost: number;
+  captchaSiteKey?: string;
+  captchaSecret?: string;
+  captchaVerifyUrl?: string;
+  dnsZone?: string;
+  dnsHost?: string[];
+  dnsPort: number;
+  dnsNameServers?: string[];
+  metricsHost?: string[];
+  metricsPort?: number;
+  logLevel: string;
+}
+
+/** What no single setting can check alone. Secrets are checked here too, to keep them out of messages. */
+export function checkSettings(settings: Settings): void {
+  const { tlsCert, tlsKey, captcha, captchaSiteKey, captchaSecret, dnsZone } = settings;
+  if (Boolean(tlsCert) !== Boolean(tlsKey)) {
+    throw new SettingError("TLS needs both DENSYS_TLS_CERT and DENSYS_TLS_KEY");
+  }
+  if (captcha !== "altcha" && !(captchaSiteKey && captchaSecret)) {
+    throw new SettingError(`${captcha} needs DENSYS_CAPTCHA_SITE_KEY and DENSYS_CAPTCHA_SECRET`);
+  }
+  const inside =
+    dnsZone && nameServersOf(settings).find((host) => `.${host}`.endsWith(`.${dnsZone}`));
+  if (inside) {
+    throw new SettingError(
+      `the name server ${inside} is inside the zone, where anyone could provision it; set DENSYS_DNS_NAME_SERVERS to hosts outside`,
+    );
+  }
+}
+
+export function nameServersOf({ dnsNameServers }: Settings): string[] {
+  const machine = hostname().toLowerCase();
+  return dnsNameServers ?? [isHostSyntax(machine) ? machine : "localhost"];
+}
