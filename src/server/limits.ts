@@ -1,4 +1,4 @@
-// Limits on connections and messages. docs/operations.md lists them.
+// Limits on connections and messages. docs/limits.md lists them.
 
 export const MAX_HEADER_BYTES = 16_384;
 /** Counted after decompression. Fits a BatchGet of the longest names in escaped JSON. */
