@@ -1,10 +1,18 @@
 import { randomBytes } from "node:crypto";
-import { and, eq, gt, inArray, lte, or, sql } from "drizzle-orm";
+import { and, between, eq, gt, lte, ne, sql } from "drizzle-orm";
 import type { Skeletons } from "../protocol/look-alike.js";
 import type { FoldedName } from "../protocol/name.js";
 import type { ChangeFeed } from "./change-feed.js";
 import { type Orm, type Transaction, withinDeadline } from "./database.js";
-import { blockedNames, type Entry, names, secrets, spentChallenges } from "./schema.js";
+import { firstLiving } from "./first-living.js";
+import {
+  blockedNames,
+  type Entry,
+  names,
+  SPELLED_OUTSIDE_ASCII,
+  secrets,
+  spentChallenges,
+} from "./schema.js";
 
 export interface Candidate extends Skeletons {
   name: FoldedName;
@@ -104,22 +112,34 @@ async function findObstacles(
   candidate: Candidate,
   now: Date,
 ): Promise<Obstacles> {
-  const hashes = hashesOf(candidate);
-  const isSame = eq(names.name, candidate.name);
-  const looksSame = or(
-    inArray(names.foldedSkeleton, hashes),
-    inArray(names.spelledSkeleton, hashes),
-  );
-  const [closest] = await orm
-    .select({ name: names.name, displayName: names.displayName })
-    .from(names)
-    .where(and(or(isSame, looksSame), gt(names.expiresAt, now)))
-    .orderBy(sql`${isSame} desc`, sql`${names.displayName} collate "C" ~ '^[ -~]*$'`)
-    .limit(1);
-  const taken = closest?.name === candidate.name;
+  const { name } = candidate;
+  const isTaken = and(eq(names.name, name), gt(names.expiresAt, now));
+  const taken = (await orm.$count(names, isTaken)) > 0;
   return {
-    blocked: (await orm.$count(blockedNames, eq(blockedNames.name, candidate.name))) > 0,
+    blocked: (await orm.$count(blockedNames, eq(blockedNames.name, name))) > 0,
     taken,
-    lookAlike: taken ? undefined : closest?.displayName,
+    lookAlike: taken ? undefined : await findLookAlike(orm, candidate, now),
   };
+}
+
+async function findLookAlike(
+  orm: Orm | Transaction,
+  candidate: Candidate,
+  now: Date,
+): Promise<string | undefined> {
+  const searches = [SPELLED_OUTSIDE_ASCII, undefined].flatMap((filter) =>
+    hashesOf(candidate).flatMap((hash) =>
+      [names.foldedSkeleton, names.spelledSkeleton].map((column) =>
+        firstLiving(names.displayName, {
+          where: and(between(column, hash, hash), ne(names.name, candidate.name), filter),
+          orderBy: column,
+          now: now.toISOString(),
+        }),
+      ),
+    ),
+  );
+  const [found] = await orm.execute<{ spelling: string | null }>(
+    sql`select coalesce(${sql.join(searches, sql`, `)}) as spelling`,
+  );
+  return found?.spelling ?? undefined;
 }

@@ -1,4 +1,4 @@
-import { sql } from "drizzle-orm";
+import { type SQL, sql } from "drizzle-orm";
 import {
   bigint,
   boolean,
@@ -37,6 +37,9 @@ const proof = customType<{ data: Proof; driverData: Buffer }>({
 });
 
 const ZONED = { withTimezone: true } as const;
+
+/** As the indexes spell it; a query has to spell it the same to use them. */
+export const SPELLED_OUTSIDE_ASCII: SQL = sql`display_name collate "C" !~ '^[ -~]*$'`;
 
 export const scheme = pgEnum("scheme", SCHEMES);
 export const keyChangeKind = pgEnum("key_change_kind", ["bound", "bare", "undo"]);
@@ -87,8 +90,15 @@ export const names = pgTable(
     index("names_spelled_skeleton")
       .on(table.spelledSkeleton)
       .where(sql`spelled_skeleton is not null`),
+    // Any number of ASCII names can look alike, and the others must be found without reading those.
+    index("names_unicode_folded_skeleton").on(table.foldedSkeleton).where(SPELLED_OUTSIDE_ASCII),
+    index("names_unicode_spelled_skeleton")
+      .on(table.spelledSkeleton)
+      .where(sql`spelled_skeleton is not null and ${SPELLED_OUTSIDE_ASCII}`),
     index("names_dns_key").on(table.dnsKey).where(sql`dns_key is not null`),
-    index("names_pki_key_id").on(table.pkiKeyId).where(sql`pki_key_id is not null`),
+    index("names_pki_copies")
+      .on(table.pkiKeyId, table.pkiFingerprint, table.pkiRank)
+      .where(sql`pki_key_id is not null`),
     check("names_has_owner_key", sql`length(key) >= 32`),
   ],
 );

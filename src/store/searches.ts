@@ -1,8 +1,9 @@
-import { and, asc, desc, eq, gt, lt, type SQL, sql } from "drizzle-orm";
+import { and, asc, between, eq, gt, lt, type SQL, sql } from "drizzle-orm";
 import { Batcher } from "../protocol/batcher.js";
 import type { KeyChange } from "../protocol/key-change.js";
 import type { FoldedName } from "../protocol/name.js";
 import { type Orm, withinDeadline } from "./database.js";
+import { firstLiving } from "./first-living.js";
 import { keyChanges, names } from "./schema.js";
 
 interface DnsSearch {
@@ -38,18 +39,16 @@ export class Searches {
     { keyId, fingerprint }: { keyId: string; fingerprint: string | undefined },
     now: Date,
   ): Promise<FoldedName | undefined> {
-    const matches = and(
-      eq(names.pkiKeyId, keyId),
-      fingerprint ? eq(names.pkiFingerprint, fingerprint) : undefined,
-      gt(names.expiresAt, now),
-    );
-    const query = this.#orm
-      .select({ name: names.name })
-      .from(names)
-      .where(matches)
-      .orderBy(desc(names.pkiRank), asc(names.createdAt))
-      .limit(1);
-    return (await withinDeadline(query))[0]?.name;
+    const best = firstLiving(names.name, {
+      where: and(
+        between(names.pkiKeyId, keyId, keyId),
+        fingerprint ? between(names.pkiFingerprint, fingerprint, fingerprint) : undefined,
+      ),
+      orderBy: sql`${names.pkiKeyId} desc, ${names.pkiFingerprint} desc, ${names.pkiRank} desc`,
+      now: now.toISOString(),
+    });
+    const query = this.#orm.execute<{ name: FoldedName | null }>(sql`select ${best} as name`);
+    return (await withinDeadline(query))[0]?.name ?? undefined;
   }
 
   keyChanges(name: FoldedName, afterRevision: number, limit: number): Promise<KeyChange[]> {
@@ -64,11 +63,11 @@ export class Searches {
 }
 
 function dnsBatcher(orm: Orm, matches: SQL): Batcher<DnsSearch, FoldedName | undefined> {
-  const first = sql<FoldedName | null>`(
-    select ${names.name} from ${names}
-    where ${matches} and ${names.expiresAt} > ${sql.placeholder("now")}::timestamptz
-    order by ${names.dnsKey} limit 1
-  )`;
+  const first = firstLiving<FoldedName>(names.name, {
+    where: matches,
+    orderBy: names.dnsKey,
+    now: sql.placeholder("now"),
+  });
   const query = orm
     .select({ first })
     .from(sql`unnest(${sql.placeholder("keys")}::text[]) with ordinality as keys(wanted, position)`)
