@@ -22,7 +22,11 @@ export const SYSTEM_POSTGRES = spawnSync(
   { encoding: "utf8" },
 ).stdout.match(/.*(?=\/pg_basebackup)/)?.[0];
 
+/** The commit of the earlier release, whose programs and data have to keep working. */
+export const RELEASE = "2920059";
+
 const TOOLS = {
+  release: [() => works("git", "cat-file", "-e", RELEASE), "git fetch --unshallow"],
   python: [
     () => works(PYTHON, "-c", "import nacl, requests"),
     "apt-get install python3-nacl python3-requests",
