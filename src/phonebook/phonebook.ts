@@ -1,6 +1,5 @@
-import { DensysError, type Refusal } from "../protocol/errors.js";
+import type { Refusal } from "../protocol/errors.js";
 import type { FileName } from "../protocol/files.js";
-import { MAX_BATCH } from "../protocol/limits.js";
 import { foldName } from "../protocol/name.js";
 import type { PkiSummary } from "../protocol/pki/summary.js";
 import type { FileContent, ProvenFile } from "../store/lookups.js";
@@ -15,7 +14,9 @@ import {
   type HostQuestion,
   type PgpSearch,
 } from "./directory.js";
+import { Arrivals } from "./limits/arrivals.js";
 import { NAMES_PER_READ } from "./limits/capacity.js";
+import { checkCount } from "./limits/count.js";
 import { Gate } from "./limits/gate.js";
 import {
   checkName,
@@ -57,14 +58,18 @@ export type FoundFile = WithContent<ProvenFile>;
  */
 export class Phonebook {
   readonly now: () => Date;
+  /** Adapters charge each request here before they read it. */
+  readonly arrivals: Arrivals;
   readonly #context: Context;
   readonly #gate: Gate;
   readonly #writer: Writer;
   readonly #hub: WatchHub;
   readonly #stopping = new AbortController();
+  #ping: Promise<void> | undefined;
 
   constructor({ rateLimit, ...parts }: PhonebookOptions) {
     this.now = parts.now;
+    this.arrivals = new Arrivals(rateLimit);
     this.#gate = new Gate(rateLimit);
     this.#context = { ...parts, gate: this.#gate, verifier: new Verifier(this.#gate) };
     this.#writer = new Writer(this.#context);
@@ -96,7 +101,7 @@ export class Phonebook {
 
   /** A lookup that its adapter could not parse is passed as that refusal, and keeps its place. */
   batchGet(source: string, lookups: (FileLookup | Refusal)[]): Promise<(FoundFile | Refusal)[]> {
-    checkCount(lookups.length, 0, "lookups");
+    checkCount(lookups.length, "lookups");
     return this.#read(source, lookups.length, () => readFiles(this.#context, lookups));
   }
 
@@ -109,7 +114,7 @@ export class Phonebook {
   }
 
   watch(source: string, names: string[], signal: AbortSignal): Promise<AsyncGenerator<WatchEvent>> {
-    checkCount(names.length, 1, "names");
+    checkCount(names.length, "names");
     return this.#read(source, names.length, async () =>
       this.#hub.watch(source, names.map(foldName), signal),
     );
@@ -140,8 +145,12 @@ export class Phonebook {
     void sweepDaily(this.#context, this.#stopping.signal, report);
   }
 
+  /** Callers share the ping that is under way, so they hold one connection at most. */
   checkDatabase(): Promise<void> {
-    return this.#context.store.ping();
+    this.#ping ??= this.#context.store.ping().finally(() => {
+      this.#ping = undefined;
+    });
+    return this.#ping;
   }
 
   get watchedNames(): number {
@@ -170,12 +179,4 @@ export class Phonebook {
   #provisioning<T>(source: string, work: () => Promise<T>): Promise<T> {
     return this.#gate.allow("provisions", source, 1, () => this.#gate.admit(work));
   }
-}
-
-function checkCount(count: number, least: number, what: string): void {
-  if (count >= least && count <= MAX_BATCH) return;
-  throw new DensysError(
-    "malformed_request",
-    `the request has ${count} ${what}; send ${least} to ${MAX_BATCH}`,
-  );
 }

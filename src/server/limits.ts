@@ -3,10 +3,14 @@
 export const MAX_HEADER_BYTES = 16_384;
 /** Counted after decompression. Fits a BatchGet of the longest names in escaped JSON. */
 export const MAX_RPC_MESSAGE_BYTES = 131_072;
+export const MAX_DECOMPRESSIONS = 16;
+export const MAX_QUEUED_DECOMPRESSIONS = 4096;
 
 /** For a TLS handshake, for the first bytes, and for a request's headers. */
 export const HEADERS_TIMEOUT_MS = 10_000;
 export const REQUEST_TIMEOUT_MS = 15_000;
+/** The whole life of a stream that asks and is answered in turns, as reflection does. */
+export const CONVERSATION_TIMEOUT_MS = 600_000;
 /** Longer than a proxy's usual minute, so that the proxy is the one to hang up. */
 export const IDLE_TIMEOUT_MS = 65_000;
 /** How long the rest of a refused body is thrown away, so that its sender can read the answer. */

@@ -1,4 +1,7 @@
+import type { ArrivalKind } from "../phonebook/limits/arrivals.js";
+import { Admission } from "./admission.js";
 import { serveHkp } from "./hkp.js";
+import { discardRest, hasBody } from "./http/body.js";
 import {
   type Handler,
   isRead,
@@ -6,6 +9,7 @@ import {
   type Response,
   refuseMethod,
   sendError,
+  sendPreflight,
   sendText,
 } from "./http/exchange.js";
 import { matchFilePath, parseTarget } from "./http/request-path.js";
@@ -13,13 +17,30 @@ import type { Pages } from "./pages.js";
 import { serveFile } from "./rest.js";
 import { createRpcHandlers } from "./rpc/adapter.js";
 import type { Services } from "./services.js";
+import type { Interface } from "./telemetry.js";
 
 type Route = (request: Request, response: Response, query: string) => void | Promise<void>;
 
-/** Sends each HTTP request to the adapter for its path. */
+/** The allowance that a request is charged to, and its labels in the metrics if it is refused. */
+type Toll = [kind: ArrivalKind, via: Interface, operation: string];
+
+const OTHER: Toll = ["others", "http", "other"];
+const FILE_TOLLS = new Map<string | undefined, Toll>([
+  ["GET", ["reads", "rest", "get"]],
+  ["HEAD", ["reads", "rest", "get"]],
+  ["POST", ["checks", "rest", "put"]],
+  ["DELETE", ["checks", "rest", "delete"]],
+]);
+const PATH_TOLLS = new Map<string, Toll>([
+  ["/readyz", ["probes", "http", "ready"]],
+  ["/pks/lookup", ["reads", "hkp", "lookup"]],
+]);
+
+/** Charges for each HTTP request, and sends it to the adapter for its path. */
 export function createRouter(services: Services, pages: Pages): Handler {
+  const rpcs = createRpcHandlers(services);
   const routes = new Map<string, Route>([
-    ...createRpcHandlers(services),
+    ...[...rpcs.keys()].map((path): [string, Route] => [path, preflightRpc]),
     ...[...pages].map(([path, page]): [string, Route] => [path, readOnly(page)]),
     ["/healthz", readOnly((_request, response) => sendText(response, 200, "ok"))],
     ["/readyz", readOnly((_request, response) => serveReadiness(services, response))],
@@ -27,11 +48,19 @@ export function createRouter(services: Services, pages: Pages): Handler {
     ["/pks/add", (_request, response) => sendText(response, 405, READ_ONLY, { allow: "" })],
   ]);
 
-  const dispatch = (request: Request, response: Response): void | Promise<void> => {
+  const dispatch = async (request: Request, response: Response): Promise<void> => {
     const { path, query } = parseTarget(request.url ?? "");
     const match = matchFilePath(path);
-    if (match) return serveFile(services, request, response, match.segment, match.file);
-    return (routes.get(path) ?? notFound)(request, response, query);
+    const rpc = !match && request.method !== "OPTIONS" && rpcs.get(path);
+    // A call is charged by its adapter, which can refuse it in the caller's protocol.
+    if (rpc) return rpc(request, response);
+    const toll = (match ? FILE_TOLLS.get(request.method) : PATH_TOLLS.get(path)) ?? OTHER;
+    // Saying that we are alive costs less than refusing to.
+    const refused = path !== "/healthz" && charge(services, toll, request, response);
+    if (refused) await refused;
+    else if (match) await serveFile(services, request, response, match.segment, match.file);
+    else await (routes.get(path) ?? notFound)(request, response, query);
+    if (hasBody(request)) discardRest(request, response);
   };
 
   return async (request, response) => {
@@ -42,6 +71,24 @@ export function createRouter(services: Services, pages: Pages): Handler {
       response.destroy();
     }
   };
+}
+
+/** Returns nothing if the request may go on, and otherwise answers it. */
+function charge(
+  services: Services,
+  [kind, via, operation]: Toll,
+  request: Request,
+  response: Response,
+): Promise<void> | undefined {
+  const startedAt = performance.now();
+  return new Admission(services, request, kind).charge()?.catch((refusal) => {
+    sendError(response, refusal);
+    services.telemetry.finished(via, operation, startedAt, refusal);
+  });
+}
+
+function preflightRpc(request: Request, response: Response): void {
+  sendPreflight(request, response, "GET, POST, OPTIONS");
 }
 
 const READ_ONLY = "this keyserver is read-only; POST the key to /<name>/pki";

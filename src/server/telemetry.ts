@@ -2,7 +2,8 @@ import type { Logger } from "pino";
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import { isRefusal, messageOf } from "../protocol/errors.js";
 
-export type Interface = "rest" | "rpc" | "dns" | "hkp";
+/** "http" is whatever else the HTTP port serves, and is counted only when it is rate-limited. */
+export type Interface = "rest" | "rpc" | "dns" | "hkp" | "http";
 
 const OUTAGE_LOG_INTERVAL_MS = 5000;
 const LABELS = ["interface", "operation", "outcome"];

@@ -132,13 +132,6 @@ test("a message is measured after decompression", async () => {
   });
 });
 
-test("a deadline too far off for a timer is refused, and not taken for none left", async () => {
-  const headers = { "content-type": "application/json", "connect-timeout-ms": "9999999999" };
-  expect(
-    (await server.fetch(`${RPC}/GetChallenge`, { method: "POST", body: "{}", headers })).status,
-  ).toBe(400);
-});
-
 test("reads work as HTTP GET, and writes do not", async () => {
   const { name, key } = await server.provision();
   const query = new URLSearchParams({

@@ -19,6 +19,22 @@ export const ALLOWANCES = {
   provisions: { burst: 120, perSecond: 1 },
 } satisfies Record<string, Allowance>;
 
+/** Requests as they arrive, whatever comes of them. The first three mirror the operations' own. */
+export const ARRIVAL_ALLOWANCES = {
+  reads: ALLOWANCES.reads,
+  checks: ALLOWANCES.checks,
+  provisions: ALLOWANCES.provisions,
+  /** Readiness checks have their own, so that no other traffic can make a probe fail. */
+  probes: { burst: 2000, perSecond: 200 },
+  /** Pages, preflights, reflection messages, and wrong paths and methods. */
+  others: { burst: 2000, perSecond: 200 },
+} satisfies Record<string, Allowance>;
+
+// A message counts as one more arrival for each so many bytes or values, whichever gives more.
+// At these rates a message without padding costs no more than its operation does.
+export const BYTES_PER_ARRIVAL = 16_384;
+export const VALUES_PER_ARRIVAL = 100;
+
 export const NAMES_PER_READ = 10;
 /** What an OpenPGP file or a BLAKE2b signature adds to those checks. */
 export const COSTLY_CHECK = 10;

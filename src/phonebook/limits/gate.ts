@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { DensysError, hasReason, overloaded, type Refusal } from "../../protocol/errors.js";
+import { DensysError, hasReason, overloaded } from "../../protocol/errors.js";
 import {
   ALLOWANCES,
   MAX_OPERATIONS,
@@ -25,8 +25,7 @@ export class Gate {
   /** Does `work` if the address has the allowance for it. */
   allow<T>(kind: Kind, source: string, cost: number, work: () => Promise<T>): Promise<T> {
     const wait = this.#take(kind, source, cost);
-    if (wait === 0) return work();
-    return sleep(RATE_LIMIT_PAUSE_MS).then(() => Promise.reject(rateLimited(kind, wait)));
+    return wait === 0 ? work() : refuseAfterPause(kind, wait);
   }
 
   /** Counts a write as a change only if it makes one. Anyone can send one that does not. */
@@ -74,11 +73,17 @@ export class Gate {
   }
 }
 
-function rateLimited(kind: Kind, retryAfterSeconds: number): Refusal {
-  const what = { refusals: "refused writes", checks: "writes to verify" }[kind as string] ?? kind;
-  return new DensysError(
+const WORDING: Record<string, string> = {
+  refusals: "refused writes",
+  checks: "writes to verify",
+  others: "requests",
+};
+
+export async function refuseAfterPause(kind: string, retryAfterSeconds: number): Promise<never> {
+  await sleep(RATE_LIMIT_PAUSE_MS);
+  throw new DensysError(
     "rate_limited",
-    `too many ${what} from this address; try again in ${retryAfterSeconds} s`,
+    `too many ${WORDING[kind] ?? kind} from this address; try again in ${retryAfterSeconds} s`,
     { retryAfterSeconds },
   );
 }

@@ -27,16 +27,29 @@ export class RateLimiter {
 
   /** Takes tokens and returns 0, or takes none and returns the seconds until there are enough. */
   take(key: string, tokens: number, nowMs: number): number {
-    const fullAt = Math.max(this.#recent.get(key) ?? this.#older.get(key) ?? nowMs, nowMs);
+    const fullAt = this.#fullAt(key, nowMs);
     const fullAfterTaking = fullAt + tokens * this.#msPerToken;
     const shortfallMs = fullAfterTaking - nowMs - this.#burstMs;
     const allowed = shortfallMs < 0.001;
+    this.#remember(key, allowed ? fullAfterTaking : fullAt);
+    return allowed ? 0 : Math.ceil(shortfallMs / 1000);
+  }
+
+  /** Takes tokens even if that leaves the bucket in debt. */
+  owe(key: string, tokens: number, nowMs: number): void {
+    this.#remember(key, this.#fullAt(key, nowMs) + tokens * this.#msPerToken);
+  }
+
+  #fullAt(key: string, nowMs: number): number {
+    return Math.max(this.#recent.get(key) ?? this.#older.get(key) ?? nowMs, nowMs);
+  }
+
+  #remember(key: string, fullAt: number): void {
     if (this.#recent.size >= MAX_TRACKED_ADDRESSES / 2) {
       this.#older = this.#recent;
       this.#recent = new Map();
     }
-    this.#recent.set(key, allowed ? fullAfterTaking : fullAt);
-    return allowed ? 0 : Math.ceil(shortfallMs / 1000);
+    this.#recent.set(key, fullAt);
   }
 }
 

@@ -28,6 +28,11 @@ export function readBody(
   });
 }
 
+export function hasBody(request: Request): boolean {
+  if ("stream" in request) return !request.stream.endAfterHeaders;
+  return "content-length" in request.headers || "transfer-encoding" in request.headers;
+}
+
 /** Call once answered. Hanging up at once would reset the connection and lose the answer. */
 export function discardRest(request: Request, response: Response): void {
   if (request.complete) return;

@@ -5,18 +5,21 @@ import type {
   UniversalServerResponse,
 } from "@connectrpc/connect/protocol";
 import {
-  compressionBrotli,
-  compressionGzip,
   universalRequestFromNodeRequest,
   universalResponseToNodeResponse,
 } from "@connectrpc/connect-node";
 import { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
 import { ServerReflection } from "../../../gen/grpc/reflection/v1/reflection_pb.js";
+import { Admission } from "../admission.js";
 import { discardRest } from "../http/body.js";
-import { type Request, type Response, sendPreflight, sendText } from "../http/exchange.js";
+import { type Request, type Response, sendText } from "../http/exchange.js";
 import { MAX_RPC_MESSAGE_BYTES } from "../limits.js";
 import type { Services } from "../services.js";
+import { arrivalKindOf } from "./bounds.js";
 import { CALL, type Call } from "./call.js";
+import { COMPRESSIONS } from "./compression.js";
+import { clampDeadline } from "./deadline.js";
+import { admitRpc } from "./intake.js";
 import { reflectionService } from "./reflection.js";
 import { phonebookService } from "./service.js";
 
@@ -28,7 +31,7 @@ const EXPOSED_HEADERS = "Grpc-Status, Grpc-Message, Grpc-Status-Details-Bin, Ret
 export function createRpcHandlers(services: Services): Map<string, RpcHandler> {
   const handlers = new Map<string, RpcHandler>();
   for (const handler of createRouter(services).handlers) {
-    const serve: RpcHandler = (request, response) => serveRpc(handler, request, response);
+    const serve: RpcHandler = (request, response) => serveRpc(services, handler, request, response);
     handlers.set(handler.requestPath, serve);
     // Older tools know reflection by its first name. The messages are the same.
     handlers.set(handler.requestPath.replace("reflection.v1.", "reflection.v1alpha."), serve);
@@ -37,24 +40,28 @@ export function createRpcHandlers(services: Services): Map<string, RpcHandler> {
 }
 
 function createRouter(services: Services): ConnectRouter {
-  return createConnectRouter({
+  const options = {
     readMaxBytes: MAX_RPC_MESSAGE_BYTES,
-    // A timer cannot wait longer, and would fire at once.
-    maxTimeoutMs: 2 ** 31 - 1,
-    acceptCompression: [compressionGzip, compressionBrotli],
+    acceptCompression: COMPRESSIONS,
     // Keys and signatures do not compress, so answers are never compressed.
     compressMinBytes: Number.MAX_SAFE_INTEGER,
-  })
-    .service(PhonebookService, phonebookService(services))
+  };
+  // Only reflection, which echoes its requests, has a use for unknown fields.
+  const binaryOptions = { readUnknownFields: false };
+  return createConnectRouter(options)
+    .service(PhonebookService, phonebookService(services), { binaryOptions })
     .service(ServerReflection, reflectionService([PhonebookService, ServerReflection]));
 }
 
 async function serveRpc(
+  services: Services,
   handler: UniversalHandler,
   request: Request,
   response: Response,
 ): Promise<void> {
-  if (request.method === "OPTIONS") return sendPreflight(request, response, "GET, POST, OPTIONS");
+  const { method } = handler;
+  const startedAt = performance.now();
+  const admission = new Admission(services, request, arrivalKindOf(method));
   const call: Call = { request, reached: false };
   // Connect needs a host to make a URL of, and we use neither. Node 20's HTTP/2 client sends an
   // IPv6 one without brackets, which would not parse.
@@ -64,6 +71,7 @@ async function serveRpc(
     const values = createContextValues().set(CALL, call);
     universal = universalRequestFromNodeRequest(request, response, undefined, values);
   } catch {
+    admission.owe(1);
     return sendText(response, 400, "the request's target or headers are malformed");
   }
   closeWithConnection(request, response);
@@ -71,10 +79,15 @@ async function serveRpc(
   response.setHeader("access-control-expose-headers", EXPOSED_HEADERS);
   response.setHeader("cache-control", "no-store");
 
-  const answer = await handler(universal).catch(() => undefined);
+  clampDeadline(universal.header);
+  const admitted = await admitRpc(handler, universal, admission, (refusal) => {
+    services.telemetry.finished("rpc", method.name, startedAt, refusal);
+    if (method.methodKind !== "unary") discardRest(request, response);
+  });
+  const answer = await handler(admitted).catch(() => undefined);
   // Connect calls it an internal error when it cannot read a request, but the fault is the caller's.
   const unreadable = !answer || (answer.status === 500 && !call.reached);
-  if (!call.reached && handler.method.methodKind === "unary") discardRest(request, response);
+  if (!call.reached && method.methodKind === "unary") discardRest(request, response);
   // This fails only when the caller has gone.
   await universalResponseToNodeResponse(unreadable ? malformed() : answer, response).catch(
     () => {},

@@ -12,6 +12,7 @@ import type {
   ServerReflectionRequest,
   ServerReflectionResponseSchema,
 } from "../../../gen/grpc/reflection/v1/reflection_pb.js";
+import { MAX_BATCH } from "../../protocol/limits.js";
 
 type Answer = MessageInitShape<typeof ServerReflectionResponseSchema>["messageResponse"];
 
@@ -23,6 +24,10 @@ export function reflectionService(services: DescService[]): ServiceImpl<typeof S
       createFileRegistry(file.proto, (name) => files.find(({ proto }) => proto.name === name)),
     ),
   );
+
+  const descriptions = new Map(files.map((file) => [file.proto.name, describeFile(file)]));
+  const describe = (file: DescFile | undefined): Answer =>
+    descriptions.get(file?.proto.name ?? "") ?? NOT_FOUND;
 
   const answer = ({ messageRequest: question }: ServerReflectionRequest): Answer => {
     switch (question.case) {
@@ -38,13 +43,15 @@ export function reflectionService(services: DescService[]): ServiceImpl<typeof S
         return describe((registry.get(question.value) ?? parent)?.file);
       }
       default:
-        return describe(undefined);
+        return NOT_FOUND;
     }
   };
 
   return {
     async *serverReflectionInfo(requests) {
       for await (const request of requests) {
+        // The echo keeps questions that we do not know, but thousands would hold megabytes.
+        request.$unknown?.splice(MAX_BATCH);
         yield {
           validHost: request.host,
           originalRequest: request,
@@ -55,13 +62,12 @@ export function reflectionService(services: DescService[]): ServiceImpl<typeof S
   };
 }
 
-function describe(file: DescFile | undefined): Answer {
-  if (!file) {
-    return {
-      case: "errorResponse",
-      value: { errorCode: Code.NotFound, errorMessage: "not found" },
-    };
-  }
+const NOT_FOUND: Answer = {
+  case: "errorResponse",
+  value: { errorCode: Code.NotFound, errorMessage: "not found" },
+};
+
+function describeFile(file: DescFile): Answer {
   const fileDescriptorProto = [...new Set(withImports(file))].map(({ proto }) =>
     toBinary(FileDescriptorProtoSchema, proto),
   );
