@@ -36,7 +36,8 @@ export function hasBody(request: Request): boolean {
 /** Call once answered. Hanging up at once would reset the connection and lose the answer. */
 export function discardRest(request: Request, response: Response): void {
   if (request.complete) return;
-  const connection = "stream" in response ? response.stream : request.socket;
+  // A request that its reader gave up on has let go of its socket.
+  const connection = "stream" in response ? response.stream : (request.socket ?? response.socket);
   const timer = setTimeout(() => request.complete || connection?.destroy(), DISCARD_TIMEOUT_MS);
   timer.unref();
   request.resume();
