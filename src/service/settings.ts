@@ -20,6 +20,7 @@ export interface Settings extends DatabaseSettings {
   captchaCost: number;
   captchaSiteKey?: string;
   captchaSecret?: string;
+  captchaHostnames?: string[];
   captchaVerifyUrl?: string;
   dnsZone?: string;
   dnsHost?: string[];

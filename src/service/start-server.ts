@@ -88,7 +88,8 @@ async function createCaptcha(settings: Settings, store: Store): Promise<Captcha>
   const { captcha: provider, captchaSiteKey: siteKey = "", captchaSecret: secret = "" } = settings;
   if (provider === "altcha")
     return altchaCaptcha(await store.registry.secret(provider), settings.captchaCost);
-  return hostedCaptcha({ provider, siteKey, secret, verifyUrl: settings.captchaVerifyUrl });
+  const { captchaVerifyUrl: verifyUrl, captchaHostnames: hostnames } = settings;
+  return hostedCaptcha({ provider, siteKey, secret, verifyUrl, hostnames });
 }
 
 async function listen(

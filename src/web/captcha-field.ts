@@ -54,6 +54,12 @@ export class CaptchaField {
       captcha.value ?? "",
       byId("captcha-widget"),
       (token) => this.#accept(token),
+      (code) =>
+        setStatus(
+          this.#status,
+          "bad",
+          `This server's CAPTCHA is set up wrongly (error ${code}). Please tell its operator.`,
+        ),
     );
     this.#accept(this.answer);
   }
