@@ -41,7 +41,9 @@ export function report(error: unknown, asJson: boolean): void {
 /** The message, with what a user of the command can do about it. */
 export function explain(error: unknown): string {
   if (error instanceof CommanderError) {
-    const message = error.message.replace(/^error: /, "").replace("\n(Did", " (did");
+    const message = withoutSecrets(error.message)
+      .replace(/^error: /, "")
+      .replace("\n(Did", " (did");
     return error.code === "commander.unknownOption" ? `${message}; ${DASH_ADVICE}` : message;
   }
   if (error instanceof TrustError && error.offeredKey) {
@@ -51,4 +53,12 @@ export function explain(error: unknown): string {
     return "the secret key here does not own the name; see densys history, and after a bare rotation, densys rotate --undo";
   }
   return messageOf(error);
+}
+
+/** A mistyped command line is quoted back, but not a flag's value, or a URL's password or query. */
+export function withoutSecrets(text: string): string {
+  return text
+    .replace(/^(error: unknown option '[^=]*)=.*'/s, "$1'")
+    .replace(/:\/\/.*@/s, "://")
+    .replace(/(:\/\/[^?\s]*)\?[^'\s]*/g, "$1");
 }

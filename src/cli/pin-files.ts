@@ -3,7 +3,7 @@ import { join } from "node:path";
 import type { Pin, PinStore } from "../client/index.js";
 import { decodeText } from "../protocol/text.js";
 import { fileNameFor } from "./folders.js";
-import { ignoreMissing, writePrivateFile } from "./private-file.js";
+import { cannotSave, ignoreMissing, writePrivateFile } from "./private-file.js";
 
 const FORMAT = "densys-pin-1";
 
@@ -19,7 +19,9 @@ export function pinFiles(home: string): PinStore {
     set: (name, pin) =>
       writePrivateFile(pathOf(name), "replace", (file) =>
         file.writeFile(`${JSON.stringify({ format: FORMAT, name, pin }, null, 2)}\n`),
-      ),
+      ).catch((error) => {
+        throw cannotSave("pin", error);
+      }),
   };
 }
 

@@ -36,6 +36,13 @@ async function syncFolders(folder: string, upTo: string): Promise<void> {
   if (folder !== upTo && folder !== dirname(folder)) await syncFolders(dirname(folder), upTo);
 }
 
+/** For a write under DENSYS_HOME. */
+export function cannotSave(what: string, cause: unknown): Error {
+  return new Error(
+    `cannot save the ${what}: ${messageOf(cause)}; set DENSYS_HOME to a folder that you can write to`,
+  );
+}
+
 /** For a read under DENSYS_HOME, where a missing file is no failure. */
 export function ignoreMissing(error: unknown): undefined {
   if (hasCode(error, "ENOENT")) return undefined;

@@ -7,7 +7,7 @@ import { addLookupCommands } from "./commands/lookups.js";
 import { addMessageCommands } from "./commands/messages.js";
 import { addOperatorCommands } from "./commands/operator.js";
 import { addOwnerCommands } from "./commands/owner.js";
-import { DASH_ADVICE, EXIT, UsageError } from "./failure.js";
+import { DASH_ADVICE, EXIT, UsageError, withoutSecrets } from "./failure.js";
 import { DEFAULT_SERVER } from "./session.js";
 import { print } from "./terminal.js";
 
@@ -45,7 +45,10 @@ export function createProgram(): Command {
     .argument("[command...]")
     .usage("[options] <command>")
     .action(([command]: string[], options: { version?: boolean }) => {
-      if (command) throw new UsageError(`there is no command ${quote(command)}; see densys --help`);
+      if (command)
+        throw new UsageError(
+          `there is no command ${quote(withoutSecrets(command))}; see densys --help`,
+        );
       if (options.version) print(version);
       else program.help({ error: true });
     })

@@ -94,10 +94,3 @@ function ask(
 function cancelled(): Error {
   return new Error("cancelled; nothing has changed");
 }
-
-/** Aborts at Ctrl-C or SIGTERM. The handlers stay, since npm passes a Ctrl-C on a second time. */
-export function untilInterrupted(): AbortSignal {
-  const controller = new AbortController();
-  for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => controller.abort());
-  return controller.signal;
-}

@@ -7,8 +7,9 @@ import { toHex } from "../../protocol/bytes.js";
 import { quote } from "../../protocol/text.js";
 import { recordAsJson } from "../describe.js";
 import { explain, failureAsJson } from "../failure.js";
+import { untilInterrupted } from "../lifetime.js";
 import { type Session, withSession } from "../session.js";
-import { untilInterrupted, warn } from "../terminal.js";
+import { warn } from "../terminal.js";
 import { define } from "./define.js";
 
 export function addAddressCommands(program: Command): void {

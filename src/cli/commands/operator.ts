@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import type { Settings } from "../../service/settings.js";
 import { UsageError } from "../failure.js";
 import type * as Admin from "../operator/admin.js";
-import { databaseOptions, serverOptions } from "../operator/options.js";
+import { databaseOptions, serverOptions, withDataDir } from "../operator/options.js";
 import { define } from "./define.js";
 
 // These commands import their code when they run, so that the others start without the server.
@@ -13,7 +13,7 @@ export function addOperatorCommands(program: Command): void {
     "densys serve --host :: --port 443 --tls-cert fullchain.pem --tls-key privkey.pem",
   ]).action(async (settings: Settings) => {
     const { serve: run } = await import("../operator/serve.js");
-    await run(settings, program.opts().json === true);
+    await run(withDataDir(settings), program.opts().json === true);
   });
   for (const option of serverOptions()) serve.addOption(option);
 
@@ -37,7 +37,7 @@ export function addOperatorCommands(program: Command): void {
   ): Command => {
     const command = define(admin, usage, summary, [example]).action(async (argument: string) => {
       const tasks = await import("../operator/admin.js");
-      await tasks[run](argument, command.optsWithGlobals<Admin.AdminOptions>());
+      await tasks[run](argument, withDataDir(command.optsWithGlobals<Admin.AdminOptions>()));
     });
     for (const option of databaseOptions()) command.addOption(option);
     return command;
@@ -57,6 +57,9 @@ export function addOperatorCommands(program: Command): void {
     "write a consistent backup",
     "densys admin export | gzip > backup.jsonl.gz",
     "exportTo",
+  ).option(
+    "--postgres-bin <folder>",
+    "open a data folder of another Postgres version with these programs",
   );
   task(
     "import [path]",

@@ -5,7 +5,7 @@ import { hasCode, messageOf } from "../../protocol/errors.js";
 import { foldName } from "../../protocol/name.js";
 import { decodeText } from "../../protocol/text.js";
 import { fileNameFor } from "../folders.js";
-import { ignoreMissing, writePrivateFile } from "../private-file.js";
+import { cannotSave, ignoreMissing, writePrivateFile } from "../private-file.js";
 
 /**
  * The secret keys of one name, in numbered files that are only ever added to. Which of them owns
@@ -34,7 +34,7 @@ export class Keyring {
     } catch (error) {
       if (hasCode(error, "EEXIST") && (await this.#numbers()).includes(last + 1))
         return this.add(identity);
-      throw new Error(`cannot save the key: ${messageOf(error)}`);
+      throw cannotSave("key", error);
     }
   }
 

@@ -1,5 +1,4 @@
 import { stat } from "node:fs/promises";
-import { promisify } from "node:util";
 import { candidateOf } from "../../phonebook/provision.js";
 import { nameNotFound } from "../../phonebook/read.js";
 import { ownerOf } from "../../phonebook/write/authorize.js";
@@ -8,30 +7,30 @@ import { isExpired } from "../../protocol/expiry.js";
 import { parseGua } from "../../protocol/gua.js";
 import { foldName } from "../../protocol/name.js";
 import { decodeTextStream, quote } from "../../protocol/text.js";
-import { startOrShareDatabase } from "../../service/database.js";
-import type { DatabaseSettings } from "../../service/settings.js";
 import { exportBackup, importBackup } from "../../store/backup.js";
-import { hasEmbeddedDatabase } from "../../store/embedded/embedded-postgres.js";
-import { Store } from "../../store/store.js";
+import type { Store } from "../../store/store.js";
 import { keyAsJson, table } from "../describe.js";
 import { UsageError } from "../failure.js";
 import { streamInput } from "../input.js";
+import { untilInterrupted } from "../lifetime.js";
+import { writeWholeOutput } from "../output.js";
 import { writePrivateFile } from "../private-file.js";
-import { confirm, print, progress, tell, warn } from "../terminal.js";
+import { confirm, print, progress, tell } from "../terminal.js";
+import { checkDatabaseExists, type StoreOptions, withStore } from "./admin-store.js";
 
-export interface AdminOptions extends DatabaseSettings {
+export interface AdminOptions extends StoreOptions {
   json?: boolean;
   yes?: boolean;
 }
 
 /** Looking does not count as a use of the name. */
-export function show(name: string, options: AdminOptions): Promise<void> {
-  return withStore(options, async (store) => {
+export async function show(name: string, options: AdminOptions): Promise<void> {
+  const facts = await query(options, async (store) => {
     const now = new Date();
     const { blocked } = await store.registry.obstacles(candidateOf(name), now);
     const entry = await store.lookups.entry.add(foldName(name));
     if (!entry && !blocked) throw nameNotFound(name);
-    const facts = {
+    return {
       name: entry?.displayName ?? name,
       state: blocked
         ? "blocked"
@@ -49,16 +48,16 @@ export function show(name: string, options: AdminOptions): Promise<void> {
         address: entry.gua ? parseGua(entry.gua).address : undefined,
       }),
     };
-    if (options.json) print(JSON.stringify(facts));
-    else print(...table(Object.entries(facts).map(([label, value]) => [label, value?.toString()])));
   });
+  if (options.json) print(JSON.stringify(facts));
+  else print(...table(Object.entries(facts).map(([label, value]) => [label, value?.toString()])));
 }
 
 export async function remove(name: string, options: AdminOptions): Promise<void> {
   const candidate = candidateOf(name);
   if (!options.yes)
     await confirm(`Remove the name ${quote(name)} and all its files ${where(options)}?`);
-  await withStore(options, async ({ registry }) => {
+  await query(options, async ({ registry }) => {
     if (!(await registry.evict(candidate, undefined))) throw nameNotFound(name);
   });
   done(
@@ -72,7 +71,7 @@ export async function block(name: string, options: AdminOptions): Promise<void> 
   const candidate = candidateOf(name);
   if (!options.yes)
     await confirm(`Remove the name ${quote(name)}, if it exists, and block it ${where(options)}?`);
-  const removed = await withStore(options, ({ registry }) => registry.evict(candidate, new Date()));
+  const removed = await query(options, ({ registry }) => registry.evict(candidate, new Date()));
   done(
     options,
     { name, removed, blocked: true },
@@ -81,7 +80,7 @@ export async function block(name: string, options: AdminOptions): Promise<void> 
 }
 
 export async function unblock(name: string, options: AdminOptions): Promise<void> {
-  const wasBlocked = await withStore(options, ({ registry }) => registry.unblock(foldName(name)));
+  const wasBlocked = await query(options, ({ registry }) => registry.unblock(foldName(name)));
   if (!wasBlocked) throw new Error(`the name ${quote(name)} is not blocked`);
   done(options, { name, blocked: false }, `Unblocked ${quote(name)}.`);
 }
@@ -94,22 +93,23 @@ export async function exportTo(path: string | undefined, options: AdminOptions):
   if (!toStdout && (await stat(path).catch(() => undefined))?.isFile() === false) {
     throw new UsageError(`${quote(path)} is not a regular file; name one, or use standard output`);
   }
-  const rows = await withStore(options, (_store, url) =>
-    counting("Exporting", (onProgress) =>
-      toStdout
-        ? exportBackup(url, promisify(process.stdout.write.bind(process.stdout)), onProgress)
-        : writePrivateFile(path, "replace", (file) =>
-            exportBackup(url, (text) => file.writeFile(text), onProgress),
-          ),
-    ),
-  );
+  checkDatabaseExists(options);
+  const interrupted = untilInterrupted();
+  const exportWith = (write: (text: string) => Promise<void>): Promise<number> =>
+    counting("Exporting", interrupted, (onProgress) =>
+      withStore(options, interrupted, (_store, url) => exportBackup(url, write, onProgress)),
+    );
+  const rows = await (toStdout
+    ? writeWholeOutput(exportWith)
+    : writePrivateFile(path, "replace", (file) => exportWith((text) => file.writeFile(text))));
   if (toStdout) tell(`Exported ${rows} rows.`);
   else done(options, { path, rows }, `Exported ${rows} rows to ${path}.`);
 }
 
 export async function importFrom(path: string | undefined, options: AdminOptions): Promise<void> {
-  const rows = await withAnyStore(options, (_store, url) =>
-    counting("Importing", (onProgress) =>
+  const interrupted = untilInterrupted();
+  const rows = await counting("Importing", interrupted, (onProgress) =>
+    withStore(options, interrupted, (_store, url) =>
       importBackup(url, decodeTextStream(streamInput(path)), onProgress),
     ),
   );
@@ -118,10 +118,15 @@ export async function importFrom(path: string | undefined, options: AdminOptions
 
 function counting(
   label: string,
+  interrupted: AbortSignal,
   work: (onProgress: (rows: number) => void) => Promise<number>,
 ): Promise<number> {
   const shown = progress(label);
-  return work((rows) => shown.update(`${rows} rows`)).finally(() => shown.done());
+  return work((rows) => {
+    // So that an import does not go on to commit while we clean up.
+    interrupted.throwIfAborted();
+    shown.update(`${rows} rows`);
+  }).finally(() => shown.done());
 }
 
 /** Says which database is meant, without its password. */
@@ -133,23 +138,7 @@ function done({ json }: AdminOptions, result: object, line: string): void {
   print(json ? JSON.stringify(result) : line);
 }
 
-type Work<T> = (store: Store, url: string) => Promise<T>;
-
-/** A mistyped folder would otherwise give a new, empty database, and a backup of that. */
-async function withStore<T>(options: AdminOptions, work: Work<T>): Promise<T> {
-  if (options.databaseUrl || hasEmbeddedDatabase(options.dataDir))
-    return withAnyStore(options, work);
-  throw new Error(
-    `there is no database in ${options.dataDir}; set DENSYS_DATA_DIR or DATABASE_URL`,
-  );
-}
-
-async function withAnyStore<T>(options: AdminOptions, work: Work<T>): Promise<T> {
-  const database = await startOrShareDatabase(options, warn);
-  try {
-    const store = await Store.open(database.url);
-    return await work(store, database.url).finally(() => store.close());
-  } finally {
-    await database.stop();
-  }
+function query<T>(options: AdminOptions, work: (store: Store) => Promise<T>): Promise<T> {
+  checkDatabaseExists(options);
+  return withStore(options, untilInterrupted(), work);
 }

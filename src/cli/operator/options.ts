@@ -11,17 +11,24 @@ import {
   SettingError,
   zone,
 } from "../../service/setting-values.js";
-import { DEFAULT_DATA_DIR } from "../folders.js";
+import type { DatabaseSettings } from "../../service/settings.js";
+import { defaultDataDir } from "../folders.js";
 
 export function databaseOptions(): Option[] {
   return [
     setting("--database-url <url>", "a Postgres URL (default: the embedded Postgres)").env(
       "DATABASE_URL",
     ),
-    setting("--data-dir <path>", "where the embedded Postgres keeps its data").default(
-      DEFAULT_DATA_DIR,
+    setting(
+      "--data-dir <path>",
+      "where the embedded Postgres keeps its data (default: densys/server in the user's data folder)",
     ),
   ];
+}
+
+/** The default is looked for only when it is needed, since there may be no home folder. */
+export function withDataDir<T extends Partial<DatabaseSettings>>(given: T): T & DatabaseSettings {
+  return { ...given, dataDir: given.dataDir ?? (given.databaseUrl ? "" : defaultDataDir()) };
 }
 
 export function serverOptions(): Option[] {
@@ -46,6 +53,11 @@ export function serverOptions(): Option[] {
     setting("--captcha-cost <attempts>", "ALTCHA's average work", integer(1, 100_000)).default(500),
     setting("--captcha-site-key <key>", "for turnstile and hcaptcha"),
     setting("--captcha-secret <secret>", "for turnstile and hcaptcha"),
+    setting(
+      "--captcha-hostnames <hosts>",
+      "take only tokens solved on these hosts (default: any)",
+      listOf(domain),
+    ),
     setting("--captcha-verify-url <url>", "replaces the provider's siteverify URL", httpUrl),
     setting("--dns-zone <zone>", "answer DNS for this zone (default: no DNS)", zone),
     setting("--dns-host <addresses>", "where to listen for DNS (default: as --host)", hosts),

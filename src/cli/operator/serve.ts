@@ -4,14 +4,18 @@ import { destination, pino, stdTimeFunctions } from "pino";
 import type { Settings } from "../../service/settings.js";
 import { type RunningServer, startServer } from "../../service/start-server.js";
 import { table } from "../describe.js";
+import { untilInterrupted } from "../lifetime.js";
+import { outliveOutput } from "../output.js";
 import { DEFAULT_SERVER } from "../session.js";
-import { print, untilInterrupted } from "../terminal.js";
+import { print } from "../terminal.js";
 
-/** Runs the server until SIGINT or SIGTERM. Logs go to stderr as JSON lines. */
+/** Runs the server until it is interrupted. Logs go to stderr as JSON lines. */
 export async function serve(settings: Settings, asJson: boolean): Promise<void> {
   // With memory to spare, V8 lets garbage grow to four times the live heap before it collects.
   setFlagsFromString("--heap-growing-percent=80");
-  const interrupted = untilInterrupted();
+  let server: RunningServer | undefined;
+  const interrupted = untilInterrupted(settings.tlsCert ? () => server?.reloadTls() : undefined);
+  outliveOutput();
   // A log that cannot be written, as on a full disk, must not stop the server or fill its memory.
   const stderr = destination({ dest: 2, sync: true, maxLength: 1 << 20 }).on("error", () => {});
   const formatters = { level: (level: string) => ({ level }) };
@@ -20,10 +24,11 @@ export async function serve(settings: Settings, asJson: boolean): Promise<void> 
     stderr,
   );
 
-  const server = await startServer(settings, log);
-  process.on("SIGHUP", () =>
-    settings.tlsCert ? server.reloadTls() : process.kill(process.pid, "SIGTERM"),
-  );
+  server = await startServer(settings, log).catch((error) => {
+    // Ctrl-C also reaches the programs that set Postgres up.
+    interrupted.throwIfAborted();
+    throw error;
+  });
   const { url, port, dnsPort, metricsPort } = server;
   if (asJson) print(JSON.stringify({ url, port, dnsPort, metricsPort }));
   else print(...welcome(settings, server));

@@ -1,17 +1,24 @@
 import { type ChildProcess, execFile, spawn } from "node:child_process";
 import { closeSync, existsSync, openSync } from "node:fs";
-import { chmod, chown, lchown, mkdtemp, readdir, rename, rm, stat } from "node:fs/promises";
+import {
+  chmod,
+  chown,
+  lchown,
+  mkdtemp,
+  readdir,
+  readFile,
+  rename,
+  rm,
+  stat,
+} from "node:fs/promises";
 import { createConnection } from "node:net";
 import { totalmem } from "node:os";
 import { dirname, join } from "node:path";
 import { promisify } from "node:util";
+import { messageOf } from "../../protocol/errors.js";
+import { AS_ROOT, missingAccount, NOBODY_ID, POSTGRES_ID, runAs } from "./accounts.js";
+import { unusableFolder } from "./locks.js";
 
-// Postgres refuses to run as root, so root hands it to an id that no account has: that needs no
-// `postgres` user, and shares nothing with other daemons. Only initdb insists on a real account.
-const POSTGRES_ID = 65_432;
-const NOBODY_ID = 65_534;
-
-export const AS_ROOT: boolean = process.getuid?.() === 0;
 const HAS_PROC = existsSync("/proc/self/cwd");
 const SOCKET = ".s.PGSQL.5432";
 const ENVIRONMENT = { PATH: process.env.PATH, LC_ALL: "C" };
@@ -25,7 +32,11 @@ export class Cluster {
 
   constructor(folder: string) {
     this.folder = folder;
-    this.#descriptor = openSync(folder, "r");
+    try {
+      this.#descriptor = openSync(folder, "r");
+    } catch (error) {
+      throw unusableFolder(error);
+    }
     // A socket's path may have only about 100 bytes. This alias is short however deep the folder.
     this.#socketFolder = HAS_PROC ? `/proc/${process.pid}/fd/${this.#descriptor}` : folder;
     this.url = `postgres://densys@/postgres?port=5432&ssl=false&host=${encodeURIComponent(this.#socketFolder)}`;
@@ -38,16 +49,16 @@ export class Cluster {
       if (path.startsWith(`${folder}.new-`)) await rm(path, { recursive: true, maxRetries: 5 });
     }
     const staging = await mkdtemp(`${folder}.new-`);
-    if (AS_ROOT) await chown(staging, NOBODY_ID, NOBODY_ID);
-    const options = ["--username=densys", "--auth=trust", "--encoding=UTF8", "--locale=C"];
-    await promisify(execFile)(join(binaries, "initdb"), [...options, "-D", insidePath(staging)], {
-      cwd: staging,
-      env: ENVIRONMENT,
-      ...runAs(NOBODY_ID),
-    }).catch((error: Error & { stderr?: string }) => {
-      const cause = error.stderr?.trim().split("\n")[0] || error.message;
-      throw new Error(`cannot create the embedded database: ${cause}`);
-    });
+    try {
+      await initdb(staging, binaries);
+    } catch (error) {
+      await rm(staging, { recursive: true, force: true, maxRetries: 5 });
+      const cause = (error as { stderr?: string }).stderr?.trim() || messageOf(error);
+      if (cause.includes("could not look up effective user ID")) throw missingAccount();
+      throw new Error(
+        `cannot create the embedded database: ${cause.split("\n")[0]}; set DENSYS_DATA_DIR or DATABASE_URL`,
+      );
+    }
     await rename(staging, folder);
   }
 
@@ -72,18 +83,16 @@ export class Cluster {
       "log_error_verbosity=terse",
       "log_min_error_statement=panic",
     ];
-    return spawn(
-      join(binaries, "postgres"),
-      ["-D", inside, ...settings.flatMap((s) => ["-c", s])],
-      {
-        cwd: this.folder,
-        env: ENVIRONMENT,
-        stdio: ["ignore", "ignore", "pipe"],
-        // Its own process group, so that Ctrl-C lets the server finish its requests first.
-        detached: true,
-        ...runAs(POSTGRES_ID),
-      },
-    );
+    // Postgres 15 has to start in a folder that it can reach by name, so ours comes as descriptor 3.
+    const data = HAS_PROC ? "/proc/self/fd/3" : this.folder;
+    return spawn(join(binaries, "postgres"), ["-D", data, ...settings.flatMap((s) => ["-c", s])], {
+      cwd: "/",
+      env: ENVIRONMENT,
+      stdio: ["ignore", "ignore", "pipe", this.#descriptor],
+      // Its own process group, so that Ctrl-C lets the server finish its requests first.
+      detached: true,
+      ...runAs(POSTGRES_ID),
+    });
   }
 
   isListening(): Promise<boolean> {
@@ -97,12 +106,17 @@ export class Cluster {
     });
   }
 
+  async readPidFile(): Promise<{ pid: number; ready: boolean } | undefined> {
+    const text = await readFile(join(this.folder, "postmaster.pid"), "utf8").catch(() => "");
+    return text ? { pid: Number.parseInt(text, 10), ready: /^ready\b/m.test(text) } : undefined;
+  }
+
   close(): void {
     closeSync(this.#descriptor);
   }
 
   async #takeOwnership(): Promise<void> {
-    await chmod(this.folder, 0o700);
+    if (((await stat(this.folder)).mode & 0o777) !== 0o700) await chmod(this.folder, 0o700);
     if (!AS_ROOT || (await stat(this.folder)).uid === POSTGRES_ID) return;
     const parent = await stat(dirname(this.folder));
     if (parent.uid !== 0 && (await stat(this.folder)).uid === parent.uid) {
@@ -114,7 +128,17 @@ export class Cluster {
   }
 }
 
-/** How a child that starts in `folder` can name it, even below folders that it may not enter. */
+async function initdb(folder: string, binaries: string): Promise<void> {
+  if (AS_ROOT) await chown(folder, NOBODY_ID, NOBODY_ID);
+  const options = ["--username=densys", "--auth=trust", "--encoding=UTF8", "--locale=C"];
+  await promisify(execFile)(join(binaries, "initdb"), [...options, "-D", insidePath(folder)], {
+    cwd: folder,
+    env: ENVIRONMENT,
+    ...runAs(NOBODY_ID),
+  });
+}
+
+/** How a child that works in `folder` can name it, even below folders that it may not enter. */
 function insidePath(folder: string): string {
   return HAS_PROC ? "/proc/self/cwd" : folder;
 }
@@ -122,8 +146,4 @@ function insidePath(folder: string): string {
 /** Of the machine, or of the container if that has less. */
 function memoryBytes(): number {
   return Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
-}
-
-function runAs(id: number): { uid?: number; gid?: number } {
-  return AS_ROOT ? { uid: id, gid: id } : {};
 }

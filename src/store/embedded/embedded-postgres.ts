@@ -1,174 +1,177 @@
-import type { ChildProcess } from "node:child_process";
-import { closeSync, existsSync, openSync } from "node:fs";
-import { mkdir, readFile } from "node:fs/promises";
-import { join, resolve } from "node:path";
-import { createInterface } from "node:readline";
-import type { Readable } from "node:stream";
+import { statSync } from "node:fs";
+import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { tryLock } from "fs-native-extensions";
 import { messageOf } from "../../protocol/errors.js";
+import { AS_ROOT, checkRootCanSwitchUser } from "./accounts.js";
 import { findBinaries } from "./binaries.js";
-import { AS_ROOT, Cluster } from "./cluster.js";
+import { Cluster } from "./cluster.js";
+import { FolderLocks, unusableFolder } from "./locks.js";
+import { Postmaster } from "./postmaster.js";
+import { checkVersion } from "./version.js";
 
-const RETRY_MS = 100;
-const ORPHAN_PATIENCE_MS = 30_000;
+// One server and any number of admin commands share a data folder's Postgres. The first to come
+// starts it, and the last to go stops it.
+
+const WATCH_MS = 500;
 
 export interface RunningDatabase {
   url: string;
   stop(): Promise<void>;
 }
 
+type Warn = (message: string) => void;
+
 export class DataFolderBusy extends Error {}
 
-/** Runs Postgres in `dataDir` until `stop`, and starts it again if it dies. */
-export async function startEmbeddedPostgres(
-  dataDir: string,
-  warn: (message: string) => void,
-): Promise<RunningDatabase> {
-  const lock = await lockFolder(dataDir);
-  let cluster: Cluster | undefined;
-  const release = (): void => {
-    cluster?.close();
-    closeSync(lock);
+/** For the server: keeps Postgres running in `dataDir` until `stop`, even if it dies. */
+export async function startEmbeddedPostgres(dataDir: string, warn: Warn): Promise<RunningDatabase> {
+  const user = new FolderUser(dataDir, warn);
+  const url = await user.enter("server");
+  const stopping = new AbortController();
+  const watching = (async () => {
+    while (await sleep(WATCH_MS, true, { signal: stopping.signal }).catch(() => false)) {
+      await user.revive().catch((error) => warn(messageOf(error)));
+    }
+  })();
+  return {
+    url,
+    stop() {
+      stopping.abort();
+      return watching.then(() => user.leave());
+    },
   };
+}
+
+/** For an admin command. `binaries` names a folder with another Postgres than the packaged one. */
+export async function shareEmbeddedPostgres(
+  dataDir: string,
+  warn: Warn,
+  binaries?: string,
+): Promise<RunningDatabase> {
+  const user = new FolderUser(dataDir, warn, binaries);
   try {
-    const binaries = await findBinaries(resolve(dataDir), AS_ROOT);
-    if (!hasEmbeddedDatabase(dataDir)) await Cluster.create(clusterFolder(dataDir), binaries);
-    cluster = new Cluster(clusterFolder(dataDir));
-    const supervisor = new Supervisor(cluster, binaries, warn);
-    await supervisor.start();
-    return { url: cluster.url, stop: () => supervisor.stop().finally(release) };
+    return { url: await user.enter("guest"), stop: () => user.leave() };
   } catch (error) {
-    release();
+    if (error instanceof DataFolderBusy) return borrowEmbeddedPostgres(dataDir);
     throw error;
   }
 }
 
-/** The Postgres that a running server keeps in `dataDir`. Stopping it only lets go of it. */
+/** The Postgres that someone else keeps in `dataDir`, with no say in when it stops. */
 export function borrowEmbeddedPostgres(dataDir: string): RunningDatabase {
   const cluster = new Cluster(clusterFolder(dataDir));
   return { url: cluster.url, stop: async () => cluster.close() };
 }
 
 export function hasEmbeddedDatabase(dataDir: string): boolean {
-  return existsSync(clusterFolder(dataDir));
+  try {
+    return statSync(clusterFolder(dataDir), { throwIfNoEntry: false }) !== undefined;
+  } catch (error) {
+    throw unusableFolder(error);
+  }
 }
 
 function clusterFolder(dataDir: string): string {
   return resolve(dataDir, "postgres");
 }
 
-/** The kernel drops this lock when the process dies, however it dies. */
-async function lockFolder(dataDir: string): Promise<number> {
-  let descriptor: number;
-  try {
-    await mkdir(dataDir, { recursive: true, mode: 0o700 });
-    descriptor = openSync(join(dataDir, "lock"), "a", 0o600);
-  } catch (error) {
-    throw new Error(`cannot use the data folder: ${messageOf(error)}; set DENSYS_DATA_DIR`);
-  }
-  if (tryLock(descriptor)) return descriptor;
-  closeSync(descriptor);
-  throw new DataFolderBusy(
-    `another densys is using the data folder ${dataDir}; stop it, or set DENSYS_DATA_DIR`,
-  );
-}
+class FolderUser {
+  readonly #dataDir: string;
+  readonly #warn: Warn;
+  readonly #otherBinaries: string | undefined;
+  readonly #locks: FolderLocks;
+  #cluster: Cluster | undefined;
+  #postmaster: Postmaster | undefined;
 
-class Supervisor {
-  readonly #cluster: Cluster;
-  readonly #binaries: string;
-  readonly #warn: (message: string) => void;
-  #child: ChildProcess | undefined;
-  #exited: Promise<unknown> = Promise.resolve();
-  #watching: Promise<void> | undefined;
-  #stopping = false;
-
-  constructor(cluster: Cluster, binaries: string, warn: (message: string) => void) {
-    this.#cluster = cluster;
-    this.#binaries = binaries;
+  constructor(dataDir: string, warn: Warn, binaries?: string) {
+    this.#dataDir = dataDir;
     this.#warn = warn;
+    this.#otherBinaries = binaries && resolve(binaries);
+    this.#locks = new FolderLocks(dataDir);
   }
 
-  async start(): Promise<void> {
-    await this.#stopOrphan();
-    process.on("exit", this.#interrupt);
-    try {
-      await this.#launchOnceFree();
-    } catch (error) {
-      await this.stop();
-      throw error;
-    }
-    this.#watching = this.#restartWhenItDies();
-  }
-
-  async stop(): Promise<void> {
-    this.#stopping = true;
-    process.off("exit", this.#interrupt);
-    this.#interrupt();
-    await Promise.all([this.#exited, this.#watching]);
-  }
-
-  /** SIGINT is Postgres's fast, clean shutdown. */
-  readonly #interrupt = (): void => {
-    this.#child?.kill("SIGINT");
-  };
-
-  /** A Postgres that outlived its server. It answers on our socket, so its pid file is true. */
-  async #stopOrphan(): Promise<void> {
-    const deadline = Date.now() + ORPHAN_PATIENCE_MS;
-    while (await this.#cluster.isListening()) {
-      const signal = Date.now() < deadline ? "SIGINT" : "SIGKILL";
+  /** Returns the URL of a Postgres that is ready. */
+  enter(role: "server" | "guest"): Promise<string> {
+    return this.#locks.inTurn(async () => {
       try {
-        const pidFile = await readFile(join(this.#cluster.folder, "postmaster.pid"), "utf8");
-        process.kill(Number.parseInt(pidFile, 10), signal);
+        const alone = this.#isAlone();
+        const admitted = role === "guest" || this.#locks.take("server");
+        if (!admitted || !this.#locks.take("user", { shared: true })) {
+          throw new DataFolderBusy(
+            `another densys is using the data folder ${this.#dataDir}; stop it, or set DENSYS_DATA_DIR`,
+          );
+        }
+        process.on("exit", this.#onExit);
+        return await this.#joinOrStart(alone);
       } catch (error) {
-        // Expected in the moment that it ends.
-        if (signal === "SIGKILL")
-          throw new Error(`cannot stop the old Postgres: ${messageOf(error)}`);
+        this.#letGo();
+        throw error;
       }
-      await sleep(RETRY_MS);
-    }
-  }
-
-  /** The backends of a killed Postgres take a moment to notice and leave. */
-  async #launchOnceFree(): Promise<void> {
-    const deadline = Date.now() + ORPHAN_PATIENCE_MS;
-    for (;;) {
-      try {
-        return await this.#launch();
-      } catch (error) {
-        if (!messageOf(error).includes("shared memory block") || Date.now() > deadline) throw error;
-        await sleep(RETRY_MS);
-      }
-    }
-  }
-
-  async #restartWhenItDies(): Promise<void> {
-    for (;;) {
-      await this.#exited;
-      if (this.#stopping) return;
-      this.#warn("the embedded Postgres stopped; starting it again");
-      await sleep(5 * RETRY_MS);
-      await this.#launch().catch((error) => this.#warn(messageOf(error)));
-    }
-  }
-
-  async #launch(): Promise<void> {
-    if (this.#stopping) return;
-    const child = await this.#cluster.spawn(this.#binaries);
-    this.#child = child;
-    this.#exited = new Promise((done) => child.on("exit", done).on("error", done));
-    if (this.#stopping) this.#interrupt();
-    await new Promise<void>((ready, fail) => {
-      let complaint = "it ended without a message";
-      const failed = (cause: string): void =>
-        fail(new Error(`the embedded Postgres did not start: ${cause}`));
-      child.on("error", (error) => failed(error.message)).on("close", () => failed(complaint));
-      createInterface(child.stderr as Readable).on("line", (line) => {
-        if (line.includes("ready to accept connections")) ready();
-        if (line.includes("PANIC:")) this.#warn(line);
-        if (!/(LOG|HINT|DETAIL):/.test(line)) complaint = line.replace(/^.*(FATAL|PANIC):\s*/, "");
-      });
     });
   }
+
+  async revive(): Promise<void> {
+    const postmaster = this.#postmaster;
+    if (!postmaster || (await postmaster.isRunning())) return;
+    this.#warn("the embedded Postgres stopped; starting it again");
+    await this.#locks.inTurn(async () => {
+      if (!(await postmaster.isRunning())) await postmaster.start(await this.#binaries());
+    });
+  }
+
+  async leave(): Promise<void> {
+    // A folder that has been deleted or moved has no locks to ask, and must not be made again.
+    if (!hasEmbeddedDatabase(this.#dataDir)) {
+      return this.#postmaster?.stop().finally(() => this.#letGo());
+    }
+    await this.#locks
+      .inTurn(async () => {
+        if (this.#isAlone()) await this.#postmaster?.stop();
+      })
+      .finally(() => this.#letGo());
+  }
+
+  async #joinOrStart(alone: boolean): Promise<string> {
+    const folder = clusterFolder(this.#dataDir);
+    if (!hasEmbeddedDatabase(this.#dataDir)) await Cluster.create(folder, await this.#binaries());
+    // Before the folder is opened, which a root without capabilities is not allowed to.
+    const binaries = alone ? await this.#binaries() : undefined;
+    this.#cluster = new Cluster(folder);
+    this.#postmaster = new Postmaster(this.#cluster, this.#warn);
+    // One that nobody uses has outlived a killed densys, perhaps of another version.
+    if (alone) await this.#postmaster.stop();
+    if (!(await this.#postmaster.isRunning())) {
+      await this.#postmaster.start(binaries ?? (await this.#binaries()));
+    }
+    return this.#cluster.url;
+  }
+
+  /** Programs that we can run, and that can open the folder. */
+  async #binaries(): Promise<string> {
+    checkRootCanSwitchUser();
+    const binaries = this.#otherBinaries ?? (await findBinaries(resolve(this.#dataDir), AS_ROOT));
+    await checkVersion(clusterFolder(this.#dataDir), binaries);
+    return binaries;
+  }
+
+  /** Gives up our own share to find out. */
+  #isAlone(): boolean {
+    this.#locks.release("user");
+    const alone = this.#locks.take("user");
+    this.#locks.release("user");
+    return alone;
+  }
+
+  #letGo(): void {
+    process.off("exit", this.#onExit);
+    this.#postmaster?.abandon();
+    this.#cluster?.close();
+    this.#cluster = this.#postmaster = undefined;
+    this.#locks.release("user", "server");
+  }
+
+  /** After a crash, there is no time to wait for a turn. */
+  readonly #onExit = (): void => {
+    if (this.#isAlone()) this.#postmaster?.interrupt();
+  };
 }
