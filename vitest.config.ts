@@ -1,11 +1,18 @@
 import { defineConfig } from "vitest/config";
 
-const project = (name: string, include: string[], exclude: string[], testTimeout: number) => ({
+const project = (
+  name: string,
+  include: string[],
+  exclude: string[],
+  testTimeout: number,
+  env = {},
+) => ({
   test: {
     name,
     include,
     exclude,
     testTimeout,
+    env,
     hookTimeout: 120_000,
     setupFiles: ["test/support/seed.ts"],
   },
@@ -19,6 +26,14 @@ export default defineConfig({
     reporters: ["default", "./test/support/skip-reporter.ts"],
     projects: [
       project("tests", ["test/**/*.test.ts"], ["test/faults/**"], 60_000),
+      // The same behaviour on databases whose operator has changed every default that matters.
+      project(
+        "tests-odd-defaults",
+        ["test/server/{behaviour,bound,concurrency,expiry,watch}.test.ts"],
+        [],
+        60_000,
+        { ODD_DEFAULTS: "1" },
+      ),
       project("faults", ["test/faults/*.test.ts"], [], 900_000),
     ],
   },

@@ -1,3 +1,5 @@
+import { destinationOf } from "../store/connection/destination.js";
+import { DatabaseUrlError } from "../store/connection/url.js";
 import {
   borrowEmbeddedPostgres,
   DataFolderBusy,
@@ -13,10 +15,12 @@ export async function startDatabase(
   warn: (message: string) => void,
 ): Promise<RunningDatabase> {
   if (!databaseUrl) return startEmbeddedPostgres(dataDir, warn);
-  if (/^postgres(ql)?:\/\//.test(databaseUrl)) return { url: databaseUrl, stop: async () => {} };
-  throw new SettingError(
-    "DATABASE_URL is not a Postgres URL; write it like postgres://user:password@host/database",
-  );
+  try {
+    destinationOf(databaseUrl);
+  } catch (error) {
+    throw error instanceof DatabaseUrlError ? new SettingError(error.message) : error;
+  }
+  return { url: databaseUrl, stop: async () => {} };
 }
 
 /** The same, but it shares the embedded database with a server that is running. */

@@ -2,28 +2,44 @@ import { DrizzleQueryError } from "drizzle-orm";
 import { drizzle, type PostgresJsDatabase } from "drizzle-orm/postgres-js";
 import postgres, { type Options, type Sql } from "postgres";
 import { DensysError, unavailable } from "../protocol/errors.js";
+import { destinationOf } from "./connection/destination.js";
+import { dialler } from "./connection/dial.js";
+import { withSafeWrites } from "./connection/session.js";
 
 /** How long a request waits for one answer from the database. */
 export const DEADLINE_SECONDS = 4;
+const IDLE_TRANSACTION_SECONDS = 10;
 
 export type Orm = PostgresJsDatabase & { $client: Sql };
 export type Transaction = Parameters<Parameters<Orm["transaction"]>[0]>[0];
 
 type DriverOptions = Options<Record<string, never>>;
 
+/** Every connection is made here, so no query has to mind how the database is configured. */
 export function connect(url: string, options: DriverOptions): Sql {
-  return postgres(url, {
+  const destination = destinationOf(url);
+  const { hosts, user, password, database, connectSeconds, driverOptions } = destination;
+  const sql = postgres(`postgres://?${new URLSearchParams(driverOptions)}`, {
+    host: hosts.map(({ name }) => name),
+    port: hosts.map(({ port }) => port),
+    user,
+    password,
+    database,
+    open: dialler(destination),
     // Never a standby, which could give stale answers. This also follows a failover.
     // Not "read-write": the driver lets a hot standby pass as that.
     target_session_attrs: "primary",
-    connect_timeout: 3,
-    backoff: (attempt) => Math.min(0.05 * 2 ** attempt, 0.5),
+    connect_timeout: connectSeconds,
+    backoff: (attempt: number) => Math.min(0.05 * 2 ** attempt, 0.5),
     // Queries never queue behind a slow one on the same connection.
     max_pipeline: 1,
     onnotice: () => {},
-    connection: { application_name: "densys" },
+    // It would put the parameters of queries into errors.
+    debug: false,
     ...options,
-  });
+  } as unknown as DriverOptions);
+  // A frozen server must let go of its locks, but a backup may wait on its pipe for any time.
+  return withSafeWrites(sql, options.query_timeout ? IDLE_TRANSACTION_SECONDS : 0);
 }
 
 /** Two pools, so that statements waiting for a row lock cannot starve the batches. */
@@ -33,9 +49,9 @@ export class Database {
   readonly general: Orm;
 
   constructor(url: string) {
-    // The driver gives up after our deadline, not before: a commit that it cancels while it waits
-    // for a synchronous standby reports success, and must not be acknowledged.
-    const limits = { query_timeout: DEADLINE_SECONDS + 1, cancel_timeout: 1 };
+    // The driver clears away what a request has stopped waiting for.
+    const seconds = DEADLINE_SECONDS + 1;
+    const limits = { query_timeout: seconds, queue_timeout: seconds, cancel_timeout: 1 };
     this.batches = drizzle(connect(url, { ...limits, max: 10 }));
     this.general = drizzle(connect(url, { ...limits, max: 5 }));
   }

@@ -1,6 +1,8 @@
 import { readMigrationFiles } from "drizzle-orm/migrator";
 import type { TransactionSql } from "postgres";
 import { packagePath } from "../package-root.js";
+import { hasCode, messageOf } from "../protocol/errors.js";
+import { destinationOf } from "./connection/destination.js";
 import { connect } from "./database.js";
 
 /**
@@ -13,6 +15,8 @@ export async function migrate(url: string): Promise<void> {
     await sql.begin(async (transaction) => {
       await checkEncoding(transaction);
       await transaction`select pg_advisory_xact_lock(hashtext('densys'), hashtext('migrate'))`;
+      if (!/search_path/.test(JSON.stringify(destinationOf(url).settings)))
+        await checkSearchPath(transaction);
       await applyMissing(transaction);
     });
   } finally {
@@ -22,10 +26,12 @@ export async function migrate(url: string): Promise<void> {
 
 async function applyMissing(sql: TransactionSql): Promise<void> {
   const migrations = readMigrationFiles({ migrationsFolder: packagePath("drizzle") });
-  await sql`create table if not exists densys_migrations (
-    version integer primary key,
-    applied_at timestamptz not null default now()
-  )`;
+  if (!(await enterSchema(sql))) {
+    await sql`create table densys_migrations (
+      version integer primary key,
+      applied_at timestamptz not null default now()
+    )`.catch(explainPrivilege);
+  }
   const [applied] = await sql<{ version: number | null }[]>`
     select max(version) as version from densys_migrations`;
   const current = applied?.version ?? 0;
@@ -36,9 +42,40 @@ async function applyMissing(sql: TransactionSql): Promise<void> {
   }
   for (const [index, migration] of migrations.entries()) {
     if (index < current) continue;
-    for (const statement of migration.sql) await sql.unsafe(statement);
-    await sql`insert into densys_migrations (version) values (${index + 1})`;
+    for (const statement of migration.sql) await sql.unsafe(statement).catch(explainPrivilege);
+    await sql`insert into densys_migrations (version) values (${index + 1})`.catch(
+      explainPrivilege,
+    );
   }
+}
+
+/** Says whether the tables exist, and if so sees to it that new ones are made beside them. */
+async function enterSchema(sql: TransactionSql): Promise<boolean> {
+  const found = await sql`
+    select set_config('search_path', relnamespace::regnamespace::text, true)
+    from pg_class where oid = to_regclass('densys_migrations')`;
+  return found.length > 0;
+}
+
+/** A changed search_path would otherwise give a second, empty phonebook, with every name free. */
+async function checkSearchPath(sql: TransactionSql): Promise<void> {
+  const [hidden] = await sql<{ schema: string }[]>`
+    select relnamespace::regnamespace::text as schema from pg_class
+    where relname = 'densys_migrations' and to_regclass('densys_migrations') is null
+      and has_table_privilege(oid, 'select')`;
+  if (hidden) {
+    throw new Error(
+      `its tables are in the schema ${hidden.schema}, which this role does not see; add that to its search_path and grant it USAGE, or name another search_path in DATABASE_URL`,
+    );
+  }
+}
+
+function explainPrivilege(cause: unknown): never {
+  if (!hasCode(cause, "42501")) throw cause;
+  throw new Error(
+    `it needs a migration that this role may not make (${messageOf(cause)}); start densys once as a role that has CREATE and owns the tables`,
+    { cause },
+  );
 }
 
 async function checkEncoding(sql: TransactionSql): Promise<void> {

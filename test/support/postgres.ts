@@ -1,5 +1,5 @@
 import { spawnSync } from "node:child_process";
-import { chownSync, mkdtempSync, rmSync } from "node:fs";
+import { chownSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
@@ -46,6 +46,7 @@ export async function systemPostgres(primary) {
   let running;
   const postgres = {
     port,
+    folder,
     url: `postgres://densys@127.0.0.1:${port}/postgres`,
     sql: (work) => withSql(postgres.url, work),
     start: () =>
@@ -53,7 +54,7 @@ export async function systemPostgres(primary) {
         // It refuses to start while the backends of a killed one are still dying.
         if (!running || running.code !== undefined)
           running = start(
-            tool("postgres", "-p", `${port}`, "-h", "127.0.0.1", "-k", ""),
+            tool("postgres", "-p", `${port}`, "-h", "127.0.0.1", "-k", folder),
             UNPRIVILEGED,
           );
         expect(running.stderr).toContain("ready to accept");
@@ -67,4 +68,19 @@ export async function systemPostgres(primary) {
   onTestFinished(postgres.stop);
   await postgres.start();
   return postgres;
+}
+
+/** PgBouncer in front of that Postgres, for one test. Gives its URL. */
+export async function pgBouncer(postgres, mode) {
+  const [port, folder] = [await freePort(), unprivilegedDir()];
+  writeFileSync(join(folder, "users"), '"densys" ""\n');
+  writeFileSync(
+    join(folder, "config"),
+    `[databases]\npostgres = host=127.0.0.1 port=${postgres.port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = ${port}\n` +
+      `unix_socket_dir =\nauth_type = trust\nauth_file = ${folder}/users\npool_mode = ${mode}\ndefault_pool_size = 40\n`,
+  );
+  const bouncer = start(["pgbouncer", join(folder, "config")], UNPRIVILEGED);
+  onTestFinished(() => bouncer.stop());
+  await eventually(() => expect(bouncer.stderr).toContain("process up"));
+  return `postgres://densys@127.0.0.1:${port}/postgres`;
 }

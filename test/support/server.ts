@@ -10,8 +10,45 @@ import { startServer } from "../../src/service/start-server.js";
 export const INVITE = "the-invite-token";
 export const DAY = 86_400_000;
 
+/** Defaults that an operator may give a database, and that must make no difference. */
+export const ODD_DEFAULTS = {
+  DateStyle: "SQL, DMY",
+  TimeZone: "Asia/Kathmandu",
+  IntervalStyle: "sql_standard",
+  default_transaction_isolation: "repeatable read",
+  default_transaction_read_only: "on",
+  bytea_output: "escape",
+  client_encoding: "LATIN1",
+  standard_conforming_strings: "off",
+  array_nulls: "off",
+  synchronous_commit: "off",
+  client_min_messages: "error",
+  statement_timeout: "250ms",
+  lock_timeout: "1ms",
+  idle_in_transaction_session_timeout: "20ms",
+  idle_session_timeout: "2s",
+};
+
+export const setDefaults = (url, defaults) =>
+  withSql(url, async (sql) => {
+    const [{ name }] = await sql`select current_database() as name`;
+    const alter = ([key, value]) => `alter database ${name} set ${key} = '${value}';`;
+    await sql.unsafe(Object.entries(defaults).map(alter).join(""));
+  });
+
+/** The tests' own connections undo those defaults. */
+const USUAL = {
+  DateStyle: "ISO",
+  default_transaction_isolation: "read committed",
+  default_transaction_read_only: "off",
+  statement_timeout: "0",
+  lock_timeout: "0",
+  idle_in_transaction_session_timeout: "0",
+  idle_session_timeout: "0",
+};
+
 export async function withSql(url, work) {
-  const sql = postgres(url, { max: 1, onnotice: () => {} });
+  const sql = postgres(url, { max: 1, onnotice: () => {}, connection: USUAL });
   try {
     return await work(sql);
   } finally {
@@ -22,7 +59,9 @@ export async function withSql(url, work) {
 export async function createDatabase(options = "") {
   const name = `test_${randomUUID().replaceAll("-", "")}`;
   await withSql(inject("postgresUrl"), (sql) => sql.unsafe(`create database ${name} ${options}`));
-  return inject("postgresUrl").replace("/postgres?", `/${name}?`);
+  const url = inject("postgresUrl").replace("/postgres?", `/${name}?`);
+  if (process.env.ODD_DEFAULTS) await setDefaults(url, ODD_DEFAULTS);
+  return url;
 }
 
 export const uniqueName = () => `name-${randomUUID().slice(0, 13)}`;

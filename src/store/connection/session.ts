@@ -1,0 +1,119 @@
+import { subscribe } from "node:diagnostics_channel";
+import type { Sql, TransactionSql } from "postgres";
+
+/** How values are written. These are the only settings that PgBouncer keeps for each client. */
+export const FORMATS = {
+  client_encoding: "UTF8",
+  datestyle: "ISO, MDY",
+  timezone: "UTC",
+  standard_conforming_strings: "on",
+};
+
+/** We keep deadlines of our own. Asked for when connecting, unless a pooler refuses them. */
+export const PATIENCE = {
+  statement_timeout: "0",
+  lock_timeout: "0",
+  idle_in_transaction_session_timeout: "0",
+  idle_session_timeout: "0",
+};
+
+/** Our locks work only if each statement sees what was committed before it. */
+const MODE = "isolation level read committed read write";
+
+/** Set in each transaction, since nothing else holds behind a pooler. */
+const localSettings = (idleSeconds: number): string => `
+  set local statement_timeout = 0;
+  set local array_nulls = on;
+  select
+    set_config('lock_timeout', '0', true),
+    set_config('idle_in_transaction_session_timeout', '${idleSeconds}s', true),
+    set_config('client_min_messages', 'warning', true),
+    set_config('bytea_output', 'hex', true),
+    case when current_setting('transaction_timeout', true) <> '0'
+      then set_config('transaction_timeout', '0', true) end,
+    case when current_setting('synchronous_commit') <> 'remote_apply'
+      then set_config('synchronous_commit', 'on', true) end`;
+
+/**
+ * Connections whose commit stopped waiting for its synchronous standby. Postgres reports such a
+ * commit as a success, with a warning whose words depend on the locale and whose code does not.
+ */
+const unreplicated = new Set<number>();
+subscribe("postgres:notice", (message) => {
+  const { notice, connection } = message as { notice: { code: string }; connection: number };
+  if (notice.code === "57014" || notice.code === "57P01") unreplicated.add(connection);
+});
+
+type Client = Pick<Sql, "unsafe">;
+type Statement = ReturnType<Client["unsafe"]>;
+type Work = (sql: TransactionSql) => unknown;
+
+/**
+ * The same client, on which every transaction has our settings and fails unless its commit is
+ * durable. A statement that does not start with `select` gets such a transaction of its own, so a
+ * `select` that writes through a function belongs in `begin`. Give another isolation level to
+ * `begin`: Drizzle's option for it comes too late.
+ */
+export function withSafeWrites(sql: Sql, idleSeconds: number): Sql {
+  const settings = localSettings(idleSeconds);
+
+  async function begin(...args: [Work] | [string, Work]): Promise<unknown> {
+    const [mode, work] = args.length === 1 ? ["", args[0]] : args;
+    let first: Statement | undefined;
+    const result = await sql.begin(`${MODE} ${mode}`, (transaction) => {
+      first = transaction.unsafe(settings).execute();
+      return work(transaction);
+    });
+    confirmReplicated(first);
+    return result;
+  }
+
+  /** The three parts go out together, and so take one round trip. */
+  async function alone(build: (sql: Client) => PromiseLike<unknown>): Promise<unknown> {
+    const reserved = await sql.reserve();
+    try {
+      const first = reserved.unsafe(`begin ${MODE}; ${settings}`);
+      const parts = [first, build(reserved), reserved.unsafe("commit")];
+      const outcomes = await Promise.allSettled(parts);
+      confirmReplicated(first);
+      return outcomes.map((outcome) => {
+        if (outcome.status === "rejected") throw outcome.reason;
+        return outcome.value;
+      })[1];
+    } finally {
+      reserved.release();
+    }
+  }
+
+  function statement(text: string, build: (sql: Client) => Statement): unknown {
+    if (/^\s*select\b/i.test(text)) return build(sql);
+    // Like the driver's own, it runs when it is first awaited.
+    let running: Promise<unknown> | undefined;
+    const run = (): Promise<unknown> => (running ??= alone(build));
+    return Object.assign(build(sql), {
+      // biome-ignore lint/suspicious/noThenProperty: it stands in for a query
+      then: (...handlers: []) => run().then(...handlers),
+      catch: (...handlers: []) => run().catch(...handlers),
+      finally: (...handlers: []) => run().finally(...handlers),
+      execute: run,
+      values: () => alone((reserved) => build(reserved).values()),
+    });
+  }
+
+  const unsafe = (...args: Parameters<Sql["unsafe"]>): unknown =>
+    statement(args[0], (client) => client.unsafe(...args));
+
+  return new Proxy(sql, {
+    get: (_, key) => (key === "begin" ? begin : key === "unsafe" ? unsafe : Reflect.get(sql, key)),
+    apply(_, self, args) {
+      const build = (client: Client): Statement => Reflect.apply(client as Sql, self, args);
+      return args[0]?.raw ? statement(args[0][0], build) : build(sql);
+    },
+  });
+}
+
+function confirmReplicated(query: Statement | undefined): void {
+  const { connection } = query as unknown as { connection?: { id: number } };
+  if (connection && unreplicated.delete(connection.id))
+    throw new Error("the commit was cancelled before the synchronous standby had it");
+}
