@@ -36,12 +36,12 @@ const localSettings = (idleSeconds: number): string => `
 
 /**
  * Connections whose commit stopped waiting for its synchronous standby. Postgres reports such a
- * commit as a success, with a warning whose words depend on the locale and whose code does not.
+ * commit as a success, with a warning that has no code of its own and is in the server's language.
  */
 const unreplicated = new Set<number>();
 subscribe("postgres:notice", (message) => {
-  const { notice, connection } = message as { notice: { code: string }; connection: number };
-  if (notice.code === "57014" || notice.code === "57P01") unreplicated.add(connection);
+  const { notice, connection } = message as { notice: { routine?: string }; connection: number };
+  if (notice.routine === "SyncRepWaitForLSN") unreplicated.add(connection);
 });
 
 type Client = Pick<Sql, "unsafe">;
