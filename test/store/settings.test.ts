@@ -103,7 +103,7 @@ describeWith(["postgres", "pgbouncer"], "the system's Postgres with odd defaults
         (await response).status === 503 ? "unavailable" : "other";
       const writes = [
         () => failureOf(server.provision()).then((error) => reasonOf(error).toLowerCase()),
-        () => status(rest(server.url).put(a.name, "gua", "2606:4700::1", a.identity)),
+        () => status(rest(server.url).put(a.name, "gua", "::1\nnote", a.identity)),
         () => status(rest(server.url).put(a.name, "key", concat(a.key, "more"), a.identity)),
         () => status(rest(server.url).delete(b.name, "key", b.key, b.identity)),
         () => reason(client.rotate(c.name, c.identity, Identity.generate())),
