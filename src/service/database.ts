@@ -1,8 +1,6 @@
 import { destinationOf } from "../store/connection/destination.js";
 import { DatabaseUrlError } from "../store/connection/url.js";
 import {
-  borrowEmbeddedPostgres,
-  DataFolderBusy,
   type RunningDatabase,
   startEmbeddedPostgres,
 } from "../store/embedded/embedded-postgres.js";
@@ -21,15 +19,4 @@ export async function startDatabase(
     throw error instanceof DatabaseUrlError ? new SettingError(error.message) : error;
   }
   return { url: databaseUrl, stop: async () => {} };
-}
-
-/** The same, but it shares the embedded database with a server that is running. */
-export function startOrShareDatabase(
-  settings: DatabaseSettings,
-  warn: (message: string) => void,
-): Promise<RunningDatabase> {
-  return startDatabase(settings, warn).catch((error) => {
-    if (error instanceof DataFolderBusy) return borrowEmbeddedPostgres(settings.dataDir);
-    throw error;
-  });
 }

@@ -8,6 +8,7 @@ import { parseGua } from "../../protocol/gua.js";
 import { foldName } from "../../protocol/name.js";
 import { decodeTextStream, quote } from "../../protocol/text.js";
 import { exportBackup, importBackup } from "../../store/backup.js";
+import { describeDatabase } from "../../store/connection/destination.js";
 import type { Store } from "../../store/store.js";
 import { keyAsJson, table } from "../describe.js";
 import { UsageError } from "../failure.js";
@@ -131,7 +132,7 @@ function counting(
 
 /** Says which database is meant, without its password. */
 function where({ databaseUrl, dataDir }: AdminOptions): string {
-  return `in ${databaseUrl?.replace(/\/\/.*@/, "//").replace(/\?.*/, "") ?? dataDir}`;
+  return `in ${databaseUrl ? describeDatabase(databaseUrl) : dataDir}`;
 }
 
 function done({ json }: AdminOptions, result: object, line: string): void {
