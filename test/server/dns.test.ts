@@ -134,6 +134,39 @@ test("EDNS is answered in kind", async () => {
   });
 });
 
+test("FORMERR and NOTIMP carry an OPT record exactly when the query has one", async () => {
+  const asked = { name: `laptop.${ZONE}`, type: "AAAA" };
+  const [opt] = edns({ flags: dnsPacket.DNSSEC_OK }).additionals;
+  const filler = Array(5).fill({ type: "A", name: ZONE, data: "192.0.2.1" });
+  const kept = [{ type: "OPT", udpPayloadSize: 1232, flag_do: true, extendedRcode: 0 }];
+  for (const [rcode, more] of [
+    ["FORMERR", { questions: [] }],
+    ["FORMERR", { questions: [asked, asked] }],
+    ["FORMERR", { answers: filler }],
+    ["NOTIMP", { flags: 2 << 11, questions: [] }],
+    ["NOTIMP", { flags: 4 << 11 }],
+    ["NOTIMP", { flags: 5 << 11, authorities: filler }],
+  ]) {
+    expect(await ask("laptop", "AAAA", more)).toMatchObject({ rcode, additionals: [] });
+    expect(await ask("laptop", "AAAA", { ...more, additionals: [opt] })).toMatchObject({
+      rcode,
+      additionals: kept,
+    });
+  }
+  const whole = question(asked.name, "AAAA", { additionals: [opt] });
+  for (const badOpt of [
+    question(asked.name, "AAAA", { additionals: [opt, opt] }),
+    question(asked.name, "AAAA", { answers: [opt] }),
+    concat(whole.subarray(0, -2), [0, 9, 1]),
+    concat(whole.subarray(0, -11), [0xc0, 12], whole.subarray(-10)),
+  ]) {
+    expect(dnsPacket.decode(await exchange(server, badOpt))).toMatchObject({
+      rcode: "FORMERR",
+      additionals: kept,
+    });
+  }
+});
+
 test("an answer that does not fit is truncated, and comes whole with EDNS or over TCP", async () => {
   const wide = await launch({
     dnsZone: ZONE,

@@ -84,7 +84,8 @@ export class DnsListener {
       const frame = Buffer.concat([Uint8Array.of(reply.length >> 8, reply.length & 0xff), reply]);
       await new Promise((written) => socket.write(frame, written));
     }
-    socket.end();
+    // Unread bytes would hide the caller's own close.
+    socket.end().resume();
   }
 
   async #answer({ question }: Query): Promise<Reply> {

@@ -1,4 +1,5 @@
 import dnsPacket, { type Answer, type OptAnswer } from "dns-packet";
+import { type Edns, findEdns, HEADER_BYTES } from "./edns.js";
 
 export const Rcode = {
   ok: 0,
@@ -10,7 +11,6 @@ export const Rcode = {
   badVersion: 16,
 } as const;
 
-const HEADER_BYTES = 12;
 const CLASSIC_UDP_BYTES = 512;
 /** Small enough that no path has to fragment it. */
 const EDNS_UDP_BYTES = 1232;
@@ -23,7 +23,7 @@ export interface Query {
   flags: number;
   /** The question section as it came, to be echoed. Empty if it could not be read. */
   echo: Buffer;
-  edns?: OptAnswer;
+  edns?: Edns;
   /** What is asked, or the code for why we will not look. */
   question: Question | number;
 }
@@ -47,24 +47,24 @@ export function parseQuery(packet: Buffer): Query | undefined {
   if (packet.length < HEADER_BYTES || packet.readUInt16BE(2) & RESPONSE) return undefined;
   const flags = packet.readUInt16BE(2);
   const found = packet.readUInt16BE(4) === 1 ? findQuestion(packet) : undefined;
+  const [edns, surplus] = findEdns(packet);
   const query: Query = {
     id: packet.readUInt16BE(0),
     flags,
     echo: packet.subarray(HEADER_BYTES, found?.end ?? 0),
+    edns,
     question: flags & OPCODE ? Rcode.notImplemented : Rcode.formatError,
   };
+  if (surplus || edns?.isMisplaced) return { ...query, question: Rcode.formatError };
+  if (edns?.version) return { ...query, question: Rcode.badVersion };
   // A query has no use for many records, and each costs time to decode.
   const records = packet.readUInt16BE(6) + packet.readUInt16BE(8) + packet.readUInt16BE(10);
-  if (!found || records > 3) return query;
+  if (!found || records > 3 || flags & OPCODE) return query;
   try {
-    const { questions: [asked] = [], additionals = [] } = dnsPacket.decode(packet);
-    const [edns, ...surplus] = additionals.filter((record) => record.type === "OPT");
-    query.edns = edns;
-    if (!asked || surplus.length > 0 || flags & OPCODE) return query;
+    const [asked] = dnsPacket.decode(packet).questions ?? [];
+    if (!asked) return query;
     const isInternet = asked.class === "IN" || asked.class === "ANY";
-    query.question = edns?.ednsVersion
-      ? Rcode.badVersion
-      : { name: found.name, type: asked.type, isInternet };
+    query.question = { name: found.name, type: asked.type, isInternet };
   } catch {
     // Malformed, which `query` says already.
   }
@@ -103,7 +103,7 @@ export function encodeReply(query: Query, reply: Reply, transport: "udp" | "tcp"
   return encodeReply(query, { rcode, truncated: true }, transport);
 }
 
-function ednsReply({ flags }: OptAnswer, rcode: number): OptAnswer {
+function ednsReply({ flags }: Edns, rcode: number): OptAnswer {
   return {
     type: "OPT",
     name: ".",
