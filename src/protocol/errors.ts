@@ -25,6 +25,7 @@ export const REASONS: Record<Reason, { status: number; code: Code }> = {
   rotation_refused: { status: 409, code: Code.FailedPrecondition },
   nothing_to_undo: { status: 409, code: Code.FailedPrecondition },
   pki_not_newer: { status: 409, code: Code.FailedPrecondition },
+  precondition_failed: { status: 412, code: Code.FailedPrecondition },
   too_large: { status: 413, code: Code.ResourceExhausted },
   rate_limited: { status: 429, code: Code.ResourceExhausted },
   unavailable: { status: 503, code: Code.Unavailable },

@@ -1,10 +1,11 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { extname } from "node:path";
 import { gzipSync } from "node:zlib";
+import Negotiator from "negotiator";
 import { packagePath } from "../package-root.js";
 import type { Challenge } from "../phonebook/captcha/captcha.js";
 import { etagOf, isCached } from "./http/etag.js";
-import { type Handler, send } from "./http/exchange.js";
+import { type Handler, type Request, send, sendError } from "./http/exchange.js";
 
 export type Pages = Map<string, Handler>;
 
@@ -49,7 +50,7 @@ function contentSecurityPolicy(others: string): string {
 function staticFile(file: string, policy: string): Handler {
   const plain = readFileSync(packagePath("dist/web", file));
   // The policy is part of the tag: a browser keeps the cached one after a 304 from a proxy.
-  const etag = etagOf(Buffer.concat([plain, Buffer.from(policy)]));
+  const etag = `W/${etagOf(Buffer.concat([plain, Buffer.from(policy)]))}`;
   let gzipped: Buffer | undefined;
   const headers = {
     "content-type": TYPES[extname(file)] ?? "application/octet-stream",
@@ -58,15 +59,27 @@ function staticFile(file: string, policy: string): Handler {
     "referrer-policy": "strict-origin",
     "cache-control": "no-cache",
     vary: "Accept-Encoding",
-    etag: `W/${etag}`,
+    etag,
   };
   return (request, response) => {
-    if (isCached(request, etag)) return send(response, 304, headers);
-    if (!/\bgzip\b(?!;q=0(\.0*)?(,|$))/.test(String(request.headers["accept-encoding"]))) {
+    try {
+      if (isCached(request, etag)) return send(response, 304, headers);
+    } catch (refusal) {
+      return sendError(response, refusal);
+    }
+    if (!prefersGzip(request)) {
       return send(response, 200, { ...headers, "content-length": plain.length }, plain);
     }
     gzipped ??= gzipSync(plain, { level: 9 });
     const encoding = { "content-encoding": "gzip", "content-length": gzipped.length };
     send(response, 200, { ...headers, ...encoding }, gzipped);
   };
+}
+
+function prefersGzip({ headers }: Request): boolean {
+  // RFC 9110 makes "x-gzip" another name for it.
+  const accepted = String(headers["accept-encoding"] ?? "").replace(/\bx-gzip\b/gi, "gzip");
+  const negotiator = new Negotiator({ headers: { "accept-encoding": accepted } });
+  const [best] = negotiator.encodings(["gzip", "identity"]);
+  return best === "gzip";
 }

@@ -3,7 +3,7 @@ import { DensysError, type Refusal } from "../protocol/errors.js";
 import type { FileName } from "../protocol/files.js";
 import { MAX_ARMORED_BYTES, MAX_FILE_BYTES, SIGNATURE_BYTES } from "../protocol/limits.js";
 import { discardRest, readBody } from "./http/body.js";
-import { etagOf, isCached } from "./http/etag.js";
+import { etagOf, isCached, preconditionOf } from "./http/etag.js";
 import {
   isRead,
   type Request,
@@ -76,12 +76,15 @@ async function readWrite(
   operation: "put" | "delete",
   file: FileName,
 ): Promise<WriteRequest> {
+  const precondition = preconditionOf(request);
   if (operation === "put" && file === "pki") {
-    return { kind: "pki-body", content: await readBody(request, MAX_ARMORED_BYTES, tooLarge) };
+    const content = await readBody(request, MAX_ARMORED_BYTES, tooLarge);
+    return { kind: "pki-body", content, precondition };
   }
   const body = await readBody(request, SIGNATURE_BYTES + MAX_FILE_BYTES, tooLarge);
   const signature = body.subarray(0, SIGNATURE_BYTES);
-  return { kind: "bare", operation, file, signature, content: body.subarray(SIGNATURE_BYTES) };
+  const content = body.subarray(SIGNATURE_BYTES);
+  return { kind: "bare", operation, file, signature, content, precondition };
 }
 
 function tooLarge(): Refusal {

@@ -37,7 +37,8 @@ export class Gate {
         return written;
       } catch (error) {
         this.#take("writes", source, -1);
-        if (hasReason(error, "unavailable", "rate_limited", "stale_revision")) throw error;
+        const lostRace = hasReason(error, "stale_revision", "precondition_failed");
+        if (lostRace || hasReason(error, "unavailable", "rate_limited")) throw error;
         return this.allow("refusals", source, 1, () => Promise.reject(error));
       }
     };

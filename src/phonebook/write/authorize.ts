@@ -27,7 +27,10 @@ export type WriteRequest =
   | BareRequest
   | { kind: "unsigned"; content: Uint8Array }
   /** A REST upload of pki, where only the owner key can tell whether it starts with a signature. */
-  | { kind: "pki-body"; content: Uint8Array };
+  | { kind: "pki-body"; content: Uint8Array; precondition?: Precondition };
+
+/** Throws unless the stored file is as the writer expects. It sees the state that is committed on. */
+export type Precondition = (stored: Uint8Array | null) => void;
 
 interface BareRequest {
   kind: "bare";
@@ -35,6 +38,7 @@ interface BareRequest {
   file: FileName;
   content: Uint8Array;
   signature: Uint8Array;
+  precondition?: Precondition;
 }
 
 /** A change, and on whose word it is made. A bare signature goes no further than this file. */
@@ -100,21 +104,22 @@ export async function authorize(
   }
   if (request.kind === "pki-body") {
     const content = request.content.subarray(SIGNATURE_BYTES);
-    if (await isSigned(content, request.content.subarray(0, SIGNATURE_BYTES))) {
-      return { by: "bare", change: { operation: "put", file: "pki", content } };
-    }
-    if (startsWithKey(content) && !startsWithKey(request.content)) {
+    const signed = await isSigned(content, request.content.subarray(0, SIGNATURE_BYTES));
+    if (!signed && startsWithKey(content) && !startsWithKey(request.content)) {
       throw badSignature(entry, "content");
     }
+    request.precondition?.(entry.pki);
+    if (signed) return { by: "bare", change: { operation: "put", file: "pki", content } };
   }
   return { by: "nobody", change: { operation: "put", file: "pki", content: request.content } };
 }
 
-function bareChange(entry: Entry, { operation, file, content }: BareRequest): Change {
-  if (operation === "put") return { operation, file, content };
+function bareChange(entry: Entry, { operation, file, content, precondition }: BareRequest): Change {
   const stored = entry[file];
-  if (!stored) throw fileNotFound(entry.name, file);
-  if (equalBytes(stored, content)) return { operation, file };
+  if (operation === "delete" && !stored) throw fileNotFound(entry.name, file);
+  precondition?.(stored);
+  if (operation === "put") return { operation, file, content };
+  if (stored && equalBytes(stored, content)) return { operation, file };
   throw new DensysError(
     "content_mismatch",
     `the signed content is not the stored ${file} file; get the file again and sign that`,
