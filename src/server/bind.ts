@@ -44,6 +44,12 @@ export function listenTcp(server: Server, host: string, port: number): Promise<B
   });
 }
 
+export function destroyAfter(socket: Socket, delayMs: number): void {
+  if (socket.destroyed) return;
+  const timer = setTimeout(() => socket.destroy(), delayMs).unref();
+  socket.once("close", () => clearTimeout(timer));
+}
+
 /** The open connections of one service, limited in all and for each address. */
 export class Connections {
   readonly sockets = new Set<Socket>();

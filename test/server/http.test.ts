@@ -9,6 +9,7 @@ import { concat, repoPath } from "../support/files.js";
 import { bareSign, rest } from "../support/interfaces.js";
 import { eventually, succeed } from "../support/processes.js";
 import { launch, useServer } from "../support/server.js";
+import { envelope, REFLECTION } from "../support/socket-scripts.js";
 import { describeWith } from "../support/tools.js";
 
 const server = useServer();
@@ -117,6 +118,26 @@ describe.each(["/a/key", "/a/pki", `${RPC}/Put`])("an oversized body for %s", (p
     await exchange.closed;
     expect(exchange.received).toContain(`HTTP/1.1 ${status}`);
   });
+});
+
+test.each([
+  ...["gzip", "GZIP", "x-gzip", "*", "br, gzip;q=0.001", "identity;q=0.5, gzip", "*;q=0, gzip"].map(
+    (header) => [header, true],
+  ),
+  ...[
+    "",
+    "br",
+    "gzip;q=0",
+    "gzip; q=0",
+    "gzip ;Q=0.000 , br",
+    "*;q=0",
+    "*, gzip;q=0",
+    "gzip;q=0.5, identity",
+    "not-gzip",
+  ].map((header) => [header, false]),
+])("with Accept-Encoding: %s, a page is compressed: %s", async (header, compressed) => {
+  const { headers } = await server.fetch("/", { headers: { "accept-encoding": header } });
+  expect(headers.get("content-encoding")).toBe(compressed ? "gzip" : null);
 });
 
 test("a message is measured after decompression", async () => {
@@ -234,9 +255,20 @@ test("HTTP/2 serves REST too, and states its limits", async () => {
   });
 });
 
-test("connections that say nothing, or never finish a request, are closed", async () => {
+test("connections that say nothing, or never finish a request, are closed, but not reflection", async () => {
   const session = connectHttp2(server.url);
   onTestFinished(() => session.destroy());
+  const [talked, silent] = [REFLECTION, REFLECTION.replace("v1", "v1alpha")].map((path) =>
+    session.request({ ":method": "POST", ":path": path, "content-type": "application/grpc+json" }),
+  );
+  const listServices = async (reflection) => {
+    expect(reflection.closed).toBe(false);
+    reflection.write(envelope('{"listServices":""}'));
+    let received = "";
+    reflection.on("data", (chunk) => (received += chunk));
+    await eventually(() => expect(received).toContain("PhonebookService"));
+  };
+  await listServices(talked);
   const stream = session
     .request({ ":method": "POST", ":path": "/a/key" })
     .on("error", () => {})
@@ -248,6 +280,8 @@ test("connections that say nothing, or never finish a request, are closed", asyn
   ];
   await Promise.all([once(stream, "close"), ...slow.map(({ closed }) => closed)]);
   expect(slow.map(({ received }) => received.slice(9, 12))).toEqual(["", "408", "408"]);
+  await listServices(talked);
+  await listServices(silent);
 });
 
 describe("X-Forwarded-For", () => {

@@ -1,17 +1,16 @@
-import {
-  type IncomingMessage,
-  type OutgoingHttpHeaders,
-  type ServerResponse,
-  STATUS_CODES,
-} from "node:http";
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
-import type { Duplex } from "node:stream";
 import { isRefusal, REASONS } from "../../protocol/errors.js";
-import { MAX_HEADER_BYTES } from "../limits.js";
+import { MAX_RPC_MESSAGE_BYTES } from "../limits.js";
 
 export type Request = IncomingMessage | Http2ServerRequest;
 export type Response = ServerResponse | Http2ServerResponse;
 export type Handler = (request: Request, response: Response) => void;
+
+/** Node throws when it is asked to answer on an HTTP/2 stream that has closed. */
+export function isGone(response: Response): boolean {
+  return "stream" in response && (response.stream.closed || response.stream.destroyed);
+}
 
 export function send(
   response: Response,
@@ -19,8 +18,7 @@ export function send(
   headers: OutgoingHttpHeaders,
   body?: Uint8Array | string,
 ): void {
-  // Node 20.19 throws when it is asked to answer on an HTTP/2 stream that has closed.
-  if ("stream" in response && (response.stream.closed || response.stream.destroyed)) return;
+  if (isGone(response)) return;
   // The two response classes agree on these methods, but their overloads do not unify.
   const writer = response as ServerResponse;
   writer.writeHead(status, headers);
@@ -61,26 +59,17 @@ export function refuseMethod(response: Response, allowed: string): void {
   sendText(response, 405, `this method does not apply here; use ${allowed}`, { allow: allowed });
 }
 
-const PARSER_REFUSALS: Record<string, [status: number, text: string]> = {
-  HPE_HEADER_OVERFLOW: [
-    431,
-    `the URL and headers are too large; keep them to ${MAX_HEADER_BYTES} bytes`,
-  ],
-  HPE_INVALID_URL: [400, "the URL is malformed; percent-encode the name as UTF-8"],
-  ERR_HTTP_REQUEST_TIMEOUT: [408, "the request came too slowly; send it again"],
-};
-
-/** Answers what Node's HTTP/1.1 parser turned down. Node's own answer has no text. */
-export function refuseUnparsable(error: NodeJS.ErrnoException, socket: Duplex): void {
-  const [status, text] = PARSER_REFUSALS[error.code ?? ""] ?? [
-    400,
-    "the request is not valid HTTP/1.1",
-  ];
-  const headers = `Content-Type: text/plain\r\nContent-Length: ${text.length + 1}\r\nConnection: close`;
-  if (socket.writable)
-    socket.write(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${headers}\r\n\r\n${text}\n`);
-  socket.destroy();
+/** Answers `Expect: 100-continue`, but does not ask for a body that no route would take. */
+export function inviteBody(request: Request, response: Response): void {
+  if (Number(request.headers["content-length"]) > MAX_RPC_MESSAGE_BYTES) return;
+  response.writeContinue();
 }
+
+export function refuseExpectation(_request: Request, response: Response): void {
+  sendText(response, 417, "the only expectation known here is 100-continue; leave Expect out");
+}
+
+export const NOT_A_PROXY = "this server is not a proxy; ask it for a path";
 
 export function isRead({ method }: Request): boolean {
   return method === "GET" || method === "HEAD";

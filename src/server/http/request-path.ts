@@ -22,6 +22,11 @@ export function matchFilePath(path: string): { segment: string; file: FileName }
   return isFileName(file) ? { segment: path.slice(1, slash), file } : undefined;
 }
 
+/** Whether requests to this URL rightly stay open, to ask more as the answers come. */
+export function isConversation(url: string): boolean {
+  return /^\/grpc\.reflection\.v1(alpha)?\.ServerReflection\/ServerReflectionInfo$/.test(url);
+}
+
 /** Node gives each byte of a path as one character, and some clients send UTF-8 unescaped. */
 export function decodeSegment(segment: string): string {
   if (!/[%\x80-\xff]/.test(segment)) return segment;

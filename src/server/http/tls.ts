@@ -1,11 +1,12 @@
 import { createPrivateKey, X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
-import { createSecureContext, createServer, type Server } from "node:tls";
+import { createSecureContext, createServer, type Server, type TLSSocket } from "node:tls";
 import type { Logger } from "pino";
 import { messageOf } from "../../protocol/errors.js";
 import { HEADERS_TIMEOUT_MS } from "../limits.js";
 
 const CHECK_INTERVAL_MS = 2000;
+const RESET_CHECK_MS = 1000;
 
 export interface TlsFiles {
   cert: string;
@@ -30,6 +31,7 @@ export class TlsTerminator {
       ALPNProtocols: ["h2", "http/1.1"],
       handshakeTimeout: HEADERS_TIMEOUT_MS,
     }).on("tlsClientError", (_error, socket) => socket.destroy());
+    this.server.on("secureConnection", checkForReset);
     // Reading beats watching: renewal tools swap symlinks and whole folders.
     this.#timer = setInterval(() => this.reload(), CHECK_INTERVAL_MS).unref();
   }
@@ -53,6 +55,18 @@ export class TlsTerminator {
   close(): void {
     clearInterval(this.#timer);
   }
+}
+
+/**
+ * If a reset meets the handshake's last write, Node reports nothing, and no later write finishes or
+ * fails. Only the handle can tell, since `remoteAddress` is remembered.
+ */
+function checkForReset(socket: TLSSocket): void {
+  const timer = setTimeout(() => {
+    const errorNumber = Reflect.get(socket, "_handle")?.getpeername?.({});
+    if (errorNumber < 0) socket.destroy();
+  }, RESET_CHECK_MS);
+  socket.once("close", () => clearTimeout(timer));
 }
 
 function load(files: TlsFiles, current?: TlsFiles): TlsFiles {

@@ -1,0 +1,94 @@
+import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
+import type { Socket } from "node:net";
+import {
+  HEADERS_TIMEOUT_MS,
+  IDLE_TIMEOUT_MS,
+  MAX_HEADER_BYTES,
+  REQUEST_TIMEOUT_MS,
+} from "../limits.js";
+import { type Handler, inviteBody, NOT_A_PROXY, refuseExpectation } from "./exchange.js";
+import { OwedAnswers } from "./owed-answers.js";
+
+type Complaint = [status: number, text: string];
+
+const PARSER_COMPLAINTS: Record<string, Complaint> = {
+  HPE_HEADER_OVERFLOW: [
+    431,
+    `the URL and headers are too large; keep them to ${MAX_HEADER_BYTES} bytes`,
+  ],
+  HPE_INVALID_URL: [400, "the URL is malformed; percent-encode the name as UTF-8"],
+  ERR_HTTP_REQUEST_TIMEOUT: [408, "the request came too slowly; send it again"],
+};
+const NOT_HTTP: Complaint = [400, "the request is not valid HTTP/1.1"];
+
+/** Speaks HTTP/1.1 on connections that are handed to it. */
+export class Http1 {
+  readonly #server = createServer({
+    maxHeaderSize: MAX_HEADER_BYTES,
+    headersTimeout: HEADERS_TIMEOUT_MS,
+    requestTimeout: REQUEST_TIMEOUT_MS,
+    keepAliveTimeout: IDLE_TIMEOUT_MS,
+    connectionsCheckingInterval: 1000,
+  });
+  readonly #owed = new WeakMap<object, OwedAnswers>();
+  #draining = false;
+
+  constructor(handler: Handler) {
+    const serve = (request: IncomingMessage, response: ServerResponse): void => {
+      if (this.#draining) response.shouldKeepAlive = false;
+      this.#owed.get(request.socket)?.add(response);
+      handler(request, response);
+    };
+    // Without this property, Node hangs up as soon as the caller has finished sending.
+    Object.assign(this.#server, { httpAllowHalfOpen: true })
+      .setTimeout(IDLE_TIMEOUT_MS)
+      .on("request", serve)
+      .on("checkContinue", (request, response) => {
+        inviteBody(request, response);
+        serve(request, response);
+      })
+      .on("checkExpectation", refuseExpectation)
+      .on("connect", (_request, socket) => this.#refuse(socket as Socket, [501, NOT_A_PROXY]))
+      .on("clientError", ({ code = "" }: NodeJS.ErrnoException, socket) =>
+        this.#refuse(socket as Socket, PARSER_COMPLAINTS[code] ?? NOT_HTTP),
+      );
+  }
+
+  /** Starts Node's checks for slow requests. */
+  start(): void {
+    this.#server.emit("listening");
+  }
+
+  serve(socket: Socket): void {
+    const owed = new OwedAnswers(socket);
+    this.#owed.set(socket, owed);
+    this.#server.emit("connection", socket);
+    socket.once("end", () => owed.settle(() => socket.destroySoon()));
+  }
+
+  stopKeepingAlive(): void {
+    this.#draining = true;
+  }
+
+  closeIdle(): void {
+    this.#server.closeIdleConnections();
+  }
+
+  close(): void {
+    this.#server.close();
+  }
+
+  /**
+   * Answers what never became a request; Node's own answer has no text. Earlier requests are
+   * answered first, or a write that commits would seem to have been refused.
+   */
+  #refuse(socket: Socket, [status, text]: Complaint): void {
+    const owed = this.#owed.get(socket);
+    owed?.settle(() => {
+      const headers = `Content-Type: text/plain\r\nContent-Length: ${text.length + 1}\r\nConnection: close`;
+      if (socket.writable && !owed.isMidAnswer)
+        socket.write(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${headers}\r\n\r\n${text}\n`);
+      socket.destroy();
+    });
+  }
+}

@@ -1,0 +1,69 @@
+import type { Socket } from "node:net";
+import type { Response } from "./exchange.js";
+
+const LOOK_INTERVAL_MS = 250;
+
+/** The answers that one connection is still owed, so that it is not closed before them. */
+export class OwedAnswers {
+  readonly #socket: Socket;
+  readonly #open = new Set<Response>();
+  #settling = false;
+  #onAnswered: (() => void) | undefined;
+
+  constructor(socket: Socket) {
+    this.#socket = socket;
+  }
+
+  add(response: Response): void {
+    this.#open.add(response);
+    response.on("close", () => {
+      this.#open.delete(response);
+      this.#onAnswered?.();
+    });
+  }
+
+  get isMidAnswer(): boolean {
+    return this.#some((response) => response.headersSent);
+  }
+
+  /**
+   * For when no further request can come: calls `hangUp` once the whole ones are answered. A watch
+   * never ends, and a caller that has left looks like one that has only stopped sending. So an
+   * answer that has begun and gone quiet is not waited for. Only the first call counts.
+   */
+  settle(hangUp: () => void): void {
+    if (this.#settling || this.#socket.destroyed) return;
+    this.#settling = true;
+    let wasQuiet = false;
+    const timer = setInterval(() => {
+      const isWorking = this.#some((response) => isOwed(response) && !response.headersSent);
+      const isQuiet = !isWorking && this.#socket.writableLength === 0;
+      if (isQuiet && wasQuiet) finish();
+      wasQuiet = isQuiet;
+    }, LOOK_INTERVAL_MS);
+    const stop = (): void => {
+      clearInterval(timer);
+      this.#onAnswered = undefined;
+    };
+    const finish = (): void => {
+      stop();
+      hangUp();
+    };
+    this.#socket.once("close", stop);
+    this.#onAnswered = () => {
+      if (!this.#some(isOwed)) finish();
+    };
+    this.#onAnswered();
+  }
+
+  #some(test: (response: Response) => boolean): boolean {
+    for (const response of this.#open) if (test(response)) return true;
+    return false;
+  }
+}
+
+/** A request that was cut off is owed nothing, unless its refusal is already on the way. */
+function isOwed(response: Response): boolean {
+  if (response.headersSent) return true;
+  return "stream" in response ? Boolean(response.stream.state.remoteClose) : response.req.complete;
+}
