@@ -39,6 +39,7 @@ export const setDefaults = (url, defaults) =>
 /** The tests' own connections undo those defaults. */
 const USUAL = {
   DateStyle: "ISO",
+  bytea_output: "hex",
   default_transaction_isolation: "read committed",
   default_transaction_read_only: "off",
   statement_timeout: "0",
