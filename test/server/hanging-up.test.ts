@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { connect } from "node:net";
-import { text } from "node:stream/consumers";
+import { buffer, text } from "node:stream/consumers";
 import { connect as connectTls } from "node:tls";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { concat } from "../support/files.js";
@@ -113,6 +113,34 @@ function behaviour(server, open) {
     await watched(1);
     socket.write(frame(FRAME.continuation, 0, 1));
     await watched(0);
+  });
+
+  test("a frame of the wrong size ends its connection alone, even one that is closing", async () => {
+    const head = (method, stream, ...more) =>
+      frame(
+        FRAME.headers,
+        END_HEADERS,
+        stream,
+        headerBlock([...pseudoHeaders(method, "/a/key"), ...more]),
+      );
+    const closing = concat(
+      head("OPTIONS", 1, ["content-length", "7"]),
+      frame(FRAME.data, END_STREAM, 1),
+      frame(FRAME.goaway, 0, 0, Buffer.alloc(8)),
+      head("HEAD", 3),
+      frame(FRAME.data, END_STREAM, 3),
+      frame(FRAME.reset, 0, 3, uint32(1)),
+      head("GET", 5),
+    );
+    for (const before of [closing, frame(FRAME.data, 0, 1, [1]), []]) {
+      for (const type of [FRAME.reset, FRAME.settings, FRAME.ping, FRAME.goaway, FRAME.window]) {
+        const socket = open("h2");
+        socket.write(concat(PREFACE, before, frame(type, 0, 0, [1, 2, 3])));
+        const received = await buffer(socket);
+        const frameSizeError = frame(FRAME.goaway, 0, 0, concat(uint32(0), uint32(6)));
+        if (before.length === 0) expect(received.includes(frameSizeError)).toBe(true);
+      }
+    }
   });
 
   test("an HTTP/2 request may be reset, or its connection failed, in the same packet", async () => {

@@ -6,6 +6,7 @@ import {
   type Http2Session,
 } from "node:http2";
 import type { Socket } from "node:net";
+import { TLSSocket } from "node:tls";
 import {
   CONVERSATION_TIMEOUT_MS,
   IDLE_TIMEOUT_MS,
@@ -22,8 +23,12 @@ import {
   refuseExpectation,
   sendText,
 } from "./exchange.js";
+import { FrameGuard } from "./frame-guard.js";
 import { OwedAnswers } from "./owed-answers.js";
 import { isConversation } from "./request-path.js";
+
+/** Node drops a last GOAWAY if an earlier write is still under way. */
+const GOAWAY_DELAY_MS = 50;
 
 /** Speaks HTTP/2 on connections that are handed to it. */
 export class Http2 {
@@ -49,9 +54,11 @@ export class Http2 {
   }
 
   serve(socket: Socket): void {
+    if (socket instanceof TLSSocket) socket.disableRenegotiation();
+    const guard = new FrameGuard(socket);
     // Node makes the session within the call below.
-    this.#server.once("session", (session) => this.#adopt(session, socket));
-    this.#server.emit("connection", socket);
+    this.#server.once("session", (session) => this.#adopt(session, socket, guard));
+    this.#server.emit("connection", guard);
   }
 
   /** Lets each connection finish its streams, and start no more. */
@@ -63,22 +70,29 @@ export class Http2 {
     clearInterval(this.#sweeper);
   }
 
-  #adopt(session: Http2Session, socket: Socket): void {
+  #adopt(session: Http2Session, socket: Socket, guard: FrameGuard): void {
     const owed = new OwedAnswers(socket);
     this.#sessions.set(session, { socket, owed });
     socket.once("close", () => this.#sessions.delete(session));
     // A stream that fails together with its session never reaches the server's listeners.
     session.on("stream", (stream) => stream.on("error", () => {}));
     session.setTimeout(IDLE_TIMEOUT_MS, () => session.destroy());
-    // In a later turn, so that the last bytes have become requests and the last frames have left.
+    // In a later turn, so that the last frames have left.
     const hangUp = (): void => void setImmediate(() => session.destroy());
-    socket.once("end", () => setImmediate(() => owed.settle(hangUp)));
+    socket.once("end", () => guard.afterReading(() => owed.settle(hangUp)));
+    const refuse = (): void =>
+      session.destroy(new Error("a frame has the wrong size"), constants.NGHTTP2_FRAME_SIZE_ERROR);
+    guard.once("misfit", () => setTimeout(refuse, GOAWAY_DELAY_MS));
+    session.once("close", () => socket.destroySoon());
   }
 
   #on(event: string, handler: Handler): void {
     this.#server.on(event, (request: Http2ServerRequest, response: Http2ServerResponse) => {
-      if (isGone(response)) return void request.stream.destroy();
-      this.#sessions.get(request.stream.session as Http2Session)?.owed.add(response);
+      const connection = this.#sessions.get(request.stream.session as Http2Session);
+      if (!connection || isGone(response)) return void request.stream.destroy();
+      connection.owed.add(response);
+      // Node knows only the guard, which has no address.
+      Object.defineProperty(request, "socket", { value: connection.socket });
       limitDuration(request);
       handler(request, response);
     });

@@ -1,0 +1,91 @@
+import type { Socket } from "node:net";
+import { Duplex } from "node:stream";
+
+const PREFACE_BYTES = 24;
+const HEADER_BYTES = 9;
+const TYPE_OFFSET = 3;
+const [GOAWAY, UNASSIGNED] = [7, 0xef];
+const [ACK, PADDED, PRIORITY] = [0x01, 0x08, 0x20];
+
+const padding = (flags: number): number => (flags & PADDED ? 1 : 0);
+
+/** The lengths that RFC 9113 and RFC 9218 allow, by frame type. */
+const FITS: Record<number, (length: number, flags: number) => boolean> = {
+  0: (length, flags) => length >= padding(flags), // DATA
+  1: (length, flags) => length >= padding(flags) + (flags & PRIORITY ? 5 : 0), // HEADERS
+  2: (length) => length === 5, // PRIORITY
+  3: (length) => length === 4, // RST_STREAM
+  4: (length, flags) => (flags & ACK ? length === 0 : length % 6 === 0), // SETTINGS
+  5: (length, flags) => length >= padding(flags) + 4, // PUSH_PROMISE
+  6: (length) => length === 8, // PING
+  7: (length) => length >= 8, // GOAWAY
+  8: (length) => length === 4, // WINDOW_UPDATE
+  16: (length) => length >= 4, // PRIORITY_UPDATE
+};
+
+/**
+ * Stands between a socket and Node's HTTP/2, and emits "misfit" in place of a frame whose length is
+ * wrong for its type. The nghttp2 in Node 20 aborts the process if it reads one just after it has
+ * decided to end the session. The socket's end is not passed on, as Node would stop answering.
+ */
+export class FrameGuard extends Duplex {
+  readonly #socket: Socket;
+  readonly #header = Buffer.alloc(HEADER_BYTES);
+  #filled = 0;
+  #toSkip = PREFACE_BYTES;
+
+  constructor(socket: Socket) {
+    super();
+    this.#socket = socket;
+    const pass = (chunk: Buffer): void => {
+      const sound = this.#soundBytesOf(chunk);
+      if (sound === chunk.length) return void (this.push(chunk) || socket.pause());
+      socket.off("data", pass);
+      this.push(chunk.subarray(0, sound));
+      this.emit("misfit");
+    };
+    socket.on("data", pass).once("close", () => this.destroy());
+  }
+
+  /** Calls back in a later turn, once all that was passed on has been read. */
+  afterReading(then: () => void): void {
+    setImmediate(() =>
+      this.readableLength === 0 ? then() : this.once("data", () => this.afterReading(then)),
+    );
+  }
+
+  override _read(): void {
+    this.#socket.resume();
+  }
+
+  // A write that fails closes the socket, which is how Node's HTTP/2 learns of it.
+  override _writev(chunks: { chunk: Buffer }[], done: () => void): void {
+    this.#socket.write(Buffer.concat(chunks.map(({ chunk }) => chunk)), () => done());
+  }
+
+  override _final(done: () => void): void {
+    this.#socket.end(() => done());
+  }
+
+  #soundBytesOf(chunk: Buffer): number {
+    const header = this.#header;
+    let offset = this.#toSkip;
+    while (offset < chunk.length) {
+      const copied = chunk.copy(header, this.#filled, offset);
+      // Node would tear the session down in the middle of reading, which is not safe. The
+      // frame can be ignored: we start no streams, and its sender goes on to close the connection.
+      const typeAt = offset + TYPE_OFFSET - this.#filled;
+      if (typeAt >= offset && chunk[typeAt] === GOAWAY) chunk[typeAt] = UNASSIGNED;
+      this.#filled = (this.#filled + copied) % HEADER_BYTES;
+      if (this.#filled === 0) {
+        const length = header.readUIntBE(0, 3);
+        if (FITS[header.readUInt8(TYPE_OFFSET)]?.(length, header.readUInt8(4)) === false)
+          return offset;
+        offset += length;
+      }
+      offset += copied;
+    }
+    this.#toSkip = offset - chunk.length;
+    return chunk.length;
+  }
+}
