@@ -1,4 +1,4 @@
-import { DensysError } from "./errors.js";
+import { DensysError, type Refusal } from "./errors.js";
 import { KEY_BYTES, MAX_FILE_BYTES } from "./limits.js";
 
 export const FILE_NAMES = ["key", "pki", "gua"] as const;
@@ -8,13 +8,24 @@ export function isFileName(text: string): text is FileName {
   return (FILE_NAMES as readonly string[]).includes(text);
 }
 
-export function checkSize(content: Uint8Array, limit: number = MAX_FILE_BYTES): void {
-  if (content.length > limit) {
-    throw new DensysError(
-      "too_large",
-      `the content is ${content.length} bytes; shorten it to ${limit}`,
-    );
-  }
+export function checkSize(content: Uint8Array, file?: FileName | number): void {
+  if (content.length <= (typeof file === "number" ? file : MAX_FILE_BYTES)) return;
+  if (file === "pki" || typeof file === "number") throw pkiTooLarge(content.length);
+  throw new DensysError(
+    "too_large",
+    `the content is ${content.length} bytes; shorten it to ${MAX_FILE_BYTES}`,
+  );
+}
+
+/** What makes nearly every OpenPGP key fit. */
+export const EXPORT_MINIMAL = "export the key with gpg --export --export-options export-minimal";
+
+/** The size is left out where the input was not read to its end. */
+export function pkiTooLarge(bytes?: number): Refusal {
+  return new DensysError(
+    "too_large",
+    `the OpenPGP key is too large${bytes ? ` (${bytes} bytes)` : ""} for the ${MAX_FILE_BYTES} bytes of a pki file; ${EXPORT_MINIMAL}, which leaves out other people's certifications`,
+  );
 }
 
 export function ownerKeyOf(keyFile: Uint8Array): Uint8Array {

@@ -30,7 +30,7 @@ export interface Binding {
 /** The bytes that a bound signature covers, as docs/statements.md lays them out. */
 export function encodeStatement(binding: Binding, change: Change): Uint8Array {
   checkBinding(binding);
-  if ("content" in change) checkSize(change.content);
+  if ("content" in change) checkSize(change.content, "file" in change ? change.file : "key");
   const name = toBytes(binding.name);
   const [operation, file, content] = fieldsOf(change);
   return concatBytes(

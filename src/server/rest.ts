@@ -1,6 +1,6 @@
 import type { WriteRequest } from "../phonebook/write/authorize.js";
 import { DensysError, type Refusal } from "../protocol/errors.js";
-import type { FileName } from "../protocol/files.js";
+import { type FileName, pkiTooLarge } from "../protocol/files.js";
 import { MAX_ARMORED_BYTES, MAX_FILE_BYTES, SIGNATURE_BYTES } from "../protocol/limits.js";
 import { discardRest, readBody } from "./http/body.js";
 import { etagOf, isCached, preconditionOf } from "./http/etag.js";
@@ -78,7 +78,7 @@ async function readWrite(
 ): Promise<WriteRequest> {
   const precondition = preconditionOf(request);
   if (operation === "put" && file === "pki") {
-    const content = await readBody(request, MAX_ARMORED_BYTES, tooLarge);
+    const content = await readBody(request, MAX_ARMORED_BYTES, pkiTooLarge);
     return { kind: "pki-body", content, precondition };
   }
   const body = await readBody(request, SIGNATURE_BYTES + MAX_FILE_BYTES, tooLarge);

@@ -1,0 +1,35 @@
+import { concatBytes } from "../bytes.js";
+import { dearmor } from "./armor.js";
+import type { Certificate } from "./certificate.js";
+import { type Packet, walkPackets } from "./packets.js";
+import { isSignedOverKey, KEY_REVOCATION, signatureFieldsOf } from "./signature-packet.js";
+
+/** The first packet of `bytes`, with its framing, in which the key really revokes itself. */
+export function keyRevocationIn(
+  certificate: Certificate,
+  bytes: Uint8Array,
+): Uint8Array | undefined {
+  return framedPackets(bytes).find(({ packet }) => {
+    const fields = signatureFieldsOf(packet);
+    return fields?.type === KEY_REVOCATION && isSignedOverKey(fields, certificate);
+  })?.framed;
+}
+
+/**
+ * The packets of a revocation certificate: binary, armoured, or as gpg keeps it in
+ * openpgp-revocs.d. Nothing for any other file. Without their key, they cannot be verified.
+ */
+export function loneRevocationOf(file: Uint8Array): Uint8Array | undefined {
+  const packets = framedPackets(dearmor(file));
+  const isLone =
+    packets.length > 0 &&
+    packets.every(({ packet }) => signatureFieldsOf(packet)?.type === KEY_REVOCATION);
+  return isLone ? concatBytes(...packets.map(({ framed }) => framed)) : undefined;
+}
+
+function framedPackets(bytes: Uint8Array): { packet: Packet; framed: Uint8Array }[] {
+  return walkPackets(bytes).map((packet, index, all) => ({
+    packet,
+    framed: bytes.subarray(all[index - 1]?.end ?? 0, packet.end),
+  }));
+}
