@@ -74,9 +74,11 @@ export async function claimName(
         );
       }
       onBrowserNeeded(url);
-      return waitUntilTaken(connection, name, options.signal);
+      // Provision is still called, because only its "taken" is sure to outlast a failover.
+      await waitUntilTaken(connection, name, options.signal);
+    } else {
+      captcha = await solveAltcha(challenge.captcha.value, options.onProgress);
     }
-    captcha = await solveAltcha(challenge.captcha.value, options.onProgress);
   }
   const request = {
     name,

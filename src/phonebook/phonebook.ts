@@ -14,6 +14,7 @@ import {
   type HostQuestion,
   type PgpSearch,
 } from "./directory.js";
+import { withDurableRefusal } from "./durable-refusal.js";
 import { Arrivals } from "./limits/arrivals.js";
 import { NAMES_PER_READ } from "./limits/capacity.js";
 import { checkCount } from "./limits/count.js";
@@ -85,7 +86,9 @@ export class Phonebook {
   }
 
   provision(source: string, request: ProvisionRequest): Promise<Provisioned> {
-    return this.#provisioning(source, () => provision(this.#context, source, request));
+    return this.#provisioning(source, () =>
+      withDurableRefusal(this.#context, provision(this.#context, source, request)),
+    );
   }
 
   /** The bytes alone. */
@@ -121,7 +124,9 @@ export class Phonebook {
   }
 
   write(source: string, name: string, request: WriteRequest): Promise<Written> {
-    return this.#gate.write(source, () => this.#writer.write(source, name, request));
+    return this.#gate.write(source, () =>
+      withDurableRefusal(this.#context, this.#writer.write(source, name, request)),
+    );
   }
 
   /** Not limited by address: one resolver asks for many people, and UDP sources can be forged. */

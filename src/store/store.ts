@@ -6,6 +6,7 @@ import { createLookups, type Lookups } from "./lookups.js";
 import { migrate } from "./migrate.js";
 import { Registry } from "./registry.js";
 import { Searches } from "./searches.js";
+import { Standby } from "./standby.js";
 import { Writes } from "./writes.js";
 
 /** The phonebook's database. It stores and finds; it decides nothing. */
@@ -15,6 +16,7 @@ export class Store {
   readonly writes: Writes;
   readonly registry: Registry;
   readonly cleanup: Cleanup;
+  readonly standby: Standby;
   readonly feed: ChangeFeed;
   readonly #database: Database;
 
@@ -34,6 +36,7 @@ export class Store {
     this.searches = new Searches(database.batches);
     this.writes = new Writes(database, this.feed);
     this.registry = new Registry(database.general, this.feed);
+    this.standby = new Standby(database.general);
     this.cleanup = new Cleanup(database.general);
   }
 
