@@ -1,8 +1,7 @@
-import { existsSync, mkdirSync, renameSync, rmSync, symlinkSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync, mkdirSync, mkdtempSync, renameSync, rmSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { inject } from "vitest";
-import { fixture, repoPath, tempDir } from "./files.js";
+import { fixture, repoPath } from "./files.js";
 import { succeed } from "./processes.js";
 import { createDatabase, withSql } from "./server.js";
 import { RELEASE } from "./tools.js";
@@ -16,16 +15,19 @@ export async function releasedDatabase() {
   return url;
 }
 
-/** The earlier release's command and library, built from git once for each run. Needs "release". */
+/** The earlier release's command and library, built from git once and kept. Needs "release". */
 export async function earlierRelease() {
-  const folder = join(inject("scratch"), RELEASE);
+  const folder = repoPath(".cache", `release-${RELEASE}`);
   if (!existsSync(folder)) {
-    const cwd = join(tempDir(), "source");
-    mkdirSync(cwd);
+    mkdirSync(dirname(folder), { recursive: true });
+    const cwd = mkdtempSync(`${folder}.`);
     const { bytes } = await succeed(["git", "archive", RELEASE], { cwd: repoPath() });
-    await succeed(["tar", "--extract"], { cwd, input: bytes });
-    symlinkSync(repoPath("node_modules"), join(cwd, "node_modules"));
-    await succeed([process.execPath, "build.mjs"], { cwd });
+    await succeed(["tar", "--extract", "--exclude=test", "--exclude=biome.json"], {
+      cwd,
+      input: bytes,
+    });
+    // With the dependencies that it was released with.
+    await succeed(["npm", "ci", "--prefer-offline", "--no-audit"], { cwd });
     try {
       renameSync(cwd, folder);
     } catch {
