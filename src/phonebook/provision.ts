@@ -1,12 +1,14 @@
 import { hash, randomBytes, timingSafeEqual } from "node:crypto";
+import { mayCoexist } from "../protocol/coexistence.js";
 import { checkOwnerKey, type PublicKey } from "../protocol/eddsa.js";
 import { DensysError, hasReason, type Refusal } from "../protocol/errors.js";
 import { expiryAfterUse } from "../protocol/expiry.js";
 import { dnsKeyOf } from "../protocol/host-name.js";
 import { REGISTRATION_ID_BYTES } from "../protocol/limits.js";
-import { mayCoexist, skeletonsOf } from "../protocol/look-alike.js";
-import { type FoldedName, foldName } from "../protocol/name.js";
+import { skeletonsOf } from "../protocol/look-alike.js";
+import { type FoldedName, foldName, isAscii } from "../protocol/name.js";
 import { quote } from "../protocol/text.js";
+import { checkAssigned } from "../protocol/unicode/assigned.js";
 import type { Candidate, Obstacles, SpentChallenge } from "../store/registry.js";
 import type { Entry } from "../store/schema.js";
 import { captchaFailed } from "./captcha/captcha.js";
@@ -33,7 +35,7 @@ export interface NameCheck {
 
 export async function checkName({ store, now }: Context, spelling: string): Promise<NameCheck> {
   try {
-    const candidate = candidateOf(spelling);
+    const candidate = newCandidateOf(spelling);
     const obstacles = await store.registry.obstacles(candidate, now());
     return { folded: candidate.name, ...judge(spelling, obstacles) };
   } catch (error) {
@@ -48,7 +50,7 @@ export async function provision(
   request: ProvisionRequest,
 ): Promise<Provisioned> {
   const { name: spelling, owner } = request;
-  const candidate = candidateOf(spelling);
+  const candidate = newCandidateOf(spelling);
   checkOwnerKey(owner.key);
   const challenge = await checkRightToProvision(context, source, request);
 
@@ -80,6 +82,12 @@ export function candidateOf(spelling: string): Candidate {
   return { name: foldName(spelling), ...skeletonsOf(spelling) };
 }
 
+function newCandidateOf(spelling: string): Candidate {
+  const candidate = candidateOf(spelling);
+  checkAssigned(spelling);
+  return candidate;
+}
+
 async function checkRightToProvision(
   context: Context,
   source: string,
@@ -106,17 +114,25 @@ async function checkRightToProvision(
 
 function judge(
   spelling: string,
-  { blocked, taken, lookAlike }: Obstacles,
+  { blocked, taken, blockedLookAlikes, lookAlikes, crowded }: Obstacles,
 ): { refusal?: Refusal; warning?: string } {
   const refuse = (reason: Refusal["reason"], fault: string): { refusal: Refusal } => ({
     refusal: new DensysError(reason, `the name ${quote(spelling)} ${fault}; choose another`),
   });
   if (blocked) return refuse("name_blocked", "is blocked by the operator");
   if (taken) return refuse("name_taken", "is taken");
+  const clashes = (other: string): boolean => !mayCoexist(spelling, other);
+  const resembles = (other: string): string => `looks like the existing name ${quote(other)}`;
+  const rival = lookAlikes.find(clashes);
+  if (rival !== undefined) return refuse("look_alike", resembles(rival));
+  if (blockedLookAlikes.some(clashes))
+    return refuse("look_alike", "looks like a name that the operator has blocked");
+  // Among those that were not read, one may clash. For ASCII, any that could has been read.
+  if (crowded && !isAscii(spelling))
+    return refuse("look_alike", "looks like too many existing names");
+  const [lookAlike] = lookAlikes;
   if (lookAlike === undefined) return {};
-  const resemblance = `looks like the existing name ${quote(lookAlike)}`;
-  if (!mayCoexist(spelling, lookAlike)) return refuse("look_alike", resemblance);
-  return { warning: `${quote(spelling)} ${resemblance}, so people may mix them up` };
+  return { warning: `${quote(spelling)} ${resembles(lookAlike)}, so people may mix them up` };
 }
 
 function sameSecret(a: string, b: string): boolean {

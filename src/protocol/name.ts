@@ -2,6 +2,7 @@ import { caseFold } from "unicode-case-folding";
 import { toBytes } from "./bytes.js";
 import { DensysError, type Refusal } from "./errors.js";
 import { MAX_NAME_BYTES } from "./limits.js";
+import { normalize } from "./unicode/normalize.js";
 
 /** A valid name in the form that lookups and statements use. Only `foldName` makes one. */
 export type FoldedName = string & { readonly folded: unique symbol };
@@ -9,11 +10,12 @@ export type FoldedName = string & { readonly folded: unique symbol };
 const PRINTABLE_ASCII = /^[ -~]*$/;
 const IGNORABLE = /\p{Default_Ignorable_Code_Point}/gu;
 
+/** The same in every version of Unicode, so that any Node can look up any stored name. */
 const FORBIDDEN: [RegExp, string][] = [
   [/[\p{Cc}\p{Zl}\p{Zp}]/u, "control character"],
   [/\p{Bidi_Control}/u, "bidi control character"],
   [/\p{Cs}/u, "lone surrogate"],
-  [/\p{Cn}/u, "unassigned code point"],
+  [/\p{Noncharacter_Code_Point}/u, "unassigned code point"],
 ];
 
 export function isAscii(name: string): boolean {
@@ -55,14 +57,12 @@ function foldUnicode(name: string): string {
   let folded = name;
   for (let previous = ""; folded !== previous; ) {
     previous = folded;
-    folded = withoutIgnorables(caseFold(folded.normalize("NFKD"))).normalize("NFKC");
+    folded = normalize(withoutIgnorables(caseFold(normalize(folded, "NFKD"))), "NFKC");
   }
-  // A letter newer than the folding table would be stored under a form that an update changes.
-  refuseCharacter(folded, /\p{Changes_When_NFKC_Casefolded}/u, "too recent character");
   return folded;
 }
 
-function refuseCharacter(text: string, pattern: RegExp, kind: string): void {
+export function refuseCharacter(text: string, pattern: RegExp, kind: string): void {
   const found = pattern.exec(text)?.[0].codePointAt(0);
   if (found === undefined) return;
   const codePoint = found.toString(16).toUpperCase().padStart(4, "0");

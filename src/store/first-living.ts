@@ -17,19 +17,20 @@ export interface IndexSearch {
  * how many rows match, so it reads only the first few. If those have all expired, living ones may
  * stand behind them, so the last counts as living until the sweeper has passed.
  */
-export function firstLiving<T>(
-  column: PgColumn,
-  { where, orderBy, now }: IndexSearch,
-): SQL<T | null> {
+export function firstLiving<T>(column: PgColumn, search: IndexSearch): SQL<T | null> {
+  return sql`(select found from ${firstFewLiving(column, search)} as living limit 1)`;
+}
+
+/** All of those few, as `found`. The last has `at_limit` set if more may stand behind it. */
+export function firstFewLiving(column: PgColumn, { where, orderBy, now }: IndexSearch): SQL {
   const most = sql.raw(String(MAX_ROWS_READ));
   return sql`(
-    select found from (
+    select found, position = ${most} as at_limit from (
       select found, expires_at, row_number() over () as position from (
         select ${column} as found, expires_at from ${names}
         where ${where} order by ${orderBy} limit ${most}
       ) as matches
     ) as numbered
     where expires_at > ${now}::timestamptz or position = ${most}
-    limit 1
   )`;
 }

@@ -4,6 +4,7 @@ import { packagePath } from "../package-root.js";
 import { hasCode, messageOf } from "../protocol/errors.js";
 import { destinationOf } from "./connection/destination.js";
 import { connect } from "./database.js";
+import { addMissingSkeletons } from "./missing-skeletons.js";
 
 /**
  * Brings the schema up to date. Drizzle's own migrator takes no lock, so two servers starting
@@ -19,6 +20,7 @@ export async function migrate(url: string): Promise<void> {
         await checkSearchPath(transaction);
       await applyMissing(transaction);
     });
+    await addMissingSkeletons(sql);
   } finally {
     await sql.end({ timeout: 1 });
   }

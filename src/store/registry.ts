@@ -1,10 +1,11 @@
 import { randomBytes } from "node:crypto";
-import { and, between, eq, gt, lte, ne, sql } from "drizzle-orm";
-import type { Skeletons } from "../protocol/look-alike.js";
+import { and, arrayOverlaps, between, eq, gt, lte, ne, or, sql } from "drizzle-orm";
+import { blockedSkeletonsOf, hashesOf, type Skeletons } from "../protocol/look-alike.js";
 import type { FoldedName } from "../protocol/name.js";
 import type { ChangeFeed } from "./change-feed.js";
 import { type Orm, type Transaction, withinDeadline } from "./database.js";
-import { firstLiving } from "./first-living.js";
+import { firstFewLiving } from "./first-living.js";
+import { addMissingSkeletons } from "./missing-skeletons.js";
 import {
   blockedNames,
   type Entry,
@@ -22,8 +23,16 @@ export interface Candidate extends Skeletons {
 export interface Obstacles {
   blocked: boolean;
   taken: boolean;
-  /** The spelling of a living name that looks the same; not ASCII if there is such a one. */
-  lookAlike: string | undefined;
+  blockedLookAlikes: FoldedName[];
+  /** The spellings of living names that look the same: the first few, and the first few outside ASCII. */
+  lookAlikes: string[];
+  /** There may be more of them. */
+  crowded: boolean;
+}
+
+export interface Block {
+  spelling: string;
+  time: Date;
 }
 
 export type SpentChallenge = typeof spentChallenges.$inferInsert;
@@ -39,20 +48,23 @@ export interface Registration {
 export class Registry {
   readonly #orm: Orm;
   readonly #feed: ChangeFeed;
+  #catchingUp: Promise<void> | undefined;
 
   constructor(orm: Orm, feed: ChangeFeed) {
     this.#orm = orm;
     this.#feed = feed;
   }
 
-  obstacles(candidate: Candidate, now: Date): Promise<Obstacles> {
+  async obstacles(candidate: Candidate, now: Date): Promise<Obstacles> {
+    await this.#catchUp();
     return withinDeadline(findObstacles(this.#orm, candidate, now));
   }
 
   async register({ entry, challenge, approve }: Registration): Promise<Entry> {
     const { name, createdAt: now } = entry;
+    await this.#catchUp();
     const transaction = this.#orm.transaction(async (orm) => {
-      await lockSkeletons(orm, entry);
+      await lockSkeletons(orm, hashesOf(entry));
       await orm.delete(names).where(and(eq(names.name, name), lte(names.expiresAt, now)));
       const obstacles = await findObstacles(orm, entry, now);
       const spending =
@@ -66,17 +78,40 @@ export class Registry {
   }
 
   /** Removes the name whatever its state, and says whether it was there. */
-  async evict(candidate: Candidate, blockedAt: Date | undefined): Promise<boolean> {
+  async evict(candidate: Candidate, block: Block | undefined): Promise<boolean> {
     const { name } = candidate;
     const transaction = this.#orm.transaction(async (orm) => {
-      await lockSkeletons(orm, candidate);
-      if (blockedAt)
-        await orm.insert(blockedNames).values({ name, blockedAt }).onConflictDoNothing();
-      return orm.delete(names).where(eq(names.name, name));
+      await lockSkeletons(orm, hashesOf(candidate));
+      const removed = await orm
+        .delete(names)
+        .where(eq(names.name, name))
+        .returning({ spelling: names.displayName });
+      if (block) {
+        const spellings = [block, ...removed].map(({ spelling }) => spelling);
+        const skeletons = blockedSkeletonsOf(name, spellings);
+        await orm
+          .insert(blockedNames)
+          .values({ name, blockedAt: block.time, skeletons })
+          .onConflictDoUpdate({
+            target: blockedNames.name,
+            set: {
+              skeletons: sql`array(select distinct unnest(${blockedNames.skeletons} || excluded.skeletons))`,
+            },
+          });
+      }
+      return removed.length > 0;
     });
-    const { count } = await withinDeadline(transaction);
+    const wasThere = await withinDeadline(transaction);
     this.#feed.announce(name);
-    return count > 0;
+    return wasThere;
+  }
+
+  /** Takes in what a backup or a server of an earlier release has stored since we started. */
+  #catchUp(): Promise<void> {
+    this.#catchingUp ??= addMissingSkeletons(this.#orm.$client).finally(() => {
+      this.#catchingUp = undefined;
+    });
+    return withinDeadline(this.#catchingUp);
   }
 
   async unblock(name: FoldedName): Promise<boolean> {
@@ -96,13 +131,9 @@ export class Registry {
   }
 }
 
-function hashesOf({ foldedSkeleton, spelledSkeleton }: Skeletons): bigint[] {
-  return spelledSkeleton === null ? [foldedSkeleton] : [foldedSkeleton, spelledSkeleton];
-}
-
 /** Equal names and look-alikes share a skeleton, so this puts all rivals in one queue. */
-async function lockSkeletons(orm: Transaction, skeletons: Skeletons): Promise<void> {
-  for (const hash of hashesOf(skeletons).sort()) {
+async function lockSkeletons(orm: Transaction, hashes: bigint[]): Promise<void> {
+  for (const hash of hashes.toSorted()) {
     await orm.execute(sql`select pg_advisory_xact_lock(${hash}::bigint)`);
   }
 }
@@ -115,31 +146,46 @@ async function findObstacles(
   const { name } = candidate;
   const isTaken = and(eq(names.name, name), gt(names.expiresAt, now));
   const taken = (await orm.$count(names, isTaken)) > 0;
+  const lookAlikes = taken ? [] : await findLookAlikes(orm, candidate, now);
+  // Read last, so that a name which is being blocked is seen as the one or the other.
+  const blocks = await orm
+    .select({ name: blockedNames.name })
+    .from(blockedNames)
+    .where(
+      or(eq(blockedNames.name, name), arrayOverlaps(blockedNames.skeletons, hashesOf(candidate))),
+    );
+  const blocked = blocks.map((block) => block.name);
   return {
-    blocked: (await orm.$count(blockedNames, eq(blockedNames.name, name))) > 0,
+    blocked: blocked.includes(name),
     taken,
-    lookAlike: taken ? undefined : await findLookAlike(orm, candidate, now),
+    blockedLookAlikes: blocked.filter((other) => other !== name),
+    lookAlikes: [...new Set(lookAlikes.map(({ found }) => found))],
+    crowded: lookAlikes.some((row) => row.at_limit),
   };
 }
 
-async function findLookAlike(
+/** Each column that holds skeletons, with the condition of each index on it. */
+const SKELETON_INDEXES = [
+  [names.foldedSkeleton, SPELLED_OUTSIDE_ASCII],
+  [names.spelledSkeleton, SPELLED_OUTSIDE_ASCII],
+  [names.plainSkeleton, SPELLED_OUTSIDE_ASCII],
+  [names.foldedSkeleton, undefined],
+  [names.spelledSkeleton, undefined],
+] as const;
+
+async function findLookAlikes(
   orm: Orm | Transaction,
   candidate: Candidate,
   now: Date,
-): Promise<string | undefined> {
-  const searches = [SPELLED_OUTSIDE_ASCII, undefined].flatMap((filter) =>
-    hashesOf(candidate).flatMap((hash) =>
-      [names.foldedSkeleton, names.spelledSkeleton].map((column) =>
-        firstLiving(names.displayName, {
-          where: and(between(column, hash, hash), ne(names.name, candidate.name), filter),
-          orderBy: column,
-          now: now.toISOString(),
-        }),
-      ),
+): Promise<{ found: string; at_limit: boolean }[]> {
+  const searches = SKELETON_INDEXES.flatMap(([column, filter]) =>
+    hashesOf(candidate).map((hash) =>
+      firstFewLiving(names.displayName, {
+        where: and(between(column, hash, hash), ne(names.name, candidate.name), filter),
+        orderBy: column,
+        now: now.toISOString(),
+      }),
     ),
   );
-  const [found] = await orm.execute<{ spelling: string | null }>(
-    sql`select coalesce(${sql.join(searches, sql`, `)}) as spelling`,
-  );
-  return found?.spelling ?? undefined;
+  return orm.execute<{ found: string; at_limit: boolean }>(sql.join(searches, sql` union all `));
 }

@@ -57,6 +57,8 @@ export const names = pgTable(
     expiresAt: timestamp("expires_at", ZONED).notNull(),
     foldedSkeleton: bigint("folded_skeleton", { mode: "bigint" }).notNull(),
     spelledSkeleton: bigint("spelled_skeleton", { mode: "bigint" }),
+    /** Null in a row from release 2920059, until `addMissingSkeletons` has passed. ASCII needs none. */
+    plainSkeleton: bigint("plain_skeleton", { mode: "bigint" }),
     scheme: scheme("scheme").notNull(),
     locked: boolean("locked").notNull().default(false),
     /** Set once the present key has had a pki file or made a bound write. */
@@ -95,6 +97,10 @@ export const names = pgTable(
     index("names_unicode_spelled_skeleton")
       .on(table.spelledSkeleton)
       .where(sql`spelled_skeleton is not null and ${SPELLED_OUTSIDE_ASCII}`),
+    index("names_unicode_plain_skeleton").on(table.plainSkeleton).where(SPELLED_OUTSIDE_ASCII),
+    index("names_missing_skeleton")
+      .on(table.name)
+      .where(sql`plain_skeleton is null and ${SPELLED_OUTSIDE_ASCII}`),
     index("names_dns_key").on(table.dnsKey).where(sql`dns_key is not null`),
     index("names_pki_copies")
       .on(table.pkiKeyId, table.pkiFingerprint, table.pkiRank)
@@ -125,10 +131,19 @@ export const keyChanges = pgTable(
   (table) => [primaryKey({ columns: [table.name, table.revision] })],
 );
 
-export const blockedNames = pgTable("blocked_names", {
-  name: exactText("name").$type<FoldedName>().primaryKey(),
-  blockedAt: timestamp("blocked_at", ZONED).notNull(),
-});
+export const blockedNames = pgTable(
+  "blocked_names",
+  {
+    name: exactText("name").$type<FoldedName>().primaryKey(),
+    blockedAt: timestamp("blocked_at", ZONED).notNull(),
+    /** Null in a row from release 2920059, until `addMissingSkeletons` has passed. */
+    skeletons: bigint("skeletons", { mode: "bigint" }).array(),
+  },
+  (table) => [
+    index("blocked_names_skeletons").using("gin", table.skeletons),
+    index("blocked_names_missing_skeletons").on(table.name).where(sql`skeletons is null`),
+  ],
+);
 
 export const spentChallenges = pgTable("spent_challenges", {
   id: exactText("id").primaryKey(),

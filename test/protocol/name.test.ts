@@ -7,6 +7,9 @@ import {
   nameFromLabels,
 } from "../../src/protocol/host-name.js";
 import { foldName, tryFoldName } from "../../src/protocol/name.js";
+import { ASSIGNED } from "../../src/protocol/unicode/tables.js";
+
+const UNASSIGNED = new RegExp(`[^${ASSIGNED}]`, "u");
 
 const tricky = fc.constantFrom(
   ..."aAßẞσςΣİıǅﬁ㎒ᾳᾼÅÅ \u00a0\u3000\u1680\u0301\u0345\u0323\u200d\u00ad\ufe0f.。‥각-😀שא",
@@ -33,6 +36,10 @@ describe("folding", () => {
     ["ὈΔΥΣΣΕΎΣ", "ὀδυσσεύσ"],
     ["❤️", "❤"],
     ["...", "..."],
+    ["a\u0378", "a\u0378"],
+    // The unassigned character sends every Node down the path of one that lacks Unicode 17.
+    ["\u0378\ua7f1\u{1ccd7}", "\u0378sb"],
+    ["\u0378a\u1acf\u0346\u1add\u0323", "\u0378a\u1add\u0323\u1acf\u0346"],
     ["x".repeat(255), "x".repeat(255)],
   ])("%s folds to %s", (name, folded) => expect(foldName(name)).toBe(folded));
 
@@ -50,7 +57,6 @@ describe("folding", () => {
     ["a\u202eb", /bidi control character U\+202E/],
     ["a\u200f", /bidi control/],
     ["a\ud800", /lone surrogate U\+D800/],
-    ["a\u0378", /unassigned code point U\+0378/],
     ["a\uffff", /unassigned/],
     ["x".repeat(256), /256 bytes of UTF-8;/],
     ["é".repeat(128), /256 bytes/],
@@ -88,11 +94,10 @@ describe("folding", () => {
     for (let point = 0x21; point < 0x20000; point++) {
       const character = String.fromCodePoint(point);
       if (/[\p{Cn}\p{Cc}\p{Cs}\p{Z}\p{Bidi_Control}]/u.test(character)) continue;
+      if (UNASSIGNED.test(character)) continue;
       const folded = tryFoldName(`0${character}0`);
       const changes = /\p{Changes_When_NFKC_Casefolded}/u.test(character);
-      // Letters newer than the folding table are refused, and only such as would change.
-      if (folded === undefined ? !changes : changes === (folded === `0${character}0`))
-        wrong.push(point);
+      if (changes === (folded === `0${character}0`)) wrong.push(point);
     }
     expect(wrong).toEqual([]);
   });

@@ -72,7 +72,9 @@ export async function block(name: string, options: AdminOptions): Promise<void> 
   const candidate = candidateOf(name);
   if (!options.yes)
     await confirm(`Remove the name ${quote(name)}, if it exists, and block it ${where(options)}?`);
-  const removed = await query(options, ({ registry }) => registry.evict(candidate, new Date()));
+  const removed = await query(options, ({ registry }) =>
+    registry.evict(candidate, { spelling: name, time: new Date() }),
+  );
   done(
     options,
     { name, removed, blocked: true },
