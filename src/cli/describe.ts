@@ -30,8 +30,13 @@ export function keyAsJson({ scheme, key }: PublicKey): object {
   return { scheme, key: toHex(key) };
 }
 
-export function fileAsJson({ content, verified }: ResolvedFile): object {
-  return { content: base64(content), verified };
+export function fileAsJson({ content, verified, revoked, revocation }: ResolvedFile): object {
+  return {
+    content: base64(content),
+    verified,
+    revoked,
+    revocation: revocation && base64(revocation),
+  };
 }
 
 export function recordAsJson({ owner, files, registrationId, undo, ...rest }: Resolved): object {
@@ -67,9 +72,13 @@ export function describeRecord(record: Resolved): string[] {
   ]);
 }
 
-export function fileRows(name: FileName, { content, verified }: ResolvedFile): Row[] {
+export function fileRows(name: FileName, { content, verified, revoked }: ResolvedFile): Row[] {
   const status = verified ? "verified" : "not verified (it has no proof)";
-  return [[`${name} file`, `${content.length} bytes, ${status}`], ...CONTENT_ROWS[name](content)];
+  return [
+    [`${name} file`, `${content.length} bytes, ${status}`],
+    ...CONTENT_ROWS[name](content),
+    ["  status", revoked && "revoked by its own signature; do not use this key"],
+  ];
 }
 
 const CONTENT_ROWS: Record<FileName, (content: Uint8Array) => Row[]> = {

@@ -16,12 +16,16 @@ export async function* streamInput(path: string | undefined): AsyncGenerator<Buf
 }
 
 /** Stops as soon as the input is over `limit`. */
-export async function readInput(path: string | undefined, limit: number): Promise<Buffer> {
+export async function readInput(
+  path: string | undefined,
+  limit: number,
+  tooLarge = (): Error => new Error(`the input is too large; the limit is ${limit} bytes`),
+): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let length = 0;
   for await (const chunk of streamInput(path)) {
     length += chunk.length;
-    if (length > limit) throw new Error(`the input is too large; the limit is ${limit} bytes`);
+    if (length > limit) throw tooLarge();
     chunks.push(chunk);
   }
   return Buffer.concat(chunks);

@@ -56,16 +56,18 @@ export function progress(label: string): Progress {
 
 export async function confirm(question: string): Promise<void> {
   if (!process.stdin.isTTY) throw new UsageError(`${question} Add --yes to confirm`);
-  const answer = await ask(process.stdin, `${printable(question)} [y/N] `, process.stderr);
-  if (!/^y(es)?$/i.test(answer.trim())) throw cancelled();
+  if (!(await askYesOrNo(process.stdin, question))) throw cancelled();
 }
 
-/** Asks on the terminal itself, because stdin may be the pipe that the key came through. */
+/** False where nobody would see the question. */
+export async function agrees(question: string): Promise<boolean> {
+  const input = process.stderr.isTTY && openTerminal();
+  return input ? askYesOrNo(input, question).finally(() => input.destroy()) : false;
+}
+
 export async function askPassphrase(): Promise<string> {
-  let input: ReadStream;
-  try {
-    input = new ReadStream(openSync("/dev/tty", "r"));
-  } catch {
+  const input = openTerminal();
+  if (!input) {
     throw new UsageError(
       "the key has a passphrase; use --passphrase-file, or set DENSYS_PASSPHRASE",
     );
@@ -78,6 +80,20 @@ export async function askPassphrase(): Promise<string> {
     process.stderr.write("\n");
     input.destroy();
   }
+}
+
+/** The terminal itself, because stdin may be the pipe that a key came through. */
+function openTerminal(): ReadStream | undefined {
+  try {
+    return new ReadStream(openSync("/dev/tty", "r"));
+  } catch {
+    return undefined;
+  }
+}
+
+async function askYesOrNo(input: NodeJS.ReadableStream, question: string): Promise<boolean> {
+  const answer = await ask(input, `${printable(question)} [y/N] `, process.stderr);
+  return /^y(es)?$/i.test(answer.trim());
 }
 
 function ask(

@@ -3,11 +3,14 @@ import { type PublicKey, samePublicKey } from "../protocol/eddsa.js";
 import { DensysError } from "../protocol/errors.js";
 import { encryptionKeyOf, type FileName } from "../protocol/files.js";
 import { foldName } from "../protocol/name.js";
+import { loneRevocationOf } from "../protocol/pki/key-revocation.js";
 import type { Change } from "../protocol/statement.js";
-import { quote } from "../protocol/text.js";
+import { printable, quote } from "../protocol/text.js";
+import { WIRE_FILES } from "../protocol/wire.js";
 import { type WritePlan, writeBound } from "./bound-write.js";
 import { Connection, type ConnectionOptions } from "./connection.js";
 import type { Identity } from "./identity.js";
+import { revocationToSend } from "./openpgp-key.js";
 import { askInPopup } from "./popup.js";
 import {
   checkName,
@@ -114,13 +117,30 @@ export class Densys {
   }
 
   /** Stores a file. Like the other writes, it returns the revision that it made. */
-  put(
+  async put(
     name: string,
     file: FileName,
     content: string | Uint8Array,
     owner: Identity,
   ): Promise<number> {
-    return this.#write(name, owner, { operation: "put", file, content: toBytes(content) });
+    const bytes = toBytes(content);
+    if (file === "pki" && loneRevocationOf(bytes)) {
+      return (await this.revokeOpenPgpKey(name, bytes)).revision;
+    }
+    return this.#write(name, owner, { operation: "put", file, content: bytes });
+  }
+
+  /** Publishes a revocation certificate or a revoked key. It proves itself, so it goes unsigned. */
+  async revokeOpenPgpKey(
+    name: string,
+    revocation: string | Uint8Array,
+  ): Promise<{ revision: number; notice?: string }> {
+    const content = revocationToSend(toBytes(revocation));
+    const request = { name: foldName(name), file: WIRE_FILES.pki, content };
+    const { revision, notice } = await this.#connection.call((rpc, options) =>
+      rpc.put(request, options),
+    );
+    return { revision: Number(revision), notice: printable(notice) || undefined };
   }
 
   /**

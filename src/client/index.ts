@@ -11,6 +11,7 @@ export {
 } from "../protocol/errors.js";
 export type { FileName } from "../protocol/files.js";
 export { foldName } from "../protocol/name.js";
+export { dropCertifications } from "../protocol/pki/minimal.js";
 export { solveAltcha } from "./captcha.js";
 export { Densys, type DensysOptions } from "./densys.js";
 export { Identity, type Secrets } from "./identity.js";

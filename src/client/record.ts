@@ -20,6 +20,7 @@ import {
   WIRE_PROOF_OPERATIONS,
   WIRE_SCHEMES,
 } from "../protocol/wire.js";
+import { revocationOf } from "./openpgp-key.js";
 import { TrustError } from "./trust/trust-error.js";
 
 // From the schema's messages to what the library works with. The server is not trusted, so this
@@ -29,6 +30,10 @@ export interface ResolvedFile {
   content: Uint8Array;
   /** Whether the pinned owner key signed exactly this. If not, it is the server's word. */
   verified: boolean;
+  /** Present if this is `pki` and its key has revoked itself. The signature was checked here. */
+  revoked?: true;
+  /** That signature, for `gpg --import`. `content` need not hold it. */
+  revocation?: Uint8Array;
 }
 
 /** A name whose owner key is the pinned one, or follows from it by signed rotations. */
@@ -54,6 +59,8 @@ export interface Resolved {
 export interface ClaimedFile {
   content: Uint8Array;
   proof: Proof | undefined;
+  /** Unlike the rest, already verified. */
+  revocation?: Uint8Array;
 }
 
 /** What the server says about a name. A file is null if it is absent, and left out if not asked. */
@@ -89,8 +96,12 @@ export function claimOfFile(name: FoldedName, file: FileName, response: GetRespo
 }
 
 /** For a claim whose proofs have been checked. */
-export function resolvedFile({ content, proof }: ClaimedFile): ResolvedFile {
-  return { content, verified: proof !== undefined };
+export function resolvedFile({ content, proof, revocation }: ClaimedFile): ResolvedFile {
+  return {
+    content,
+    verified: proof !== undefined,
+    ...(revocation && { revoked: true, revocation }),
+  };
 }
 
 export function resolvedOf({ files, ...claimed }: Claim, record: WireRecord): Resolved {
@@ -151,7 +162,7 @@ export function malformed(name: string, fault: string): TrustError {
 
 function claim(
   name: FoldedName,
-  said: Pick<GetResponse, "registrationId" | "revision" | "ownerKey" | "scheme">,
+  said: Pick<GetResponse, "registrationId" | "revision" | "ownerKey" | "scheme" | "pkiRevocation">,
   files: Claim["files"],
 ): Claim {
   const { registrationId, ownerKey: key } = said;
@@ -159,12 +170,14 @@ function claim(
   if (!scheme || key.length !== KEY_BYTES || registrationId.length !== REGISTRATION_ID_BYTES) {
     throw malformed(name, "lacks a valid owner key or registration id");
   }
+  const { pki } = files;
+  const revocation = pki && revocationOf(key, pki.content, said.pkiRevocation);
   return {
     name,
     registrationId,
     revision: revisionOf(name, said.revision),
     owner: { scheme, key },
-    files,
+    files: revocation ? { ...files, pki: { ...pki, revocation } } : files,
   };
 }
 

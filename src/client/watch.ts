@@ -48,7 +48,7 @@ export async function* watchNames(
         failures = 0;
         const { name, record, event } = response;
         if (!names.includes(name) || (event !== Event.RECORD && !GONE[event])) continue;
-        const state = record ? `${toHex(record.registrationId)} ${record.revision}` : "gone";
+        const state = record ? stateOf(record) : "gone";
         if (states.get(name) === state) continue;
         const gone = GONE[event];
         const update = gone ? { event: gone, name } : await updateOf(name, check(name, record));
@@ -65,6 +65,11 @@ export async function* watchNames(
       await sleep(backoffMs(Math.min(failures, MAX_BACKOFF_STEP), error), signal);
     }
   }
+}
+
+/** A revocation beside a locked name's file makes no revision. */
+function stateOf({ registrationId, revision, pkiRevocation }: WireRecord): string {
+  return `${toHex(registrationId)} ${revision} ${pkiRevocation.length > 0}`;
 }
 
 async function updateOf(

@@ -17,14 +17,13 @@ export function checkSize(content: Uint8Array, file?: FileName | number): void {
   );
 }
 
-/** What makes nearly every OpenPGP key fit. */
-export const EXPORT_MINIMAL = "export the key with gpg --export --export-options export-minimal";
+export const EXPORT_MINIMAL = "export it with gpg --export --export-options export-minimal";
 
 /** The size is left out where the input was not read to its end. */
 export function pkiTooLarge(bytes?: number): Refusal {
   return new DensysError(
     "too_large",
-    `the OpenPGP key is too large${bytes ? ` (${bytes} bytes)` : ""} for the ${MAX_FILE_BYTES} bytes of a pki file; ${EXPORT_MINIMAL}, which leaves out other people's certifications`,
+    `the OpenPGP key is too large${bytes ? ` (${bytes} bytes)` : ""} for the ${MAX_FILE_BYTES} bytes of a pki file; ${EXPORT_MINIMAL}, which leaves out other people's certifications and expired subkeys`,
   );
 }
 

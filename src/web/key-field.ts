@@ -1,8 +1,9 @@
 import { Identity, type OpenPgpKey, type PublicKey, type SchemeName } from "../client/index.js";
 import { toHex } from "../protocol/bytes.js";
-import { DensysError } from "../protocol/errors.js";
-import { KEY_BYTES, MAX_ARMORED_BYTES, MAX_FILE_BYTES } from "../protocol/limits.js";
+import { pkiTooLarge } from "../protocol/files.js";
+import { KEY_BYTES } from "../protocol/limits.js";
 import { startsWithKey } from "../protocol/pki/layout.js";
+import { MAX_EXPORT_BYTES } from "../protocol/pki/minimal.js";
 import { decodeText } from "../protocol/text.js";
 import { byId, type Content, code, element, type State, sentence, setVerdict } from "./dom.js";
 import { fromOpenPgp, parseKeyText, type TypedKey } from "./key-text.js";
@@ -53,8 +54,7 @@ export class KeyField {
 
   /** The OpenPGP key, if the user wants it published. */
   get pki(): OpenPgpKey | undefined {
-    const wanted = byId<HTMLInputElement>("publish-pki").checked && !byId("pki-offer").hidden;
-    return wanted ? this.#typed?.openPgp : undefined;
+    return byId<HTMLInputElement>("publish-pki").checked ? this.#typed?.pki : undefined;
   }
 
   check(): void {
@@ -80,7 +80,8 @@ export class KeyField {
     const openPgp = this.#typed?.openPgp;
     if (openPgp) this.scheme.value = "ed25519";
     this.scheme.disabled = Boolean(generated ?? openPgp);
-    byId("pki-offer").hidden = !openPgp || openPgp.content.length > MAX_FILE_BYTES;
+    byId("pki-offer").hidden = !this.#typed?.pki;
+    byId("pki-shortened").hidden = this.#typed?.pki === openPgp;
     byId("secret").hidden = !generated;
     byId("generate").hidden = Boolean(generated);
     this.#saved.checked = false;
@@ -90,14 +91,9 @@ export class KeyField {
 
   async #readFile(file: File | undefined): Promise<void> {
     if (!file) return;
-    const bytes = new Uint8Array(await file.slice(0, MAX_ARMORED_BYTES + 1).arrayBuffer());
+    const bytes = new Uint8Array(await file.slice(0, MAX_EXPORT_BYTES + 1).arrayBuffer());
     this.#show(() => {
-      if (bytes.length > MAX_ARMORED_BYTES) {
-        throw new DensysError(
-          "too_large",
-          "this file is too large to be a public key; export a minimal one",
-        );
-      }
+      if (bytes.length > MAX_EXPORT_BYTES) throw pkiTooLarge();
       const typed = startsWithKey(bytes)
         ? fromOpenPgp(bytes)
         : parseKeyText(bytes.length === KEY_BYTES ? toHex(bytes) : decodeText(bytes));
@@ -126,7 +122,9 @@ export class KeyField {
 function verdictOn(typed: TypedKey | undefined): [State, ...Content[]] {
   if (!typed) return ["neutral"];
   if (!typed.openPgp) return ["good", "This is a valid public key."];
-  const which = ["OpenPGP key ", code(typed.openPgp.fingerprint)];
-  if (typed.openPgp.content.length <= MAX_FILE_BYTES) return ["good", ...which];
-  return ["caution", ...which, ` is valid, but over the ${MAX_FILE_BYTES} bytes of a pki file.`];
+  const { fingerprint, content, revoked } = typed.openPgp;
+  const which = ["OpenPGP key ", code(fingerprint), revoked ? " is revoked" : ""];
+  if (typed.pki === typed.openPgp) return [revoked ? "caution" : "good", ...which];
+  const offer = typed.pki ? " Or let this page drop the certifications." : "";
+  return ["caution", ...which, ". ", ...sentence(pkiTooLarge(content.length)), offer];
 }

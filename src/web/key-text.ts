@@ -1,8 +1,9 @@
-import { type OpenPgpKey, readOpenPgpKey } from "../client/index.js";
+import { dropCertifications, type OpenPgpKey, readOpenPgpKey } from "../client/index.js";
 import { toBytes } from "../protocol/bytes.js";
 import { checkOwnerKey } from "../protocol/eddsa.js";
 import { DensysError } from "../protocol/errors.js";
-import { KEY_BYTES } from "../protocol/limits.js";
+import { KEY_BYTES, MAX_FILE_BYTES } from "../protocol/limits.js";
+import { loneRevocationOf } from "../protocol/pki/key-revocation.js";
 import { decodeBinaryText } from "../protocol/text.js";
 
 /** gpg writes this byte in front of an Ed25519 key. */
@@ -11,6 +12,8 @@ const GPG_PREFIX = 0x40;
 export interface TypedKey {
   key: Uint8Array;
   openPgp?: OpenPgpKey;
+  /** What can be published of it: all, or all but other people's certifications, or nothing. */
+  pki?: OpenPgpKey;
 }
 
 /** Reads a public key in the forms that people copy one in. */
@@ -35,9 +38,19 @@ export function parseKeyText(text: string): TypedKey {
 }
 
 export function fromOpenPgp(file: Uint8Array): TypedKey {
+  if (loneRevocationOf(file)) {
+    throw new DensysError(
+      "invalid_key",
+      "this is a revocation certificate; give the public key, from gpg --export",
+    );
+  }
   const openPgp = readOpenPgpKey(file);
   checkOwnerKey(openPgp.key);
-  return { key: openPgp.key, openPgp };
+  const { key, content } = openPgp;
+  if (content.length <= MAX_FILE_BYTES) return { key, openPgp, pki: openPgp };
+  const shorter = dropCertifications(content);
+  const fits = shorter.length <= MAX_FILE_BYTES;
+  return { key, openPgp, pki: fits ? { ...openPgp, content: shorter } : undefined };
 }
 
 /** A query string turns base64's "+" into a space, while spaces in hex are just spaces. */

@@ -52,6 +52,10 @@ function summaryOf({ owner, files, address, dnsName, locked, expiresAt, undo }: 
       "Fingerprint",
       code(readCertificate(files.pki.content).fingerprint.replace(/.{4}(?!$)/g, "$& ")),
     ],
+    files.pki?.revoked && [
+      "OpenPGP key",
+      mark("bad", "Revoked by its own signature. Do not use this key."),
+    ],
     address && ["Address", code(address)],
     note && [
       "With the address",

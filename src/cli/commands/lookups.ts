@@ -2,7 +2,7 @@ import { type Command, InvalidArgumentError } from "commander";
 import type { FileName } from "../../client/index.js";
 import { DensysError } from "../../protocol/errors.js";
 import { KEY_BYTES } from "../../protocol/limits.js";
-import { decodeBinaryText, quote } from "../../protocol/text.js";
+import { decodeBinaryText, nameArgument, quote } from "../../protocol/text.js";
 import {
   describeKeyChange,
   describeRecord,
@@ -12,16 +12,20 @@ import {
   recordAsJson,
   table,
 } from "../describe.js";
+import { UsageError } from "../failure.js";
 import { type Session, withSession } from "../session.js";
+import { warn } from "../terminal.js";
 import { define, fileArgument } from "./define.js";
 
 export function addLookupCommands(program: Command): void {
   define(program, "get <name>", "read a file: its bytes to a pipe, a summary to a terminal", [
     "densys get alice key",
     "densys get alice pki --verified | gpg --import",
+    "densys get alice pki --revocation | gpg --import",
   ])
     .addArgument(fileArgument("[file]").default("key"))
     .option("--verified", "fail unless the file has a proof by the owner key")
+    .option("--revocation", "give the revocation of the key in pki, in place of the file")
     .action(withSession(get));
 
   define(program, "resolve <name>", "show a name, checked against its proofs and your pin", [
@@ -55,17 +59,31 @@ async function get(
   session: Session,
   name: string,
   file: FileName,
-  options: { verified?: boolean },
+  options: { verified?: boolean; revocation?: boolean },
 ): Promise<void> {
+  if (options.revocation && file !== "pki") throw new UsageError("--revocation is for pki only");
   const found = await session.client.get(name, file);
-  if (options.verified && !found.verified) {
+  const bytes = options.revocation ? found.revocation : found.content;
+  if (!bytes) {
     throw new DensysError(
-      "not_verified",
-      `${file} of ${quote(name)} has no proof; its owner can put it again with densys`,
+      "file_not_found",
+      `the server has no valid revocation of the OpenPGP key of ${quote(name)}`,
     );
   }
-  if (!session.json && !process.stdout.isTTY) process.stdout.write(found.content);
+  // A revocation is its own proof.
+  if (options.verified && !found.verified && !options.revocation) {
+    throw new DensysError(
+      "not_verified",
+      `${file} of ${quote(name)} has no proof; ${found.revoked ? revokedAdvice(name) : "its owner can put it again with densys"}`,
+    );
+  }
+  if (!session.json && !process.stdout.isTTY) process.stdout.write(bytes);
   else session.result({ name, file, ...fileAsJson(found) }, ...table(fileRows(file, found)));
+  if (found.revoked && !session.json && !options.revocation) warn(revokedAdvice(name));
+}
+
+function revokedAdvice(name: string): string {
+  return `this OpenPGP key is revoked; to tell gpg, import the key and then run: densys get --revocation ${nameArgument(name)} pki | gpg --import`;
 }
 
 async function history(session: Session, name: string): Promise<void> {

@@ -73,7 +73,8 @@ async function verifyMessage(
   const signature = options.signature && (await readSignature(options.signature));
   const check = (key: PublicKey): Uint8Array =>
     signature ? verifyDetached(key, input, signature) : verify(key, input);
-  const { owner, displayName } = await session.client.resolve(name);
+  const { owner, displayName, files } = await session.client.resolve(name);
+  if (files.pki?.revoked) warn(`${quote(displayName)} has revoked this key in OpenPGP`);
   let message: Uint8Array;
   try {
     message = check(owner);

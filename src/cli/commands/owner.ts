@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { type Densys, type FileName, type Identity, readOpenPgpKey } from "../../client/index.js";
+import type { Densys, FileName, Identity } from "../../client/index.js";
 import { findRoute, transportAlong } from "../../peer/route.js";
 import { equalBytes, toHex } from "../../protocol/bytes.js";
 import { type Scheme, samePublicKey } from "../../protocol/eddsa.js";
@@ -15,6 +15,7 @@ import { type Session, withSession } from "../session.js";
 import { confirm, progress, tell, warn } from "../terminal.js";
 import { define, fileArgument, schemeOption } from "./define.js";
 import { checkScheme, ensureKey } from "./keys.js";
+import { type PutOptions, putPki } from "./put-pki.js";
 import { rotate, undoRotation } from "./rotate.js";
 
 export function addOwnerCommands(program: Command): void {
@@ -27,10 +28,12 @@ export function addOwnerCommands(program: Command): void {
 
   define(program, "put <name>", "publish a file, from a path or stdin", [
     "gpg --export alice@example.org | densys put alice pki",
+    "densys put alice pki ~/.gnupg/openpgp-revocs.d/FINGERPRINT.rev    # revokes the key",
     "densys put alice key keys.bin",
   ])
     .addArgument(fileArgument("<file>"))
     .argument("[path]", "where to read it (default: stdin)")
+    .option("--drop-certifications", "publish pki without other people's certifications")
     .action(withSession(put));
 
   define(program, "delete <name>", "delete a file, or the whole name", [
@@ -129,11 +132,12 @@ async function put(
   name: string,
   file: FileName,
   path: string | undefined,
+  options: PutOptions,
 ): Promise<void> {
+  if (file === "pki") return putPki(session, name, path, options);
+  if (options.dropCertifications) throw new UsageError("--drop-certifications is for pki only");
   const owner = await session.owner(name);
-  const input = await readInput(path, MAX_ARMORED_BYTES);
-  // Read here first, so that a secret key given by mistake never leaves the machine.
-  const content = file === "pki" ? readOpenPgpKey(input).content : input;
+  const content = await readInput(path, MAX_ARMORED_BYTES);
   if (file === "key") checkIsKeyFileOf(owner, content);
   const client =
     file === "gua" ? await clientAt(session, parseGua(content).address) : session.client;

@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { Identity, type Resolved } from "../../client/index.js";
+import { Identity, type Resolved, type ResolvedFile } from "../../client/index.js";
 import { concatBytes, NO_BYTES, toHex } from "../../protocol/bytes.js";
 import { type Scheme, samePublicKey } from "../../protocol/eddsa.js";
 import { KEY_BYTES } from "../../protocol/limits.js";
@@ -27,9 +27,16 @@ export async function rotate(
     { name, revision, ...keyAsJson(heir.publicKey) },
     `${quote(name)} now belongs to ${toHex(heir.publicKey.key)}${waiting ? ", which was waiting here" : ""}.`,
   );
-  if (record.files.pki) warn("pki belonged to the old key and was removed");
+  if (record.files.pki) warn(fateOfOpenPgpKey(record.files.pki));
   if (record.files.gua)
     warn(`gua has lost its proof; to renew it: densys announce ${nameArgument(name)}`);
+}
+
+function fateOfOpenPgpKey({ revoked }: ResolvedFile): string {
+  const forPeers = revoked
+    ? "the keyserver keeps its revocation, so gpg --refresh-keys still gets that"
+    : "that does not revoke the OpenPGP key, and whoever has a copy still takes it as valid";
+  return `pki belonged to the old key and was removed; ${forPeers}`;
 }
 
 /** The newest key, if it has never owned the name: imported, or left by an interrupted rotation. */

@@ -34,6 +34,10 @@ export function isWhole(envelope: Buffer): boolean {
   return sizeOf(envelope) === envelope.length;
 }
 
+export function isOversized(envelope: Buffer): boolean {
+  return isTooLarge(sizeOf(envelope));
+}
+
 /** Of the first envelope, or of its prefix if that is not all there. */
 function sizeOf(bytes: Buffer): number {
   return PREFIX_BYTES + (bytes.length < PREFIX_BYTES ? 0 : bytes.readUInt32BE(1));

@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { DescMessage } from "@bufbuild/protobuf";
 import { base64Decode } from "@bufbuild/protobuf/wire";
+import { Code, ConnectError } from "@connectrpc/connect";
 import {
   type Compression,
   compressedFlag,
@@ -10,13 +11,16 @@ import {
   type UniversalServerRequest,
 } from "@connectrpc/connect/protocol";
 import { contentTypeUnaryRegExp } from "@connectrpc/connect/protocol-connect";
-import { isRefusal, type Refusal } from "../../protocol/errors.js";
+import { PutRequestSchema } from "../../../gen/densys/v1/phonebook_pb.js";
+import { DensysError, isRefusal, type Refusal } from "../../protocol/errors.js";
+import { EXPORT_MINIMAL } from "../../protocol/files.js";
+import { MAX_FILE_BYTES } from "../../protocol/limits.js";
 import type { Admission } from "../admission.js";
 import { MAX_RPC_MESSAGE_BYTES } from "../limits.js";
 import { boundMessage, expandMessage } from "./bounds.js";
 import { toConnectError } from "./call.js";
 import { COMPRESSIONS } from "./compression.js";
-import { isWhole, PREFIX_BYTES, splitEnvelopes } from "./envelopes.js";
+import { isOversized, isWhole, PREFIX_BYTES, splitEnvelopes } from "./envelopes.js";
 
 // Connect has no hook between decompressing and decoding. So it gets a body whose messages are
 // already decompressed and bounded, and words what that body throws in the caller's protocol.
@@ -44,13 +48,23 @@ export async function admitRpc(
     try {
       if (refusal) throw refusal;
       yield* messages;
-    } catch (error) {
+    } catch (cause) {
+      const isUnread = cause instanceof ConnectError && cause.code === Code.ResourceExhausted;
+      const error = isUnread && handler.method.input === PutRequestSchema ? putTooLarge() : cause;
       if (!isRefusal(error)) throw error;
       onRefusal(error);
       throw toConnectError(error);
     }
   }
   return { ...request, body: body() };
+}
+
+/** It is refused unread, so which file it holds is not known. */
+function putTooLarge(): Refusal {
+  return new DensysError(
+    "too_large",
+    `the request is too large; a file holds ${MAX_FILE_BYTES} bytes. If it is an OpenPGP key, ${EXPORT_MINIMAL}`,
+  );
 }
 
 /** Moves a GET's message into a body. Any GET that is left as it is, Connect refuses unread. */
@@ -106,6 +120,7 @@ async function* envelopedMessages(intake: Intake, body: Body): Body {
     // Each further message counts as a request, and lets other callers have their turn.
     if (!isFirst) await (intake.admission.charge() ?? nextTurn());
     isFirst = false;
+    if (intake.schema === PutRequestSchema && isOversized(envelope)) throw putTooLarge();
     // Connect says what is wrong with it.
     if (!isWhole(envelope)) return yield envelope;
     const flags = envelope[0] as number;
