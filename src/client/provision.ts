@@ -19,7 +19,7 @@ export interface ProvisionOptions {
   onProgress?: (fraction: number) => void;
   /** For a server whose CAPTCHA needs a person: show them `url`. We then wait for the name. */
   onBrowserNeeded?: (url: string) => void;
-  /** Called if the name looks like another ASCII name. */
+  /** Called if the name is allowed although it looks like another, as "modern" does "modem". */
   onWarning?: (warning: string) => void;
   /** Ends the wait for the browser. */
   signal?: AbortSignal;
