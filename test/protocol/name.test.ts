@@ -38,6 +38,7 @@ describe("folding", () => {
     ["...", "..."],
     ["a\u0378", "a\u0378"],
     // The unassigned character sends every Node down the path of one that lacks Unicode 17.
+    ["\u0378\u{16d63}\u{16d68}", "\u0378\u{16d6a}"],
     ["\u0378\ua7f1\u{1ccd7}", "\u0378sb"],
     ["\u0378a\u1acf\u0346\u1add\u0323", "\u0378a\u1add\u0323\u1acf\u0346"],
     ["x".repeat(255), "x".repeat(255)],

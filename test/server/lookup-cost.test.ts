@@ -78,3 +78,22 @@ describe.each([
     expect(read).toBeLessThan(COPIES / 10);
   });
 });
+
+test(`among ${COPIES} look-alikes outside ASCII, a name check reads only a few`, async () => {
+  const first = await launch();
+  const { databaseUrl } = first;
+  await first.provision("דן");
+  await first.stop();
+  await withSql(databaseUrl, async (sql) => {
+    await sql`alter table names set (autovacuum_enabled = false)`;
+    await sql`
+      insert into names select copy.* from names, generate_series(1, ${COPIES}) as i,
+      jsonb_populate_record(names, jsonb_build_object('name', 'copy' || i)) as copy`;
+    await sql`analyze`;
+  });
+  const before = await rowsRead(databaseUrl);
+  const server = await launch({ databaseUrl });
+  const { reason } = await server.rpc.checkName({ name: "דו" }).finally(() => server.stop());
+  expect(reason).toMatch(/too many existing names/);
+  expect((await rowsRead(databaseUrl)) - before).toBeLessThan(COPIES / 10);
+});
