@@ -7,14 +7,12 @@ import {
   nameFromLabels,
   reverseLabels,
 } from "../protocol/host-name.js";
-import { type FoldedName, tryFoldName } from "../protocol/name.js";
-import { keyIdOf } from "../protocol/pki/certificate.js";
-import { keyBytesOf } from "../protocol/pki/layout.js";
+import type { FoldedName } from "../protocol/name.js";
 import type { Context } from "./context.js";
 import { find, hasContent, read } from "./read.js";
 import { ownerOf } from "./write/authorize.js";
 
-// Finding names the way that DNS resolvers and OpenPGP clients ask for them.
+// Finding names the way that DNS resolvers ask for them.
 
 export type HostQuestion = "address" | "owner" | "existence";
 
@@ -56,27 +54,3 @@ const HOST_READS: Record<
     return (await find(context, context.store.lookups.version, name)) && "empty";
   },
 };
-
-export type PgpSearch = { name: string } | { fingerprintOrKeyId: string };
-
-/** The OpenPGP key alone, without the bytes behind it. */
-export async function findPgpKey(
-  context: Context,
-  search: PgpSearch,
-): Promise<Uint8Array | undefined> {
-  const name = "name" in search ? tryFoldName(search.name) : await nameByPgpId(context, search);
-  const row = name && (await read(context, context.store.lookups.content.pki, name, hasContent));
-  return row && hasContent(row) ? keyBytesOf(row.content) : undefined;
-}
-
-function nameByPgpId(
-  { store, now }: Context,
-  { fingerprintOrKeyId }: { fingerprintOrKeyId: string },
-): Promise<FoldedName | undefined> {
-  const id = fingerprintOrKeyId.toUpperCase();
-  const keyId = keyIdOf(id);
-  return store.searches.nameWithPgpKey(
-    { keyId, fingerprint: id === keyId ? undefined : id },
-    now(),
-  );
-}

@@ -7,14 +7,11 @@ import type { Entry } from "../store/schema.js";
 import type { Store } from "../store/store.js";
 import type { Captcha, Challenge } from "./captcha/captcha.js";
 import type { Context } from "./context.js";
-import {
-  findHost,
-  findPgpKey,
-  type HostAnswer,
-  type HostQuestion,
-  type PgpSearch,
-} from "./directory.js";
+import { findHost, type HostAnswer, type HostQuestion } from "./directory.js";
 import { withDurableRefusal } from "./durable-refusal.js";
+import { findPgpKeys, type PgpSearch } from "./keyserver/find.js";
+import { indexContinually } from "./keyserver/indexer.js";
+import { type Receipt, receivePgpKeys } from "./keyserver/receive.js";
 import { Arrivals } from "./limits/arrivals.js";
 import { NAMES_PER_READ } from "./limits/capacity.js";
 import { checkCount } from "./limits/count.js";
@@ -134,8 +131,17 @@ export class Phonebook {
     return findHost(this.#context, labels, question);
   }
 
-  findPgpKey(source: string, search: PgpSearch): Promise<Uint8Array | undefined> {
-    return this.#search(source, () => findPgpKey(this.#context, search));
+  /** The keys that answer the first of these readings of a search to have any. */
+  findPgpKeys(source: string, readings: PgpSearch[]): Promise<Uint8Array[]> {
+    return this.#search(source, () => findPgpKeys(this.#context, readings));
+  }
+
+  /** Each key is charged as a search, and as a write for each name that holds it. */
+  receivePgpKeys(source: string, keyring: Uint8Array): Promise<Receipt[]> {
+    return receivePgpKeys(this.#context, source, keyring, {
+      search: (work) => this.#search(source, work),
+      write: (name, content) => this.write(source, name, { kind: "unsigned", content }),
+    });
   }
 
   summarizePki(source: string, key: Uint8Array): Promise<PkiSummary> {
@@ -150,6 +156,10 @@ export class Phonebook {
     void sweepDaily(this.#context, this.#stopping.signal, report);
   }
 
+  startIndexer(report: (error: unknown) => void): void {
+    void indexContinually(this.#context, this.#stopping.signal, report);
+  }
+
   /** Callers share the ping that is under way, so they hold one connection at most. */
   checkDatabase(): Promise<void> {
     this.#ping ??= this.#context.store.ping().finally(() => {
@@ -162,7 +172,7 @@ export class Phonebook {
     return this.#hub.watchedNames;
   }
 
-  /** Ends what would run for ever: watches and the sweeper. Other requests can still finish. */
+  /** Ends what would run for ever: watches, the sweeper and the indexer. Other requests can still finish. */
   beginStopping(): void {
     this.#stopping.abort();
     this.#hub.close();

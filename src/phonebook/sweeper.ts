@@ -16,6 +16,12 @@ export async function sweep({ store, now }: Context, signal?: AbortSignal): Prom
     after = step.next;
     await sleep(PAUSE_MS, undefined, { signal });
   }
+  for (let after: string | null = ""; after !== null; ) {
+    after = await store.cleanup.sweepRevocations(after, now());
+  }
+  for (let after: string | null = ""; after !== null; ) {
+    after = await store.cleanup.sweepSubkeys(after);
+  }
   return total;
 }
 

@@ -1,6 +1,7 @@
 import type { ArrivalKind } from "../phonebook/limits/arrivals.js";
 import { Admission } from "./admission.js";
-import { serveHkp } from "./hkp.js";
+import { serveAdd } from "./hkp/add.js";
+import { serveLookup } from "./hkp/lookup.js";
 import { discardRest, hasBody } from "./http/body.js";
 import {
   type Handler,
@@ -34,6 +35,7 @@ const FILE_TOLLS = new Map<string | undefined, Toll>([
 const PATH_TOLLS = new Map<string, Toll>([
   ["/readyz", ["probes", "http", "ready"]],
   ["/pks/lookup", ["reads", "hkp", "lookup"]],
+  ["/pks/add", ["checks", "hkp", "add"]],
 ]);
 
 /** Charges for each HTTP request, and sends it to the adapter for its path. */
@@ -44,8 +46,8 @@ export function createRouter(services: Services, pages: Pages): Handler {
     ...[...pages].map(([path, page]): [string, Route] => [path, readOnly(page)]),
     ["/healthz", readOnly((_request, response) => sendText(response, 200, "ok"))],
     ["/readyz", readOnly((_request, response) => serveReadiness(services, response))],
-    ["/pks/lookup", readOnly((...exchange) => serveHkp(services, ...exchange))],
-    ["/pks/add", (_request, response) => sendText(response, 405, READ_ONLY, { allow: "" })],
+    ["/pks/lookup", readOnly((...exchange) => serveLookup(services, ...exchange))],
+    ["/pks/add", (request, response) => serveAdd(services, request, response)],
   ]);
 
   const dispatch = async (request: Request, response: Response): Promise<void> => {
@@ -90,8 +92,6 @@ function charge(
 function preflightRpc(request: Request, response: Response): void {
   sendPreflight(request, response, "GET, POST, OPTIONS");
 }
-
-const READ_ONLY = "this keyserver is read-only; POST the key to /<name>/pki";
 
 function readOnly(route: Route): Route {
   return (request, response, query) =>

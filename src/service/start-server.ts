@@ -81,6 +81,7 @@ async function openPhonebook(
       ? log.info(outcome, "swept expired names")
       : log.warn(`cannot sweep expired names: ${messageOf(outcome.error)}`),
   );
+  phonebook.startIndexer((error) => log.warn(`cannot index OpenPGP keys: ${messageOf(error)}`));
   return phonebook;
 }
 

@@ -4,7 +4,14 @@ import { createHash, type Hash } from "node:crypto";
 // and has the SHA-256 of all lines before it.
 
 /** In the order of a backup, where a row comes after the rows that it refers to. */
-export const TABLES = ["names", "key_changes", "blocked_names"] as const;
+export const TABLES = [
+  "names",
+  "key_changes",
+  "blocked_names",
+  "pgp_revocations",
+  "pgp_subkeys",
+  "pgp_queue",
+] as const;
 export type Table = (typeof TABLES)[number];
 
 export interface BackupRow {
@@ -13,7 +20,9 @@ export interface BackupRow {
   json: string;
 }
 
-const HEADER = '{"densysBackup":1}';
+/** Version 1 has the first three tables. A row may lack columns, which then take their defaults. */
+const VERSION = 2;
+const HEADER = /^\{"densysBackup":([1-9]\d*)\}$/;
 const ROW = new RegExp(`^\\{"(${TABLES.join("|")})":(\\{.*\\})\\}$`, "s");
 const MAX_LINE_LENGTH = 131_072;
 
@@ -27,8 +36,8 @@ export class BackupWriter {
   readonly #hash: Hash = createHash("sha256");
   #rows = 0;
 
-  header(): string {
-    return this.#line(HEADER);
+  header(version: number = VERSION): string {
+    return this.#line(JSON.stringify({ densysBackup: version }));
   }
 
   row({ table, json }: BackupRow): string {
@@ -90,7 +99,8 @@ export class BackupReader {
   }
 
   #readHeader(line: string): undefined {
-    if (`${line}\n` === this.#mirror.header()) return undefined;
+    const version = Number(HEADER.exec(line)?.[1]);
+    if (version <= VERSION) return void this.#mirror.header(version);
     throw new BackupError(
       line.startsWith('{"densysBackup":')
         ? "is from a newer densys, so upgrade this one"

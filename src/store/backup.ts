@@ -1,4 +1,5 @@
 import type { TransactionSql } from "postgres";
+import { hasCode } from "../protocol/errors.js";
 import { printable } from "../protocol/text.js";
 import {
   BackupError,
@@ -10,6 +11,7 @@ import {
 import { connect, isDataError } from "./database.js";
 
 const ROWS_AT_ONCE = 1000;
+const UNDEFINED_COLUMN = "42703";
 
 export type Progress = (rows: number) => void;
 
@@ -78,14 +80,29 @@ async function insert(sql: TransactionSql, rows: BackupRow[]): Promise<void> {
   for (const table of TABLES) {
     const json = rows.filter((row) => row.table === table).map((row) => row.json);
     if (json.length === 0) continue;
+    // The rows of one table all have the same columns. Those that they lack take their defaults.
+    const columns = columnsOf(json[0] as string);
     await sql`
-      insert into ${sql(table)}
-      select * from json_populate_recordset(null::${sql(table)}, ${`[${json}]`}::text::json)
+      insert into ${sql(table)} (${sql(columns)})
+      select ${sql(columns)} from json_populate_recordset(null::${sql(table)}, ${`[${json}]`}::text::json)
     `.catch((error) => {
+      if (hasCode(error, UNDEFINED_COLUMN)) {
+        throw new BackupError(`is damaged or from a newer densys: ${printable(error.message)}`);
+      }
       const isText = isDataError(error) || error.code === "NUL_CHARACTER";
       throw isText ? new BackupError(`is damaged: ${printable(error.message)}`) : error;
     });
   }
+}
+
+function columnsOf(json: string): string[] {
+  try {
+    const columns = Object.keys(JSON.parse(json));
+    if (columns.length > 0 && columns.every((column) => /^\w+$/.test(column))) return columns;
+  } catch {
+    // Reported below.
+  }
+  throw new BackupError("is damaged: a row cannot be read");
 }
 
 async function inTransaction(

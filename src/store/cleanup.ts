@@ -1,6 +1,6 @@
-import { lt } from "drizzle-orm";
+import { lt, lte, type SQL, sql } from "drizzle-orm";
 import { type Orm, withinDeadline } from "./database.js";
-import { spentChallenges } from "./schema.js";
+import { pgpRevocations, pgpSubkeys, spentChallenges } from "./schema.js";
 
 const NAMES_PER_STEP = 5000;
 
@@ -31,6 +31,37 @@ export class Cleanup {
       select (select count(*)::int from gone) as deleted, (select max(name) from step) as next`;
     const [result = { deleted: 0, next: null }] = await withinDeadline(query);
     return result;
+  }
+
+  /** Like `sweepNames`, for the expired revocations of keys that no name holds. */
+  sweepRevocations(after: string, now: Date): Promise<string | null> {
+    return this.#sweepUnheld(pgpRevocations, after, lte(pgpRevocations.expiresAt, now));
+  }
+
+  sweepSubkeys(after: string): Promise<string | null> {
+    return this.#sweepUnheld(pgpSubkeys, after, sql`true`);
+  }
+
+  async #sweepUnheld(
+    table: typeof pgpRevocations | typeof pgpSubkeys,
+    after: string,
+    isDue: SQL,
+  ): Promise<string | null> {
+    const { fingerprint } = table;
+    const query = this.#orm.execute<{ next: string | null }>(sql`
+      with step as (
+        select fingerprint from ${table} where fingerprint > ${after}
+        order by fingerprint limit ${NAMES_PER_STEP}
+      ), gone as (
+        delete from ${table}
+        where fingerprint > ${after} and fingerprint <= (select max(fingerprint) from step)
+          and ${isDue} and not exists (
+            select from names where pki_fingerprint = ${fingerprint} and pki_key_id =
+              case length(${fingerprint}) when 64 then left(${fingerprint}, 16) else right(${fingerprint}, 16) end
+          )
+      )
+      select max(fingerprint) as next from step`);
+    return (await withinDeadline(query))[0]?.next ?? null;
   }
 
   async sweepChallenges(expiredBefore: Date): Promise<void> {

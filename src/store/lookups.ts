@@ -1,4 +1,4 @@
-import { getTableColumns, sql } from "drizzle-orm";
+import { getTableColumns, type SQL, sql } from "drizzle-orm";
 import type { PgColumn } from "drizzle-orm/pg-core";
 import { Batcher } from "../protocol/batcher.js";
 import type { Scheme } from "../protocol/eddsa.js";
@@ -6,7 +6,7 @@ import type { FileName } from "../protocol/files.js";
 import type { FoldedName } from "../protocol/name.js";
 import type { Proof } from "../protocol/proof.js";
 import { type Orm, withinDeadline } from "./database.js";
-import { type Entry, names } from "./schema.js";
+import { type Entry, names, pgpRevocations } from "./schema.js";
 
 /** Lookups return expired rows too; whether a name is alive is the caller's decision. */
 export interface Found {
@@ -17,6 +17,8 @@ export interface Found {
 export interface Version extends Found {
   registrationId: Uint8Array;
   revision: number;
+  /** The one thing about a name that changes without a new revision. */
+  pkiRevocation?: Uint8Array | null;
 }
 
 export interface FileContent extends Found {
@@ -42,6 +44,7 @@ export interface Lookups {
 export function createLookups(orm: Orm): Lookups {
   const { name, expiresAt, registrationId, revision, key, scheme } = names;
   const version = { name, expiresAt, registrationId, revision };
+  const pkiRevocation = pgpRevocations.keyRevocation;
   return {
     content: perFile((file) => lookup<FileContent>(orm, { name, expiresAt, content: names[file] })),
     provenFile: perFile((file) =>
@@ -51,10 +54,11 @@ export function createLookups(orm: Orm): Lookups {
         proof: names[`${file}Proof`],
         key,
         scheme,
+        ...(file === "pki" && { pkiRevocation }),
       }),
     ),
-    version: lookup<Version>(orm, version),
-    entry: lookup<Entry>(orm, getTableColumns(names)),
+    version: lookup<Version>(orm, { ...version, pkiRevocation }),
+    entry: lookup<Entry>(orm, { ...getTableColumns(names), pkiRevocation }),
   };
 }
 
@@ -62,15 +66,32 @@ function perFile<T>(make: (file: FileName) => T): Record<FileName, T> {
   return { key: make("key"), pki: make("pki"), gua: make("gua") };
 }
 
+/** A name without pki costs no second lookup. */
+function ofItsPgpKey({ name }: PgColumn): SQL {
+  return sql`case when pki_fingerprint is not null then (
+    select ${sql.identifier(name)} from ${pgpRevocations} where fingerprint = pki_fingerprint
+  ) end`;
+}
+
 /** Drizzle writes the query, but its general row mapping would cost more than running it. */
-function lookup<Row extends Found>(orm: Orm, columns: Record<keyof Row, PgColumn>): Lookup<Row> {
-  const selected = [...new Set(Object.values<PgColumn>(columns))];
+function lookup<Row extends Found>(
+  orm: Orm,
+  columns: { [Field in keyof Row]: PgColumn },
+): Lookup<Row> {
+  const selected = [...new Set(Object.values(columns) as PgColumn[])];
   const { sql: statement } = orm
-    .select(Object.fromEntries(selected.map((column) => [column.name, column])))
+    .select(
+      Object.fromEntries(
+        selected.map((column) => [
+          column.name,
+          column.table === names ? column : ofItsPgpKey(column),
+        ]),
+      ),
+    )
     .from(names)
     .where(sql`${names.name} = any($1::text[])`)
     .toSQL();
-  const fields = Object.entries<PgColumn>(columns).map(([field, column]) => ({
+  const fields = (Object.entries(columns) as [string, PgColumn][]).map(([field, column]) => ({
     field,
     column,
     index: selected.indexOf(column),

@@ -5,11 +5,13 @@ import {
   check,
   customType,
   index,
+  integer,
   pgEnum,
   pgTable,
   primaryKey,
   text,
   timestamp,
+  uuid,
 } from "drizzle-orm/pg-core";
 import { SCHEMES } from "../protocol/eddsa.js";
 import type { FoldedName } from "../protocol/name.js";
@@ -109,7 +111,10 @@ export const names = pgTable(
   ],
 );
 
-export type Entry = typeof names.$inferSelect;
+export type Entry = typeof names.$inferSelect & {
+  /** From `pgpRevocations`. Lookups fill it in. */
+  pkiRevocation?: Uint8Array | null;
+};
 
 export const keyChanges = pgTable(
   "key_changes",
@@ -155,3 +160,68 @@ export const secrets = pgTable("secrets", {
   purpose: exactText("purpose").primaryKey(),
   value: text("value").notNull(),
 });
+
+/** Changes to pki files that the tables below do not show yet. A trigger on `names` adds them. */
+export const pgpQueue = pgTable(
+  "pgp_queue",
+  {
+    id: uuid("id").primaryKey().defaultRandom(),
+    name: exactText("name").$type<FoldedName>().notNull(),
+    fingerprint: exactText("fingerprint"),
+    /** A copy, so that a revocation is found even if the file has gone by then. */
+    pki: bytes("pki"),
+  },
+  (table) => [
+    index("pgp_queue_name").on(table.name),
+    index("pgp_queue_fingerprint").on(table.fingerprint),
+  ],
+);
+
+/** Each valid self-signature in each name's pki file, behind the component that it is about. */
+export const pgpParts = pgTable(
+  "pgp_parts",
+  {
+    position: integer("position").notNull(),
+    fingerprint: exactText("fingerprint").notNull(),
+    id: exactText("id").notNull(),
+    name: exactText("name")
+      .$type<FoldedName>()
+      .notNull()
+      .references(() => names.name, { onDelete: "cascade" }),
+    packets: bytes("packets").notNull(),
+  },
+  (table) => [
+    primaryKey({ columns: [table.fingerprint, table.id, table.name] }),
+    index("pgp_parts_name").on(table.name),
+  ],
+);
+
+/** Which keys bind a subkey. `keyId` is the subkey's, and `fingerprint` the primary key's. */
+export const pgpSubkeys = pgTable(
+  "pgp_subkeys",
+  {
+    claimedAt: timestamp("claimed_at", ZONED).notNull(),
+    backSigned: boolean("back_signed").notNull(),
+    fingerprint: exactText("fingerprint").notNull(),
+    subkey: exactText("subkey").notNull(),
+    keyId: exactText("key_id").notNull(),
+  },
+  (table) => [
+    primaryKey({ columns: [table.fingerprint, table.subkey] }),
+    index("pgp_subkeys_claims").on(table.keyId, table.backSigned.desc(), table.claimedAt),
+  ],
+);
+
+/** A key's revocations, which outlast the names that held it. */
+export const pgpRevocations = pgTable(
+  "pgp_revocations",
+  {
+    /** Counts only once no name holds the key. The trigger then raises it to that name's. */
+    expiresAt: timestamp("expires_at", ZONED).notNull(),
+    fingerprint: exactText("fingerprint").primaryKey(),
+    keyId: exactText("key_id").notNull(),
+    packets: bytes("packets").notNull(),
+    keyRevocation: bytes("key_revocation"),
+  },
+  (table) => [index("pgp_revocations_key_id").on(table.keyId, table.fingerprint)],
+);

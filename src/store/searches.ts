@@ -1,4 +1,4 @@
-import { and, asc, between, eq, gt, lt, type SQL, sql } from "drizzle-orm";
+import { and, asc, eq, gt, lt, type SQL, sql } from "drizzle-orm";
 import { Batcher } from "../protocol/batcher.js";
 import type { KeyChange } from "../protocol/key-change.js";
 import type { FoldedName } from "../protocol/name.js";
@@ -32,23 +32,6 @@ export class Searches {
 
   async hasNamesBelow(dnsKey: string, now: Date): Promise<boolean> {
     return (await this.#belowDnsKey.add({ dnsKey, now })) !== undefined;
-  }
-
-  /** The living name with the best copy of an OpenPGP key. */
-  async nameWithPgpKey(
-    { keyId, fingerprint }: { keyId: string; fingerprint: string | undefined },
-    now: Date,
-  ): Promise<FoldedName | undefined> {
-    const best = firstLiving(names.name, {
-      where: and(
-        between(names.pkiKeyId, keyId, keyId),
-        fingerprint ? between(names.pkiFingerprint, fingerprint, fingerprint) : undefined,
-      ),
-      orderBy: sql`${names.pkiKeyId} desc, ${names.pkiFingerprint} desc, ${names.pkiRank} desc`,
-      now: now.toISOString(),
-    });
-    const query = this.#orm.execute<{ name: FoldedName | null }>(sql`select ${best} as name`);
-    return (await withinDeadline(query))[0]?.name ?? undefined;
   }
 
   keyChanges(name: FoldedName, afterRevision: number, limit: number): Promise<KeyChange[]> {

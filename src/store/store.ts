@@ -4,6 +4,8 @@ import { Cleanup } from "./cleanup.js";
 import { Database, withinDeadline } from "./database.js";
 import { createLookups, type Lookups } from "./lookups.js";
 import { migrate } from "./migrate.js";
+import { PgpIndex } from "./pgp-index.js";
+import { PgpSearches } from "./pgp-searches.js";
 import { Registry } from "./registry.js";
 import { Searches } from "./searches.js";
 import { Standby } from "./standby.js";
@@ -15,6 +17,8 @@ export class Store {
   readonly searches: Searches;
   readonly writes: Writes;
   readonly registry: Registry;
+  readonly pgpIndex: PgpIndex;
+  readonly pgpSearches: PgpSearches;
   readonly cleanup: Cleanup;
   readonly standby: Standby;
   readonly feed: ChangeFeed;
@@ -37,6 +41,8 @@ export class Store {
     this.writes = new Writes(database, this.feed);
     this.registry = new Registry(database.general, this.feed);
     this.standby = new Standby(database.general);
+    this.pgpIndex = new PgpIndex(database.general);
+    this.pgpSearches = new PgpSearches(database.batches);
     this.cleanup = new Cleanup(database.general);
   }
 

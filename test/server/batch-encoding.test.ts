@@ -16,6 +16,7 @@ const found = fc.record({
   registrationId: bytes(16),
   revision,
   key: bytes(32, 64),
+  pkiRevocation: fc.option(bytes(80, 400)),
   scheme: fc.constantFrom("ed25519", "eddsa-blake2b"),
 });
 const refusal = fc.string().map((message) => new DensysError("name_not_found", message));

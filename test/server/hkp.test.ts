@@ -1,12 +1,11 @@
-import { writeFileSync } from "node:fs";
-import { join } from "node:path";
-import { expect, test } from "vitest";
+import * as openpgp from "openpgp";
+import { describe, expect, test } from "vitest";
 import { readOpenPgpKey } from "../../src/client/index.js";
-import { concat, fixture, hex } from "../support/files.js";
+import { framePacket, walkPackets } from "../../src/protocol/pki/packets.js";
+import { concat, fixture, hex, unhex } from "../support/files.js";
 import { rest } from "../support/interfaces.js";
-import { pgpKey, useGpg } from "../support/pgp.js";
+import { pgpKey } from "../support/pgp.js";
 import { uniqueName, useServer } from "../support/server.js";
-import { describeWith } from "../support/tools.js";
 
 const server = useServer();
 const lookup = (op, search) =>
@@ -26,8 +25,12 @@ test("the key comes without the bytes behind it, and a stranger's old copy never
   expect(await fetched(`0x${fingerprint.toLowerCase()}`)).toBe(hex(fixture("pki/alice.gpg")));
   await publish("owner", fixture("pki/revoked.gpg"));
   await publish("late copy", fixture("pki/revocation-stripped.gpg"));
-  for (const id of [fingerprint, fingerprint.slice(-16)])
-    expect(await fetched(`0x${id}`)).toBe(hex(fixture("pki/revoked.gpg")));
+  const packetsOf = (bytes) => new Set(walkPackets(bytes).map(({ body }) => hex(body)));
+  for (const id of [fingerprint, fingerprint.slice(-16)]) {
+    expect(packetsOf(unhex(await fetched(`0x${id}`)))).toEqual(
+      packetsOf(concat(fixture("pki/revoked.gpg"), fixture("pki/alice.gpg"))),
+    );
+  }
   expect(await (await lookup("index", "OWNER")).text()).toMatch(
     new RegExp(`^info:1:1\npub:${fingerprint}:22:255:\\d+:\\d*:r`),
   );
@@ -54,7 +57,7 @@ test("user IDs stay inside their field, and a name cannot pose as a fingerprint"
   ]);
 });
 
-test("nothing lists names, and nothing can be added", async () => {
+test("nothing lists names", async () => {
   const searches = [
     ["index", "own"],
     ["index", "%"],
@@ -66,36 +69,122 @@ test("nothing lists names, and nothing can be added", async () => {
   expect(await Promise.all(searches.map(async (query) => (await lookup(...query)).status))).toEqual(
     [404, 404, 404, 404, 400, 400],
   );
-  expect((await server.fetch("/pks/add", { method: "POST", body: "keytext=" })).status).toBe(405);
 });
 
-describeWith(["gpg", "dirmngr"], "gpg", () => {
-  const newGpg = useGpg();
-  function newReader() {
-    const reader = newGpg();
-    // Keeps dirmngr from looking for Tor or asking DNS.
-    writeFileSync(join(reader.home, "dirmngr.conf"), "no-use-tor\nstandard-resolver\n");
-    writeFileSync(join(reader.home, "gpg.conf"), `keyserver hkp://127.0.0.1:${server.port}\n`);
-    return reader;
+test("a name is found in every form that clients send it", async () => {
+  const names = ["dana+pgp@example.org", "dana pgp@example.org", "Dana Scully", "a+b c"];
+  const fingerprints = [];
+  for (const name of names) fingerprints.push(await publish(name, (await pgpKey()).exported));
+  const [dana, , scully, mixed] = fingerprints;
+  for (const [search, fingerprint] of [
+    ["dana+pgp@example.org", dana],
+    ["dana%20pgp@example.org", dana],
+    ["Dana%2Bpgp%40Example.org", dana],
+    ["%3Cdana%20pgp@example.org%3E", dana],
+    ["=%3Cdana+pgp@example.org%3E", dana],
+    ["Dana+S+%3Cdana%2Bpgp@example.org%3E", dana],
+    ["Dana+Scully", scully],
+    ["=Dana%20Scully", scully],
+    ["a%20b%20c", mixed],
+    [dana, dana],
+    [dana.slice(-16).toLowerCase(), dana],
+    [`0X${dana.match(/..../g).join("%20")}`, dana],
+  ]) {
+    const response = await server.fetch(`/pks/lookup?op=index&search=${search}`);
+    expect(await response.text(), search).toContain(`pub:${fingerprint}:`);
+  }
+});
+
+test("a user ID that the owner takes out of the only copy is not served", async () => {
+  const { identity, fingerprint, exported } = await pgpKey(undefined, [
+    { name: "A" },
+    { name: "B" },
+  ]);
+  const name = uniqueName();
+  await publish(name, exported);
+  const [primary, a, aSignature, , , ...subkey] = walkPackets(exported);
+  const pruned = [primary, a, aSignature, ...subkey].map(({ tag, body }) => framePacket(tag, body));
+  await server.client().put(name, "pki", concat(...pruned), identity);
+  expect((await (await lookup("index", `0x${fingerprint}`)).text()).match(/^uid:./gm)).toEqual([
+    "uid:A",
+  ]);
+});
+
+describe("a subkey", () => {
+  const generate = async (options) =>
+    (await openpgp.generateKey({ userIDs: [{ name: "S" }], format: "object", ...options }))
+      .privateKey;
+  const owners = async (subkey) =>
+    (await (await lookup("index", `0x${subkey.getFingerprint()}`)).text()).match(/(?<=^pub:)\w+/gm);
+
+  /** A stranger's key that binds the subkey, with the owner's back-signature if there is one. */
+  async function claim(subkey, keyFlags) {
+    const key = await generate({ subkeys: [] });
+    const binding = Object.assign(new openpgp.SignaturePacket(), {
+      signatureType: openpgp.enums.signature.subkeyBinding,
+      publicKeyAlgorithm: key.keyPacket.algorithm,
+      hashAlgorithm: openpgp.enums.hash.sha512,
+      keyFlags: [keyFlags],
+      embeddedSignature: subkey.bindingSignatures[0].embeddedSignature,
+    });
+    const bind = subkey.keyPacket;
+    await binding.sign(
+      key.keyPacket,
+      { key: key.keyPacket, bind },
+      new Date(),
+      false,
+      openpgp.config,
+    );
+    const packets = [framePacket(14, bind.write()), framePacket(2, binding.write())];
+    return publish(uniqueName(), concat(key.toPublic().write(), ...packets));
   }
 
-  test("receives, refreshes and searches", async () => {
-    const [owner, reader, name] = [newGpg(), newReader(), `Þóra+${uniqueName()} @example.org`];
-    const fingerprint = await owner.generate("Thora");
-    await publish(name, (await owner(["--export"])).bytes);
-    await reader(["--recv-keys", fingerprint]);
-    expect((await newReader()(["--recv-keys", fingerprint.slice(-16)])).stderr).toContain(
-      "imported: 1",
-    );
-
-    await owner(["--quick-add-uid", fingerprint, "Second Address"]);
-    expect(
-      (await rest(server.url).put(name, "pki", (await owner(["--export"])).bytes)).status,
-    ).toBe(202);
-    await reader(["--refresh-keys"]);
-    expect((await reader(["--list-keys"])).stdout).toContain("Second Address");
-    expect((await reader(["--with-colons", "--search-keys", name])).stdout).toContain(
-      `pub:${fingerprint}:`,
-    );
+  test("that signs leads to its owner alone, whoever claims it first", async () => {
+    const key = (await generate({ subkeys: [{ sign: true }] })).toPublic();
+    const [subkey] = key.subkeys;
+    await claim(subkey, 0x02);
+    expect(await owners(subkey)).toBe(null);
+    await claim(subkey, 0x0c);
+    const owner = await publish(uniqueName(), Buffer.from(key.write()));
+    await claim(subkey, 0x0c);
+    expect(await owners(subkey)).toEqual([owner]);
   });
+
+  test("that encrypts leads to every key that binds it", async () => {
+    const key = (await generate()).toPublic();
+    const stranger = await claim(key.subkeys[0], 0x0c);
+    const owner = await publish(uniqueName(), Buffer.from(key.write()));
+    expect(await owners(key.subkeys[0])).toEqual([stranger, owner]);
+  });
+});
+
+test("an upload of several keys updates those that a name holds, and is told of the others", async () => {
+  const [held, unknown, name] = [await pgpKey(), await pgpKey(), uniqueName()];
+  const send = (...keys) =>
+    server.fetch("/pks/add", {
+      method: "POST",
+      body: new URLSearchParams({
+        keytext: openpgp.armor(openpgp.enums.armor.publicKey, concat(...keys)),
+      }),
+    });
+  await publish(name, held.exported);
+  const newer = await held.exportAt(new Date());
+  const response = await send(unknown.exported, newer);
+  expect([response.status, await response.text()]).toEqual([
+    404,
+    expect.stringMatching(
+      `${unknown.fingerprint}: no name.*provision.*${held.fingerprint}: accepted`,
+    ),
+  ]);
+  expect((await rest(server.url).get(name, "pki")).content).toEqual(newer);
+  for (const [keys, status] of [
+    [[newer], 200],
+    [[held.exported], 409],
+    [[held.secret], 400],
+    [[Buffer.from("no key")], 400],
+    [Array(21).fill(newer), 413],
+  ]) {
+    expect((await send(...keys)).status).toBe(status);
+  }
+  expect((await server.fetch("/pks/add")).status).toBe(405);
 });

@@ -30,6 +30,7 @@ describe.each([
   ["expired and not yet swept", "-1 day", true],
 ])(`among ${COPIES} names of strangers that are %s`, (_state, lifetime, analyzed) => {
   let databaseUrl;
+  let subkey;
 
   beforeAll(async () => {
     const server = await launch();
@@ -51,6 +52,15 @@ describe.each([
           ) else jsonb_build_object('dns_key', 'home.' || label) end) as copy
           where names.name = 'modem.home'`;
       }
+      // As if they had been indexed, with a claim each to the same subkey.
+      await sql`truncate pgp_queue`;
+      await sql`
+        insert into pgp_parts select position, fingerprint, id, names.name, packets
+        from pgp_parts, names where names.name like 'copy%'`;
+      await sql`
+        insert into pgp_subkeys select now(), false, upper(md5(name)), subkey, key_id
+        from pgp_subkeys, names where name like 'copy%'`;
+      [{ subkey }] = await sql`select subkey from pgp_subkeys limit 1`;
       if (analyzed) await sql`analyze`;
     });
   });
@@ -66,7 +76,7 @@ describe.each([
       expect((await server.rpc.checkName({ name: "mоdem.home" })).status).toBe(Status.LOOK_ALIKE);
       await server.provision("rnodem.home");
       expect((await dnsQuery(server, "home.zone.test", "AAAA")).rcode).toBe("NOERROR");
-      for (const id of [fingerprint, fingerprint.slice(-16), `00${fingerprint.slice(2)}`]) {
+      for (const id of [fingerprint, fingerprint.slice(-16), subkey, `00${fingerprint.slice(2)}`]) {
         const { status } = await server.fetch(`/pks/lookup?op=get&search=0x${id}`);
         if (lifetime === "1 year") expect(status).toBe(id.startsWith("00") ? 404 : 200);
       }

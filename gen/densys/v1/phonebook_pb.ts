@@ -90,7 +90,7 @@ export type CheckNameResponse = Message<"densys.v1.CheckNameResponse"> & {
   reason: string;
 
   /**
-   * Set for a free ASCII name that looks like another ASCII name.
+   * Set for a free name that looks like another which it may coexist with.
    *
    * @generated from field: string warning = 3;
    */
@@ -140,7 +140,7 @@ export enum CheckNameResponse_Status {
   INVALID = 3,
 
   /**
-   * It looks like a provisioned name, and one of the two is not ASCII.
+   * It looks like a provisioned or blocked name, and the two may not coexist.
    *
    * @generated from enum value: STATUS_LOOK_ALIKE = 4;
    */
@@ -297,7 +297,7 @@ export type ProvisionResponse = Message<"densys.v1.ProvisionResponse"> & {
   record?: Record | undefined;
 
   /**
-   * Set when the name looks like another ASCII name.
+   * Set when the name looks like another which it may coexist with.
    *
    * @generated from field: string warning = 2;
    */
@@ -716,7 +716,8 @@ export type PutResponse = Message<"densys.v1.PutResponse"> & {
   revision: bigint;
 
   /**
-   * Set after a bare rotation: how long the previous key can undo it.
+   * Set after a bare rotation, to say how long the previous key can undo it, and when only the
+   * revocations in an unsigned pki upload were taken.
    *
    * @generated from field: string notice = 2;
    */

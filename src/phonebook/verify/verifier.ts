@@ -5,6 +5,8 @@ import { Batcher } from "../../protocol/batcher.js";
 import type { PublicKey } from "../../protocol/eddsa.js";
 import { DensysError, overloaded } from "../../protocol/errors.js";
 import { SIGNATURE_BYTES } from "../../protocol/limits.js";
+import type { KeyIndex } from "../../protocol/pki/key-index.js";
+import type { FoundRevocations, RevocationUpload } from "../../protocol/pki/revocation-upload.js";
 import type { PkiSummary } from "../../protocol/pki/summary.js";
 import type { AcceptedPki, PkiUpload } from "../../protocol/pki/upload.js";
 import { COSTLY_CHECK, MAX_QUEUED_CHECKS } from "../limits/capacity.js";
@@ -51,6 +53,15 @@ export class Verifier {
     return this.#offload(source, "summarizePki", file);
   }
 
+  findRevocations(source: string, upload: RevocationUpload): Promise<FoundRevocations | undefined> {
+    return this.#offload(source, "findRevocations", upload);
+  }
+
+  /** Charged to nobody: the file was paid for when it was stored. */
+  indexPki(file: Uint8Array): Promise<KeyIndex> {
+    return this.#run("indexPki", file);
+  }
+
   async close(): Promise<void> {
     await Promise.all([this.#pool.destroy(), this.#ed25519Pool.destroy()]);
   }
@@ -60,17 +71,19 @@ export class Verifier {
     task: Task,
     input: Parameters<Tasks[Task]>[0],
   ): Promise<Result<Task>> {
-    return this.#gate.allow<Result<Task>>(
-      "checks",
-      source,
-      COSTLY_CHECK,
-      async (): Promise<Result<Task>> => {
-        if (this.#pool.queueSize >= MAX_QUEUED_CHECKS) throw overloaded();
-        const outcome: Outcome<Result<Task>> = await this.#pool.run({ task, input });
-        if ("value" in outcome) return outcome.value;
-        throw new DensysError(outcome.reason, outcome.message);
-      },
+    return this.#gate.allow<Result<Task>>("checks", source, COSTLY_CHECK, () =>
+      this.#run(task, input),
     );
+  }
+
+  async #run<Task extends keyof Tasks>(
+    task: Task,
+    input: Parameters<Tasks[Task]>[0],
+  ): Promise<Result<Task>> {
+    if (this.#pool.queueSize >= MAX_QUEUED_CHECKS) throw overloaded();
+    const outcome: Outcome<Result<Task>> = await this.#pool.run({ task, input });
+    if ("value" in outcome) return outcome.value;
+    throw new DensysError(outcome.reason, outcome.message);
   }
 }
 

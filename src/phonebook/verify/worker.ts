@@ -1,5 +1,7 @@
 import { type PublicKey, verifySignature } from "../../protocol/eddsa.js";
 import { isRefusal, type Reason } from "../../protocol/errors.js";
+import { indexPki } from "../../protocol/pki/key-index.js";
+import { findRevocations } from "../../protocol/pki/revocation-upload.js";
 import { summarizePki } from "../../protocol/pki/summary.js";
 import { checkPkiUpload } from "../../protocol/pki/upload.js";
 
@@ -7,6 +9,8 @@ import { checkPkiUpload } from "../../protocol/pki/upload.js";
 
 const TASKS = {
   checkPkiUpload,
+  findRevocations,
+  indexPki,
   summarizePki,
   verify: (input: { key: PublicKey; message: Uint8Array; signature: Uint8Array }): boolean =>
     verifySignature(input.key, input.message, input.signature),

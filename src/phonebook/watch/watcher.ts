@@ -57,7 +57,9 @@ export class Watcher {
     const told = this.#told.get(name);
     if (!told || !version) return told === null && !version;
     return (
-      told.revision === version.revision && equalBytes(told.registrationId, version.registrationId)
+      told.revision === version.revision &&
+      Boolean(told.pkiRevocation) === Boolean(version.pkiRevocation) &&
+      equalBytes(told.registrationId, version.registrationId)
     );
   }
 
@@ -121,6 +123,12 @@ export class Watcher {
 }
 
 /** Without the files, which need not stay in memory. */
-function versionOf({ name, expiresAt, registrationId, revision }: Version): Version {
-  return { name, expiresAt, registrationId: Uint8Array.from(registrationId), revision };
+function versionOf({ name, expiresAt, registrationId, revision, pkiRevocation }: Version): Version {
+  return {
+    name,
+    expiresAt,
+    registrationId: Uint8Array.from(registrationId),
+    revision,
+    pkiRevocation: pkiRevocation && Uint8Array.from(pkiRevocation),
+  };
 }

@@ -2,7 +2,7 @@ import { hash } from "node:crypto";
 import { concatBytes, equalBytes } from "../../protocol/bytes.js";
 import { checkOwnerKey, type PublicKey, type Scheme } from "../../protocol/eddsa.js";
 import { DensysError, type Refusal } from "../../protocol/errors.js";
-import { checkSize, type FileName, ownerKeyOf } from "../../protocol/files.js";
+import { checkSize, type FileName, ownerKeyOf, pkiTooLarge } from "../../protocol/files.js";
 import { MAX_ARMORED_BYTES, SIGNATURE_BYTES, UNDO_DAYS } from "../../protocol/limits.js";
 import { startsWithKey } from "../../protocol/pki/layout.js";
 import { type Change, encodeStatement } from "../../protocol/statement.js";
@@ -70,12 +70,13 @@ export function checkShape(request: WriteRequest): void {
   if (request.kind === "bound") {
     checkSignatureLength(request.bound.signature);
     if ("newKeySignature" in request.change) checkSignatureLength(request.change.newKeySignature);
-    if ("content" in request.change) checkSize(request.change.content);
+    const { change } = request;
+    if ("content" in change) checkSize(change.content, "file" in change ? change.file : "key");
   } else if (request.kind === "bare") {
     checkSignatureLength(request.signature);
-    checkSize(request.content);
-  } else {
-    checkSize(request.content, MAX_ARMORED_BYTES);
+    checkSize(request.content, request.file);
+  } else if (request.content.length > MAX_ARMORED_BYTES) {
+    throw pkiTooLarge(request.content.length);
   }
 }
 

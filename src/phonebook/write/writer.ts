@@ -1,12 +1,14 @@
-import { unavailable } from "../../protocol/errors.js";
+import { hasReason, unavailable } from "../../protocol/errors.js";
 import { expiryAfterUse } from "../../protocol/expiry.js";
 import { type FoldedName, foldName } from "../../protocol/name.js";
 import { Turns } from "../../protocol/turns.js";
 import type { Entry } from "../../store/schema.js";
 import type { Context } from "../context.js";
+import { indexQueued } from "../keyserver/indexer.js";
 import { find, nameNotFound } from "../read.js";
 import { type Effect, effectOf } from "./apply.js";
 import { authorize, checkShape, type WriteRequest } from "./authorize.js";
+import { effectOfRevocations } from "./revoke.js";
 
 const MAX_ATTEMPTS = 50;
 
@@ -43,13 +45,30 @@ export class Writer {
     request: WriteRequest,
   ): Promise<Written | undefined> {
     const context = this.#context;
-    const authorized = await authorize(context, source, entry, request);
     const now = context.now();
-    const effect =
-      authorized === "repeat"
-        ? { patch: {} }
-        : await effectOf({ context, source, entry, authorized, now });
-    return this.#commit(entry, effect, now);
+    let effect: Effect | undefined;
+    try {
+      const authorized = await authorize(context, source, entry, request);
+      effect =
+        authorized === "repeat"
+          ? { patch: {} }
+          : await effectOf({ context, source, entry, authorized, now });
+    } catch (error) {
+      const mayRevoke = request.kind === "unsigned" || request.kind === "pki-body";
+      if (
+        mayRevoke &&
+        hasReason(error, "locked", "pki_not_newer", "invalid_content", "too_large")
+      ) {
+        effect = await effectOfRevocations(context, source, entry, request.content);
+      }
+      if (!effect) throw error;
+    }
+    const written = await this.#commit(entry, effect, now);
+    if (written && effect !== "delete-name" && "pki" in effect.patch) {
+      // The write stands even if this fails: the file stays in the queue for the next lookup.
+      await indexQueued(context, { name: entry.name }).catch(() => {});
+    }
+    return written;
   }
 
   /**

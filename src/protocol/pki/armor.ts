@@ -4,6 +4,8 @@ import { decodeText } from "../text.js";
 import { startsWithKey } from "./layout.js";
 
 const BEGIN = /-----BEGIN PGP (?:PUBLIC|PRIVATE|SECRET) KEY BLOCK-----/;
+/** How sq armours a revocation certificate. */
+const BEGIN_SIGNATURE = "-----BEGIN PGP SIGNATURE-----";
 const END = "-----END PGP";
 
 /**
@@ -12,7 +14,8 @@ const END = "-----END PGP";
  */
 export function dearmor(file: Uint8Array): Uint8Array {
   if (startsWithKey(file)) return file;
-  const blocks = decodeText(file).split(BEGIN).slice(1);
+  const text = decodeText(file);
+  const blocks = text.split(BEGIN.test(text) ? BEGIN : BEGIN_SIGNATURE).slice(1);
   if (blocks.length === 0) return file;
   return Uint8Array.from(blocks.flatMap((block) => [...decodeBlock(block)]));
 }

@@ -27,9 +27,7 @@ const ED25519_HEADERS: Record<number, Uint8Array[]> = {
 /** Reads the key that starts a binary pki file. */
 export function readCertificate(file: Uint8Array): Certificate {
   const { key, hasSecretKey } = layoutOf(file);
-  if (hasSecretKey) {
-    throw invalidPki("holds a secret key; send the output of gpg --export, and keep this private");
-  }
+  if (hasSecretKey) throw holdsSecretKey();
   const [primary, ...packets] = key;
   if (!primary) {
     throw invalidPki("does not start with a binary OpenPGP public key; make it with gpg --export");
@@ -43,15 +41,20 @@ export function readCertificate(file: Uint8Array): Certificate {
   if (!ED25519_HEADERS[version]?.some((known) => equalBytes(known, header))) {
     throw invalidPki("has a primary key that is not Ed25519; make one with the algorithm ed25519");
   }
-  const digest = (version === 4 ? sha1 : sha256)(hashedFormOfKey(body, version));
   return {
     version,
     ownerKey: body.subarray(-KEY_BYTES),
-    fingerprint: toHex(digest).toUpperCase(),
+    fingerprint: fingerprintOf(body),
     createdAt: new Date(new DataView(body.buffer, body.byteOffset).getUint32(1) * 1000),
     primary,
     packets,
   };
+}
+
+/** Of the body of a key or subkey packet. */
+export function fingerprintOf(body: Uint8Array): string {
+  const [version = 0] = body;
+  return toHex((version === 6 ? sha256 : sha1)(hashedFormOfKey(body, version))).toUpperCase();
 }
 
 /** The 16 hex digits that gpg calls the long key id. */
@@ -70,6 +73,10 @@ export function hashedFormOfKey(body: Uint8Array, version: number): Uint8Array {
     Uint8Array.from(version === 6 ? [0x9b, 0, 0, ...length] : [0x99, ...length]),
     body,
   );
+}
+
+export function holdsSecretKey(): Refusal {
+  return invalidPki("holds a secret key; send the output of gpg --export, and keep this private");
 }
 
 export function invalidPki(fault: string): Refusal {

@@ -1,6 +1,8 @@
 // OpenPGP packet framing (RFC 9580, section 4.2). OpenPGP.js throws on most bytes that follow a
 // key, and a pki file may have any, so we find the packets ourselves.
 
+import { concatBytes } from "../bytes.js";
+
 export const Tag = {
   signature: 2,
   secretKey: 5,
@@ -46,6 +48,24 @@ export function packetAt(bytes: Uint8Array, offset: number): Packet | undefined 
     body: bytes.subarray(first.start, first.end),
     end: last.end,
   };
+}
+
+/** A body behind its header. `legacy` asks for the older header, which gpg writes where it can. */
+export function framePacket(tag: number, body: Uint8Array, legacy = false): Uint8Array {
+  const { length } = body;
+  const size = length > 0xff ? [length >> 8, length & 0xff] : [length];
+  const header =
+    legacy && tag < 16 && length <= 0xffff
+      ? [0x80 | (tag << 2) | (size.length - 1), ...size]
+      : [0xc0 | tag, ...lengthBytes(length)];
+  return concatBytes(Uint8Array.from(header), body);
+}
+
+/** The length of a packet or a subpacket. */
+export function lengthBytes(length: number): number[] {
+  if (length < 192) return [length];
+  if (length < 8384) return [((length - 192) >> 8) + 192, (length - 192) & 0xff];
+  return [255, ...[24, 16, 8, 0].map((shift) => (length >> shift) & 0xff)];
 }
 
 /** Big-endian; bytes past the end count as zero. */

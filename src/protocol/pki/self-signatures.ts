@@ -1,7 +1,17 @@
 import { config, enums, PublicKeyPacket, SignaturePacket } from "openpgp";
 import { NO_BYTES, toHex } from "../bytes.js";
-import { type Certificate, hashedFormOfKey } from "./certificate.js";
-import { type Packet, Tag } from "./packets.js";
+import { type Certificate, fingerprintOf, hashedFormOfKey, keyIdOf } from "./certificate.js";
+import { Tag } from "./packets.js";
+import { isByAnotherKey, type Part, partsOf } from "./parts.js";
+import {
+  canonicalSignature,
+  Field,
+  fieldOf,
+  isIntact,
+  REVOCATION_TYPES,
+  readSignature,
+  type SignatureFields,
+} from "./signature-fields.js";
 
 /** A signature that the primary key really made over a part of its own certificate. */
 export interface SelfSignature {
@@ -16,6 +26,12 @@ export interface SelfSignature {
   createdAt: Date;
   /** How long after its creation the key that this signature describes expires, if ever. */
   keyLifetimeSeconds: number | null;
+  /** In canonical form, whatever was done to it on its way here. */
+  part: Part;
+  /** Whether gpg would accept it in the form that it came in. */
+  isIntact: boolean;
+  /** For a subkey's binding. In a back-signature the subkey agrees to it, as one that signs must. */
+  binding?: "back-signed" | "lacks-back-signature" | "one-sided";
 }
 
 const { signature: Type, hash: Hash } = enums;
@@ -38,39 +54,36 @@ const TYPES: Record<SelfSignature["subject"], enums.signature[]> = {
   userId: CERTIFICATIONS,
   userAttribute: CERTIFICATIONS,
 };
-const REVOCATIONS = [Type.keyRevocation, Type.subkeyRevocation, Type.certRevocation];
 const STRONG_HASHES = [Hash.sha256, Hash.sha384, Hash.sha512, Hash.sha3_256, Hash.sha3_512];
 
+const SIGNS_DATA = 0x02;
+/** Bounds the work on a binding that a stranger has stuffed with them. */
+const MAX_BACK_SIGNATURES = 2;
+
 /** Verifies every signature. OpenPGP.js's `readKey` verifies none. */
-export async function selfSignaturesOf(certificate: Certificate): Promise<SelfSignature[]> {
-  const primary = new PublicKeyPacket();
-  await primary.read(certificate.primary.body);
+export function selfSignaturesOf(certificate: Certificate): Promise<SelfSignature[]> {
+  return verifyParts(certificate, partsOf(certificate.packets));
+}
+
+export async function verifyParts(key: Certificate, parts: Part[]): Promise<SelfSignature[]> {
+  const primary = await readKeyPacket(key.primary.body);
   const found: SelfSignature[] = [];
-  let component: Packet | undefined;
-  for (const packet of certificate.packets) {
-    if (SUBJECTS[packet.tag]) component = packet;
-    if (packet.tag !== Tag.signature) continue;
-    // Other people's certifications and plain junk are allowed; they just count for nothing.
-    const signature = await verify(primary, component, packet).catch(() => undefined);
+  // Other people's certifications and plain junk are allowed; they just count for nothing.
+  for (const part of parts.filter((candidate) => !isByAnotherKey(candidate, key))) {
+    const signature = await verifyPart(key, primary, part).catch(() => undefined);
     if (signature) found.push(signature);
   }
   return found;
 }
 
-async function verify(
+async function verifyPart(
+  key: Certificate,
   primary: PublicKeyPacket,
-  lastComponent: Packet | undefined,
-  packet: Packet,
+  { component, signature }: Part,
 ): Promise<SelfSignature | undefined> {
-  const signature = new SignaturePacket();
-  signature.read(packet.body);
-  const { signatureType: type, hashAlgorithm, created, signatureData } = signature;
-  if (type === null || hashAlgorithm === null || !created || !signatureData) return undefined;
-
-  // A revocation certificate that was simply appended stands after the last subkey.
-  const component = TYPES.key.includes(type) ? undefined : lastComponent;
+  const fields = readSignature(signature);
   const subject = (component && SUBJECTS[component.tag]) ?? "key";
-  if (!TYPES[subject].includes(type)) return undefined;
+  if (!TYPES[subject].includes(fields.type)) return undefined;
 
   // Raw bytes stand in for parsed packets: a subkey may use an algorithm that OpenPGP.js does not
   // know, and a user ID need not be UTF-8.
@@ -81,23 +94,73 @@ async function verify(
     bind: raw,
     [subject === "userId" ? "userID" : "userAttribute"]: raw,
   };
+  const { keyExpirationTime } = await verify(canonicalSignature(fields, key), primary, signed);
+
+  const isBinding = fields.type === Type.subkeyBinding;
+  const back = isBinding ? await backSignatureOf(fields, body, signed) : undefined;
+  const signs = isBinding && (fieldOf(fields.hashed, Field.keyFlags)?.[0] ?? 0) & SIGNS_DATA;
+  const binding = back ? "back-signed" : signs ? "lacks-back-signature" : "one-sided";
+  const unhashedBack = fieldOf(fields.hashed, Field.backSignature) ? undefined : back;
+  return {
+    id: `${subject} ${toHex(body)} ${toHex(fields.head)}`,
+    subject,
+    component: toHex(body),
+    isRevocation: REVOCATION_TYPES.includes(fields.type),
+    isStrong: STRONG_HASHES.includes(fields.hashAlgorithm),
+    createdAt: new Date(fields.createdAt * 1000),
+    keyLifetimeSeconds: keyExpirationTime || null,
+    part: { component, signature: canonicalSignature(fields, key, unhashedBack) },
+    isIntact: isIntact(fields, keyIdOf(key.fingerprint)) && binding !== "lacks-back-signature",
+    binding: isBinding ? binding : undefined,
+  };
+}
+
+/** The binding's valid back-signature, in canonical form. */
+async function backSignatureOf(
+  { hashed, unhashed }: SignatureFields,
+  subkey: Uint8Array,
+  signed: object,
+): Promise<Uint8Array | undefined> {
+  const embedded = [...hashed, ...unhashed].filter(({ type }) => type === Field.backSignature);
+  for (const { data } of embedded.slice(0, MAX_BACK_SIGNATURES)) {
+    const fields = readSignature(data);
+    if (fields.type !== Type.keyBinding) continue;
+    const body = canonicalSignature(fields, { fingerprint: fingerprintOf(subkey) });
+    const verified = readKeyPacket(subkey).then((signer) => verify(body, signer, signed));
+    if (await verified.catch(() => undefined)) return body;
+  }
+  return undefined;
+}
+
+/** Throws unless `signer` made the signature. */
+async function verify(
+  body: Uint8Array,
+  signer: PublicKeyPacket,
+  signed: object,
+): Promise<SignaturePacket> {
+  const signature = new SignaturePacket();
+  signature.read(body);
   // We ask who signed, not whether to rely on it. So dates, notations and designated revokers,
   // which OpenPGP.js turns down, do not matter. The hashed bytes still cover them.
   signature.revocationKeyClass = null;
   const knownNotations = signature.rawNotations.map(({ name }) => name);
   const anyDate = null as unknown as Date;
-  await signature.verify(primary, type, signed, anyDate, false, {
-    ...config,
-    knownNotations,
-  });
+  await signature.verify(
+    signer,
+    signature.signatureType as enums.signature,
+    signed,
+    anyDate,
+    false,
+    {
+      ...config,
+      knownNotations,
+    },
+  );
+  return signature;
+}
 
-  return {
-    id: `${subject} ${toHex(body)} ${toHex(signatureData)}`,
-    subject,
-    component: toHex(body),
-    isRevocation: REVOCATIONS.includes(type),
-    isStrong: STRONG_HASHES.includes(hashAlgorithm),
-    createdAt: created,
-    keyLifetimeSeconds: signature.keyExpirationTime || null,
-  };
+async function readKeyPacket(body: Uint8Array): Promise<PublicKeyPacket> {
+  const packet = new PublicKeyPacket();
+  await packet.read(body);
+  return packet;
 }

@@ -18,14 +18,14 @@ export interface PkiUpload {
 export interface AcceptedPki {
   content: Uint8Array;
   fingerprint: string;
-  /** Among copies of one key under several names, the keyserver serves the highest. */
+  /** Among copies of one key under several names, a lookup counts as a use of the highest. */
   rank: number;
 }
 
 /** Applies every rule on pki content, and returns what to store. */
 export async function checkPkiUpload(upload: PkiUpload): Promise<AcceptedPki> {
   const content = upload.signed ? upload.content : dearmor(upload.content);
-  checkSize(content);
+  checkSize(content, "pki");
   const certificate = readCertificate(content);
   if (!equalBytes(certificate.ownerKey, upload.ownerKey)) {
     throw invalidPki(
@@ -43,11 +43,11 @@ export async function checkPkiUpload(upload: PkiUpload): Promise<AcceptedPki> {
 }
 
 /**
- * Anyone can publish an old or pruned copy of a key under a name of their own. No such copy
- * outranks the owner's latest: a key revocation counts most, then other revocations, then the
+ * Guesses which copy is the owner's latest, as opposed to a stranger's old or pruned one: a key
+ * revocation counts most, then other revocations, then the
  * newest self-signature, then the number of signed parts.
  */
-function rankOf(signatures: SelfSignature[]): number {
+export function rankOf(signatures: SelfSignature[]): number {
   const parts = (list: SelfSignature[]): number => new Set(list.map((s) => s.component)).size;
   const revocations = signatures.filter(({ isRevocation }) => isRevocation);
   const revoked = revocations.some(({ subject }) => subject === "key") ? 1 : 0;
@@ -70,6 +70,12 @@ async function checkNewerExport(
   const storedCertificate = stored && readCertificate(stored);
   const kept = storedCertificate ? await selfSignaturesOf(storedCertificate) : [];
   const fresh = offered.filter(({ id }) => !kept.some((old) => old.id === id));
+  if (
+    stored &&
+    offered.some((s) => !s.isIntact && kept.every((old) => old.isIntact || old.id !== s.id))
+  ) {
+    throw notNewer("has a self-signature that was tampered with");
+  }
 
   if (storedCertificate) {
     if (storedCertificate.fingerprint !== certificate.fingerprint) {

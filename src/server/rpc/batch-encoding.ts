@@ -31,8 +31,9 @@ function encode(result: FoundFile | Refusal): Uint8Array {
     const message = create(LookupResultSchema, toLookupResult(result));
     return new BinaryWriter().bytes(toBinary(LookupResultSchema, message)).finish();
   }
-  const { content, proof, registrationId, revision, key, scheme } = result;
-  const out = new BackwardWriter(content.length + 200);
+  const { content, proof, registrationId, revision, key, scheme, pkiRevocation } = result;
+  const out = new BackwardWriter(content.length + (pkiRevocation?.length ?? 0) + 200);
+  if (pkiRevocation) out.bytes(7, pkiRevocation);
   out
     .number(6, WIRE_SCHEMES[scheme])
     .bytes(5, ownerKeyOf(key))

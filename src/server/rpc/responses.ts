@@ -59,6 +59,7 @@ export function toGetResponse(file: FoundFile): Init<typeof GetResponseSchema> {
     revision: BigInt(file.revision),
     ownerKey: ownerKeyOf(file.key),
     scheme: WIRE_SCHEMES[file.scheme],
+    pkiRevocation: file.pkiRevocation ?? undefined,
   };
 }
 
@@ -81,6 +82,7 @@ export function toRecord(
     key: toStoredFile(entry, "key"),
     pki: toStoredFile(entry, "pki"),
     gua: toStoredFile(entry, "gua"),
+    pkiRevocation: entry.pkiRevocation ?? undefined,
     locked: entry.locked,
     createTime: timestampFromDate(entry.createdAt),
     expireTime: timestampFromDate(entry.expiresAt),

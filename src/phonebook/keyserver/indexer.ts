@@ -1,0 +1,59 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { hasReason } from "../../protocol/errors.js";
+import { expiryAfterUse } from "../../protocol/expiry.js";
+import { mergeRevocations } from "../../protocol/pki/revocations.js";
+import type { QueueFilter } from "../../store/pgp-index.js";
+import type { Context } from "../context.js";
+
+// The database queues every change to a pki file, whoever makes it: this server, one of an earlier
+// release, a migration or a restored backup. Any server may take a change from the queue.
+
+const FILES_PER_STEP = 16;
+const POLL_MS = 5000;
+
+/** Indexes a few queued files, and says whether more may be waiting. */
+export async function indexQueued(context: Context, filter?: QueueFilter): Promise<boolean> {
+  const { store, verifier, now } = context;
+  const changes = await store.pgpIndex.queued(filter, FILES_PER_STEP);
+  for (const change of changes) {
+    const index = change.pki && (await verifier.indexPki(change.pki).catch(unlessUnreadable));
+    // Before the change leaves the queue, so that no crash can lose a revocation.
+    if (index) await keepRevocations(context, index);
+    await store.pgpIndex.apply(change, index, now());
+  }
+  return changes.length === FILES_PER_STEP;
+}
+
+export async function keepRevocations(
+  { store, now }: Context,
+  { fingerprint, revocations }: { fingerprint: string; revocations: Uint8Array | null },
+): Promise<void> {
+  if (!revocations) return;
+  await store.pgpIndex.keepRevocations(fingerprint, expiryAfterUse(now()), (kept) =>
+    mergeRevocations(kept, revocations),
+  );
+}
+
+/** Empties the queue, and looks again every few seconds until `signal` aborts. */
+export async function indexContinually(
+  context: Context,
+  signal: AbortSignal,
+  report: (error: unknown) => void,
+): Promise<void> {
+  for (let more = false; !signal.aborted; ) {
+    try {
+      if (!more) await sleep(POLL_MS, undefined, { signal, ref: false });
+      more = await indexQueued(context);
+    } catch (error) {
+      more = false;
+      // Requests and readiness checks tell of a database that is away.
+      if (!signal.aborted && !hasReason(error, "unavailable")) report(error);
+    }
+  }
+}
+
+/** One file that is no key must not hold up the queue. */
+function unlessUnreadable(error: unknown): null {
+  if (hasReason(error, "invalid_content")) return null;
+  throw error;
+}

@@ -1,0 +1,69 @@
+import { DensysError, hasReason, isRefusal, type Refusal } from "../../protocol/errors.js";
+import type { FoldedName } from "../../protocol/name.js";
+import { type SentKey, splitKeyring } from "../../protocol/pki/keyring.js";
+import type { Context } from "../context.js";
+import { useRevocations } from "./find.js";
+import { keepRevocations } from "./indexer.js";
+
+/** Strangers decide how many names hold a key. The most outdated copies go first. */
+const MAX_NAMES_UPDATED = 16;
+
+/** What came of one key. It holds no names, since nothing may list them. */
+export interface Receipt {
+  id: string;
+  outcome: string | Refusal;
+}
+
+/** The operations that an upload is made of, each behind its limits. */
+interface Limited {
+  search<T>(work: () => Promise<T>): Promise<T>;
+  write(name: FoldedName, content: Uint8Array): Promise<unknown>;
+}
+
+export async function receivePgpKeys(
+  context: Context,
+  source: string,
+  keyring: Uint8Array,
+  limited: Limited,
+): Promise<Receipt[]> {
+  const receipts: Receipt[] = [];
+  for (const key of splitKeyring(keyring)) {
+    receipts.push({ id: key.id, outcome: await receive(context, source, key, limited) });
+  }
+  return receipts;
+}
+
+async function receive(
+  context: Context,
+  source: string,
+  { id, content }: SentKey,
+  { search, write }: Limited,
+): Promise<string | Refusal> {
+  const { holders, stored } = await search(async () => {
+    const holders = await context.store.pgpSearches.holders(id, context.now(), MAX_NAMES_UPDATED);
+    return { holders, stored: holders[0]?.pki ?? (await useRevocations(context, id, false)) };
+  });
+  if (!stored) return notHeld();
+  // First, so that a revocation gets through whatever becomes of the names.
+  const found = await context.verifier.findRevocations(source, { content, stored });
+  if (found) await keepRevocations(context, found);
+
+  const refusals: Refusal[] = [];
+  for (const { name } of holders) {
+    await write(name, content).catch((error) => {
+      if (!isRefusal(error) || hasReason(error, "rate_limited", "unavailable")) throw error;
+      refusals.push(hasReason(error, "name_not_found") ? notHeld() : error);
+    });
+  }
+  const accepted = holders.length - refusals.length;
+  if (accepted > 0) return `accepted for ${accepted} of ${holders.length} names tried`;
+  if (found && (found.isNews || holders.length === 0)) return "the keyserver serves the revocation";
+  return refusals[0] ?? notHeld();
+}
+
+function notHeld(): Refusal {
+  return new DensysError(
+    "name_not_found",
+    "no name holds this key; provision a name with its Ed25519 primary key (on the page /prov, or with densys provision), then POST the key to /<name>/pki",
+  );
+}

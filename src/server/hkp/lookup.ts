@@ -1,0 +1,95 @@
+import { concatBytes, NO_BYTES } from "../../protocol/bytes.js";
+import { DensysError } from "../../protocol/errors.js";
+import { readCertificate, userIdsOf } from "../../protocol/pki/certificate.js";
+import { partsOf, writePart } from "../../protocol/pki/parts.js";
+import { KEY_REVOCATION } from "../../protocol/pki/signature-fields.js";
+import type { PkiSummary } from "../../protocol/pki/summary.js";
+import { type Request, type Response, sendError, sendText } from "../http/exchange.js";
+import type { Services } from "../services.js";
+import { readingsOf } from "./search.js";
+
+/** `/pks/lookup`: the part of the HTTP Keyserver Protocol that fetches and finds keys. */
+export async function serveLookup(
+  { phonebook, sources, telemetry }: Services,
+  request: Request,
+  response: Response,
+  query: string,
+): Promise<void> {
+  const startedAt = performance.now();
+  try {
+    const { operation, search } = parseQuery(query);
+    const source = sources.of(request);
+    const keys = await phonebook.findPgpKeys(source, readingsOf(search));
+    if (!keys[0]) {
+      throw new DensysError(
+        "file_not_found",
+        "no such key; search by an exact name, or by 0x and a fingerprint or 16-digit key id",
+      );
+    }
+    if (operation === "get") {
+      const text = await armorKey(concatBytes(certificatesForGpg(request, keys[0]), ...keys));
+      sendText(response, 200, text, { "content-type": "application/pgp-keys" });
+    } else {
+      const found = await Promise.all(keys.map((key) => phonebook.summarizePki(source, key)));
+      const lines = found.map((key) => formatKey(key, phonebook.now()));
+      sendText(response, 200, [`info:1:${keys.length}`, ...lines].join("\n"));
+    }
+    telemetry.finished("hkp", "lookup", startedAt);
+  } catch (error) {
+    sendError(response, error);
+    telemetry.finished("hkp", "lookup", startedAt, error);
+  }
+}
+
+function parseQuery(query: string): { operation: string; search: string } {
+  // A "+" may mean itself or a space; `readingsOf` tries both.
+  const parameters = new URLSearchParams(query.replaceAll("+", "%2B"));
+  const operation = parameters.get("op") ?? "";
+  const search = parameters.get("search");
+  if (search && ["get", "index", "vindex"].includes(operation)) return { operation, search };
+  throw new DensysError(
+    "malformed_request",
+    "this keyserver answers op=get and op=index; send one of them with search=",
+  );
+}
+
+/**
+ * GnuPG, unless its distributor has patched it, skips a key without a user ID, but it applies a
+ * revocation that stands before the key. Other programs stumble over that. GnuPG sends no
+ * User-Agent, and is known by that and its Pragma header.
+ */
+function certificatesForGpg({ headers }: Request, bytes: Uint8Array): Uint8Array {
+  if (headers["user-agent"] || headers.pragma !== "no-cache") return NO_BYTES;
+  const key = readCertificate(bytes);
+  if (userIdsOf(key).length > 0) return NO_BYTES;
+  const revocations = partsOf(key.packets).filter(
+    ({ signature }) => signature[1] === KEY_REVOCATION,
+  );
+  return concatBytes(...revocations.map(writePart));
+}
+
+async function armorKey(key: Uint8Array): Promise<string> {
+  const { armor, enums } = await import("openpgp");
+  // GnuPG 2.2 misreads some armour that lacks the checksum line.
+  return armor(enums.armor.publicKey, key, undefined, undefined, undefined, true);
+}
+
+function formatKey(key: PkiSummary, now: Date): string {
+  const seconds = (date: Date | null): string => (date ? String(date.getTime() / 1000) : "");
+  const flags = (key.revoked ? "r" : "") + (key.expiresAt && key.expiresAt <= now ? "e" : "");
+  return [
+    `pub:${key.fingerprint}:${key.algorithm}:255:${seconds(key.createdAt)}:${seconds(key.expiresAt)}:${flags}`,
+    ...key.userIds.map(
+      (uid) => `uid:${escapeField(uid.text)}:${seconds(uid.createdAt)}::${uid.revoked ? "r" : ""}`,
+    ),
+  ].join("\n");
+}
+
+function escapeField(bytes: Uint8Array): string {
+  return Buffer.from(bytes)
+    .toString("latin1")
+    .replace(
+      /[^ -~]|[:%]/g,
+      (c) => `%${c.charCodeAt(0).toString(16).toUpperCase().padStart(2, "0")}`,
+    );
+}
