@@ -8,9 +8,9 @@ export function isFileName(text: string): text is FileName {
   return (FILE_NAMES as readonly string[]).includes(text);
 }
 
-export function checkSize(content: Uint8Array, file?: FileName | number): void {
-  if (content.length <= (typeof file === "number" ? file : MAX_FILE_BYTES)) return;
-  if (file === "pki" || typeof file === "number") throw pkiTooLarge(content.length);
+export function checkSize(content: Uint8Array, file: FileName): void {
+  if (content.length <= MAX_FILE_BYTES) return;
+  if (file === "pki") throw pkiTooLarge(content.length);
   throw new DensysError(
     "too_large",
     `the content is ${content.length} bytes; shorten it to ${MAX_FILE_BYTES}`,
