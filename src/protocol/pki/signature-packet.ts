@@ -7,11 +7,12 @@ import { verifySignature } from "../eddsa.js";
 import { SIGNATURE_BYTES } from "../limits.js";
 import { type Certificate, hashedFormOfKey, keyIdOf } from "./certificate.js";
 import { type Packet, readNumber, Tag } from "./packets.js";
+import { Field, readSignature, type Subpacket } from "./signature-fields.js";
 
 // The little that a client has to know of signatures (RFC 9580, section 5.2). OpenPGP.js, which
 // the server uses, is larger than the rest of the library and the pages together.
 
-export const KEY_REVOCATION = 0x20;
+export { KEY_REVOCATION } from "./signature-fields.js";
 
 export interface SignatureFields {
   version: number;
@@ -24,7 +25,6 @@ export interface SignatureFields {
   rest: Uint8Array;
 }
 
-const Subpacket = { issuerKeyId: 16, issuerFingerprint: 33 } as const;
 const LEGACY_EDDSA = 22;
 const HASHES: Partial<Record<number, (data: Uint8Array) => Uint8Array>> = {
   2: sha1,
@@ -38,20 +38,10 @@ const HASHES: Partial<Record<number, (data: Uint8Array) => Uint8Array>> = {
 
 /** Nothing unless the packet is a signature of version 4 or 6. */
 export function signatureFieldsOf({ tag, body }: Packet): SignatureFields | undefined {
-  const [version, type = 0] = body;
-  if (tag !== Tag.signature || (version !== 4 && version !== 6)) return undefined;
-  const size = version === 6 ? 4 : 2;
-  const hashedEnd = 4 + size + readNumber(body, 4, size);
-  const unhashedEnd = hashedEnd + size + readNumber(body, hashedEnd, size);
-  if (unhashedEnd > body.length) return undefined;
-  const areas = [body.subarray(4 + size, hashedEnd), body.subarray(hashedEnd + size, unhashedEnd)];
-  return {
-    version,
-    type,
-    issuers: areas.flatMap(issuersIn),
-    hashed: body.subarray(0, hashedEnd),
-    rest: body.subarray(unhashedEnd),
-  };
+  if (tag !== Tag.signature) return undefined;
+  const { version, type, hashed, unhashed, head, tail } = readSignature(body);
+  if ((version !== 4 && version !== 6) || tail.length === 0) return undefined;
+  return { version, type, issuers: issuersIn([...hashed, ...unhashed]), hashed: head, rest: tail };
 }
 
 /** Whether the primary key made this signature over itself alone, as it does a revocation. */
@@ -94,23 +84,10 @@ function fromIntegers(material: Uint8Array): Uint8Array {
   return signature;
 }
 
-function issuersIn(area: Uint8Array): string[] {
-  const issuers: string[] = [];
-  for (let offset = 0; offset < area.length; ) {
-    const [start, length] = subpacketAt(area, offset);
-    offset = start + length;
-    const type = readNumber(area, start, 1) & 0x7f;
-    if (type !== Subpacket.issuerKeyId && type !== Subpacket.issuerFingerprint) continue;
+function issuersIn(subpackets: Subpacket[]): string[] {
+  return subpackets.flatMap(({ type, data }) => {
+    if (type !== Field.issuerKeyId && type !== Field.issuerFingerprint) return [];
     // A fingerprint follows its key's version.
-    const id = area.subarray(start + (type === Subpacket.issuerKeyId ? 1 : 2), offset);
-    issuers.push(keyIdOf(toHex(id).toUpperCase()));
-  }
-  return issuers;
-}
-
-function subpacketAt(area: Uint8Array, offset: number): [start: number, length: number] {
-  const first = readNumber(area, offset, 1);
-  if (first < 192) return [offset + 1, first];
-  if (first < 255) return [offset + 2, readNumber(area, offset, 2) - (192 << 8) + 192];
-  return [offset + 5, readNumber(area, offset + 1, 4)];
+    return keyIdOf(toHex(data.subarray(type === Field.issuerKeyId ? 0 : 1)).toUpperCase());
+  });
 }
