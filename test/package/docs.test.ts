@@ -86,7 +86,7 @@ test("every link leads somewhere", () => {
       const path = join(dirname(page), target);
       expect(existsSync(repoPath(path)), `${page}: ${target}`).toBe(true);
       if (anchor)
-        expect(read(path)).toMatch(new RegExp(`^#+ ${anchor.replaceAll("-", " ")}$`, "im"));
+        expect(read(path)).toMatch(new RegExp(`^#+ ${anchor.replaceAll("-", "[- ]")}$`, "im"));
     }
   }
 });
