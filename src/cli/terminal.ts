@@ -65,15 +65,18 @@ export async function agrees(question: string): Promise<boolean> {
   return input ? askYesOrNo(input, question).finally(() => input.destroy()) : false;
 }
 
-export async function askPassphrase(): Promise<string> {
+export async function askPassphrase(prompt = "Passphrase"): Promise<string> {
+  const answer = await askHidden(prompt);
+  if (answer !== undefined) return answer;
+  throw new UsageError("a passphrase is needed; use --passphrase-file, or set DENSYS_PASSPHRASE");
+}
+
+/** One line, typed without an echo. Undefined where there is no terminal. */
+export async function askHidden(prompt: string): Promise<string | undefined> {
   const input = openTerminal();
-  if (!input) {
-    throw new UsageError(
-      "the key has a passphrase; use --passphrase-file, or set DENSYS_PASSPHRASE",
-    );
-  }
+  if (!input) return undefined;
   const answer = ask(input, "", new Writable({ write: (_chunk, _encoding, next) => next() }));
-  process.stderr.write("Passphrase: ");
+  process.stderr.write(`${printable(prompt)}: `);
   try {
     return await answer;
   } finally {
