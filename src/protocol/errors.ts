@@ -25,6 +25,8 @@ export const REASONS: Record<Reason, { status: number; code: Code }> = {
   rotation_refused: { status: 409, code: Code.FailedPrecondition },
   nothing_to_undo: { status: 409, code: Code.FailedPrecondition },
   pki_not_newer: { status: 409, code: Code.FailedPrecondition },
+  recovery_key_set: { status: 409, code: Code.FailedPrecondition },
+  no_recovery_key: { status: 409, code: Code.FailedPrecondition },
   precondition_failed: { status: 412, code: Code.FailedPrecondition },
   too_large: { status: 413, code: Code.ResourceExhausted },
   rate_limited: { status: 429, code: Code.ResourceExhausted },

@@ -29,16 +29,27 @@ export interface Binding {
 
 /** The bytes that a bound signature covers, as docs/statements.md lays them out. */
 export function encodeStatement(binding: Binding, change: Change): Uint8Array {
-  checkBinding(binding);
   if ("content" in change) checkSize(change.content, "file" in change ? change.file : "key");
+  return layOut(binding, "revision", binding.revision, fieldsOf(change));
+}
+
+export type Fields = [operation: Operation, file: number, content: Uint8Array];
+
+/** The layout that every statement has. Its operation says which of the name's numbers it holds. */
+export function layOut(
+  binding: Omit<Binding, "revision">,
+  numbering: "revision" | "recovery counter",
+  number: number,
+  [operation, file, content]: Fields,
+): Uint8Array {
+  checkBinding(binding.registrationId, numbering, number);
   const name = toBytes(binding.name);
-  const [operation, file, content] = fieldsOf(change);
   return concatBytes(
     PREFIX,
     Uint8Array.of(name.length),
     name,
     binding.registrationId,
-    numberToBytesBE(binding.revision, 8),
+    numberToBytesBE(number, 8),
     Uint8Array.of(operation, file),
     numberToBytesBE(content.length, 2),
     content,
@@ -49,7 +60,7 @@ export function looksLikeStatement(message: Uint8Array): boolean {
   return equalBytes(message.subarray(0, PREFIX.length), PREFIX);
 }
 
-function fieldsOf(change: Change): [operation: Operation, file: number, content: Uint8Array] {
+function fieldsOf(change: Change): Fields {
   switch (change.operation) {
     case "put":
       return [Operation.PUT, WIRE_FILES[change.file], change.content];
@@ -68,17 +79,17 @@ function fieldsOf(change: Change): [operation: Operation, file: number, content:
   }
 }
 
-function checkBinding({ registrationId, revision }: Binding): void {
+function checkBinding(registrationId: Uint8Array, numbering: string, number: number): void {
   if (registrationId.length !== REGISTRATION_ID_BYTES) {
     throw new DensysError(
       "malformed_request",
       `the registration id is ${registrationId.length} bytes; send the name's ${REGISTRATION_ID_BYTES}`,
     );
   }
-  if (!Number.isSafeInteger(revision) || revision < 0) {
+  if (!Number.isSafeInteger(number) || number < 0) {
     throw new DensysError(
       "malformed_request",
-      "the revision is out of range; send the name's current revision plus one",
+      `the ${numbering} is out of range; send the name's current ${numbering} plus one`,
     );
   }
 }

@@ -10,6 +10,7 @@ import { REASONS, type Reason } from "./errors.js";
 import type { FileName } from "./files.js";
 import type { KeyChange } from "./key-change.js";
 import type { Proof } from "./proof.js";
+import type { RecoveryOperation } from "./recovery-change.js";
 
 // The code's words for the schema's enums. Servers and clients translate through these tables.
 
@@ -29,6 +30,13 @@ export const WIRE_KEY_CHANGES: Record<KeyChange["kind"], KeyChange_Kind> = {
   bound: KeyChange_Kind.BOUND_ROTATION,
   bare: KeyChange_Kind.BARE_ROTATION,
   undo: KeyChange_Kind.UNDO,
+};
+
+export const WIRE_RECOVERY_OPERATIONS: Record<RecoveryOperation, Operation> = {
+  set: Operation.SET_RECOVERY_KEY,
+  replace: Operation.REPLACE_RECOVERY_KEY,
+  remove: Operation.REMOVE_RECOVERY_KEY,
+  recover: Operation.RECOVER,
 };
 
 export const WIRE_REASONS = Object.fromEntries(

@@ -6,7 +6,7 @@ import type { GenEnum, GenFile, GenMessage, GenService } from "@bufbuild/protobu
 import { enumDesc, fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
 import type { Refusal } from "./error_pb.js";
 import { file_densys_v1_error } from "./error_pb.js";
-import type { File, KeyChange, Proof, Record, Scheme } from "./record_pb.js";
+import type { File, KeyChange, Proof, Record, RecoveryChange, Scheme } from "./record_pb.js";
 import { file_densys_v1_record } from "./record_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file densys/v1/phonebook.proto.
  */
 export const file_densys_v1_phonebook: GenFile = /*@__PURE__*/
-  fileDesc("ChlkZW5zeXMvdjEvcGhvbmVib29rLnByb3RvEglkZW5zeXMudjEiTgoOQm91bmRTaWduYXR1cmUSFwoPcmVnaXN0cmF0aW9uX2lkGAEgASgMEhAKCHJldmlzaW9uGAIgASgEEhEKCXNpZ25hdHVyZRgDIAEoDCIgChBDaGVja05hbWVSZXF1ZXN0EgwKBG5hbWUYASABKAki7gEKEUNoZWNrTmFtZVJlc3BvbnNlEjMKBnN0YXR1cxgBIAEoDjIjLmRlbnN5cy52MS5DaGVja05hbWVSZXNwb25zZS5TdGF0dXMSDgoGcmVhc29uGAIgASgJEg8KB3dhcm5pbmcYAyABKAkSEwoLZm9sZGVkX25hbWUYBCABKAkibgoGU3RhdHVzEhYKElNUQVRVU19VTlNQRUNJRklFRBAAEg8KC1NUQVRVU19GUkVFEAESEAoMU1RBVFVTX1RBS0VOEAISEgoOU1RBVFVTX0lOVkFMSUQQAxIVChFTVEFUVVNfTE9PS19BTElLRRAEIhUKE0dldENoYWxsZW5nZVJlcXVlc3QiigEKFEdldENoYWxsZW5nZVJlc3BvbnNlEiwKBmFsdGNoYRgBIAEoCzIaLmRlbnN5cy52MS5BbHRjaGFDaGFsbGVuZ2VIABIcChJ0dXJuc3RpbGVfc2l0ZV9rZXkYAiABKAlIABIbChFoY2FwdGNoYV9zaXRlX2tleRgDIAEoCUgAQgkKB2NhcHRjaGEiNQoPQWx0Y2hhQ2hhbGxlbmdlEgwKBGpzb24YASABKAkSFAoMbWF4X2F0dGVtcHRzGAIgASgNIncKEFByb3Zpc2lvblJlcXVlc3QSDAoEbmFtZRgBIAEoCRILCgNrZXkYAiABKAwSIQoGc2NoZW1lGAMgASgOMhEuZGVuc3lzLnYxLlNjaGVtZRIPCgdjYXB0Y2hhGAQgASgJEhQKDGludml0ZV90b2tlbhgFIAEoCSJHChFQcm92aXNpb25SZXNwb25zZRIhCgZyZWNvcmQYASABKAsyES5kZW5zeXMudjEuUmVjb3JkEg8KB3dhcm5pbmcYAiABKAkiOQoKR2V0UmVxdWVzdBIMCgRuYW1lGAEgASgJEh0KBGZpbGUYAiABKA4yDy5kZW5zeXMudjEuRmlsZSK4AQoLR2V0UmVzcG9uc2USDwoHY29udGVudBgBIAEoDBIfCgVwcm9vZhgCIAEoCzIQLmRlbnN5cy52MS5Qcm9vZhIXCg9yZWdpc3RyYXRpb25faWQYAyABKAwSEAoIcmV2aXNpb24YBCABKAQSEQoJb3duZXJfa2V5GAUgASgMEiEKBnNjaGVtZRgGIAEoDjIRLmRlbnN5cy52MS5TY2hlbWUSFgoOcGtpX3Jldm9jYXRpb24YByABKAwiOQoPQmF0Y2hHZXRSZXF1ZXN0EiYKB2xvb2t1cHMYASADKAsyFS5kZW5zeXMudjEuR2V0UmVxdWVzdCI8ChBCYXRjaEdldFJlc3BvbnNlEigKB3Jlc3VsdHMYASADKAsyFy5kZW5zeXMudjEuTG9va3VwUmVzdWx0ImkKDExvb2t1cFJlc3VsdBInCgVmb3VuZBgBIAEoCzIWLmRlbnN5cy52MS5HZXRSZXNwb25zZUgAEiUKB3JlZnVzYWwYAiABKAsyEi5kZW5zeXMudjEuUmVmdXNhbEgAQgkKB291dGNvbWUiIAoQR2V0UmVjb3JkUmVxdWVzdBIMCgRuYW1lGAEgASgJIjYKEUdldFJlY29yZFJlc3BvbnNlEiEKBnJlY29yZBgBIAEoCzIRLmRlbnN5cy52MS5SZWNvcmQiPAoUR2V0S2V5SGlzdG9yeVJlcXVlc3QSDAoEbmFtZRgBIAEoCRIWCg5hZnRlcl9yZXZpc2lvbhgCIAEoBCJMChVHZXRLZXlIaXN0b3J5UmVzcG9uc2USJQoHY2hhbmdlcxgBIAMoCzIULmRlbnN5cy52MS5LZXlDaGFuZ2USDAoEbW9yZRgCIAEoCCIdCgxXYXRjaFJlcXVlc3QSDQoFbmFtZXMYASADKAki7gEKDVdhdGNoUmVzcG9uc2USLQoFZXZlbnQYASABKA4yHi5kZW5zeXMudjEuV2F0Y2hSZXNwb25zZS5FdmVudBIMCgRuYW1lGAIgASgJEiEKBnJlY29yZBgDIAEoCzIRLmRlbnN5cy52MS5SZWNvcmQifQoFRXZlbnQSFQoRRVZFTlRfVU5TUEVDSUZJRUQQABIQCgxFVkVOVF9SRUNPUkQQARIQCgxFVkVOVF9BQlNFTlQQAhIRCg1FVkVOVF9ERUxFVEVEEAMSEQoNRVZFTlRfRVhQSVJFRBAEEhMKD0VWRU5UX0hFQVJUQkVBVBAFIqsBCgpQdXRSZXF1ZXN0EgwKBG5hbWUYASABKAkSHQoEZmlsZRgCIAEoDjIPLmRlbnN5cy52MS5GaWxlEg8KB2NvbnRlbnQYAyABKAwSGAoOYmFyZV9zaWduYXR1cmUYBCABKAxIABI0Cg9ib3VuZF9zaWduYXR1cmUYBSABKAsyGS5kZW5zeXMudjEuQm91bmRTaWduYXR1cmVIAEIPCg1hdXRob3JpemF0aW9uIi8KC1B1dFJlc3BvbnNlEhAKCHJldmlzaW9uGAEgASgEEg4KBm5vdGljZRgCIAEoCSKuAQoNRGVsZXRlUmVxdWVzdBIMCgRuYW1lGAEgASgJEh0KBGZpbGUYAiABKA4yDy5kZW5zeXMudjEuRmlsZRIPCgdjb250ZW50GAMgASgMEhgKDmJhcmVfc2lnbmF0dXJlGAQgASgMSAASNAoPYm91bmRfc2lnbmF0dXJlGAUgASgLMhkuZGVuc3lzLnYxLkJvdW5kU2lnbmF0dXJlSABCDwoNYXV0aG9yaXphdGlvbiIiCg5EZWxldGVSZXNwb25zZRIQCghyZXZpc2lvbhgBIAEoBCKgAQoNUm90YXRlUmVxdWVzdBIMCgRuYW1lGAEgASgJEg8KB2NvbnRlbnQYAiABKAwSIQoGc2NoZW1lGAMgASgOMhEuZGVuc3lzLnYxLlNjaGVtZRIyCg9ib3VuZF9zaWduYXR1cmUYBCABKAsyGS5kZW5zeXMudjEuQm91bmRTaWduYXR1cmUSGQoRbmV3X2tleV9zaWduYXR1cmUYBSABKAwiIgoOUm90YXRlUmVzcG9uc2USEAoIcmV2aXNpb24YASABKAQiVwoTVW5kb1JvdGF0aW9uUmVxdWVzdBIMCgRuYW1lGAEgASgJEjIKD2JvdW5kX3NpZ25hdHVyZRgCIAEoCzIZLmRlbnN5cy52MS5Cb3VuZFNpZ25hdHVyZSIoChRVbmRvUm90YXRpb25SZXNwb25zZRIQCghyZXZpc2lvbhgBIAEoBCJiCg5TZXRMb2NrUmVxdWVzdBIMCgRuYW1lGAEgASgJEg4KBmxvY2tlZBgCIAEoCBIyCg9ib3VuZF9zaWduYXR1cmUYAyABKAsyGS5kZW5zeXMudjEuQm91bmRTaWduYXR1cmUiIwoPU2V0TG9ja1Jlc3BvbnNlEhAKCHJldmlzaW9uGAEgASgEMq0HChBQaG9uZWJvb2tTZXJ2aWNlEksKCUNoZWNrTmFtZRIbLmRlbnN5cy52MS5DaGVja05hbWVSZXF1ZXN0GhwuZGVuc3lzLnYxLkNoZWNrTmFtZVJlc3BvbnNlIgOQAgESVAoMR2V0Q2hhbGxlbmdlEh4uZGVuc3lzLnYxLkdldENoYWxsZW5nZVJlcXVlc3QaHy5kZW5zeXMudjEuR2V0Q2hhbGxlbmdlUmVzcG9uc2UiA5ACARJGCglQcm92aXNpb24SGy5kZW5zeXMudjEuUHJvdmlzaW9uUmVxdWVzdBocLmRlbnN5cy52MS5Qcm92aXNpb25SZXNwb25zZRI5CgNHZXQSFS5kZW5zeXMudjEuR2V0UmVxdWVzdBoWLmRlbnN5cy52MS5HZXRSZXNwb25zZSIDkAIBEkgKCEJhdGNoR2V0EhouZGVuc3lzLnYxLkJhdGNoR2V0UmVxdWVzdBobLmRlbnN5cy52MS5CYXRjaEdldFJlc3BvbnNlIgOQAgESSwoJR2V0UmVjb3JkEhsuZGVuc3lzLnYxLkdldFJlY29yZFJlcXVlc3QaHC5kZW5zeXMudjEuR2V0UmVjb3JkUmVzcG9uc2UiA5ACARJXCg1HZXRLZXlIaXN0b3J5Eh8uZGVuc3lzLnYxLkdldEtleUhpc3RvcnlSZXF1ZXN0GiAuZGVuc3lzLnYxLkdldEtleUhpc3RvcnlSZXNwb25zZSIDkAIBEjwKBVdhdGNoEhcuZGVuc3lzLnYxLldhdGNoUmVxdWVzdBoYLmRlbnN5cy52MS5XYXRjaFJlc3BvbnNlMAESNAoDUHV0EhUuZGVuc3lzLnYxLlB1dFJlcXVlc3QaFi5kZW5zeXMudjEuUHV0UmVzcG9uc2USPQoGRGVsZXRlEhguZGVuc3lzLnYxLkRlbGV0ZVJlcXVlc3QaGS5kZW5zeXMudjEuRGVsZXRlUmVzcG9uc2USPQoGUm90YXRlEhguZGVuc3lzLnYxLlJvdGF0ZVJlcXVlc3QaGS5kZW5zeXMudjEuUm90YXRlUmVzcG9uc2USTwoMVW5kb1JvdGF0aW9uEh4uZGVuc3lzLnYxLlVuZG9Sb3RhdGlvblJlcXVlc3QaHy5kZW5zeXMudjEuVW5kb1JvdGF0aW9uUmVzcG9uc2USQAoHU2V0TG9jaxIZLmRlbnN5cy52MS5TZXRMb2NrUmVxdWVzdBoaLmRlbnN5cy52MS5TZXRMb2NrUmVzcG9uc2ViBnByb3RvMw", [file_densys_v1_error, file_densys_v1_record]);
+  fileDesc("ChlkZW5zeXMvdjEvcGhvbmVib29rLnByb3RvEglkZW5zeXMudjEiTgoOQm91bmRTaWduYXR1cmUSFwoPcmVnaXN0cmF0aW9uX2lkGAEgASgMEhAKCHJldmlzaW9uGAIgASgEEhEKCXNpZ25hdHVyZRgDIAEoDCIgChBDaGVja05hbWVSZXF1ZXN0EgwKBG5hbWUYASABKAki7gEKEUNoZWNrTmFtZVJlc3BvbnNlEjMKBnN0YXR1cxgBIAEoDjIjLmRlbnN5cy52MS5DaGVja05hbWVSZXNwb25zZS5TdGF0dXMSDgoGcmVhc29uGAIgASgJEg8KB3dhcm5pbmcYAyABKAkSEwoLZm9sZGVkX25hbWUYBCABKAkibgoGU3RhdHVzEhYKElNUQVRVU19VTlNQRUNJRklFRBAAEg8KC1NUQVRVU19GUkVFEAESEAoMU1RBVFVTX1RBS0VOEAISEgoOU1RBVFVTX0lOVkFMSUQQAxIVChFTVEFUVVNfTE9PS19BTElLRRAEIhUKE0dldENoYWxsZW5nZVJlcXVlc3QiigEKFEdldENoYWxsZW5nZVJlc3BvbnNlEiwKBmFsdGNoYRgBIAEoCzIaLmRlbnN5cy52MS5BbHRjaGFDaGFsbGVuZ2VIABIcChJ0dXJuc3RpbGVfc2l0ZV9rZXkYAiABKAlIABIbChFoY2FwdGNoYV9zaXRlX2tleRgDIAEoCUgAQgkKB2NhcHRjaGEiNQoPQWx0Y2hhQ2hhbGxlbmdlEgwKBGpzb24YASABKAkSFAoMbWF4X2F0dGVtcHRzGAIgASgNIncKEFByb3Zpc2lvblJlcXVlc3QSDAoEbmFtZRgBIAEoCRILCgNrZXkYAiABKAwSIQoGc2NoZW1lGAMgASgOMhEuZGVuc3lzLnYxLlNjaGVtZRIPCgdjYXB0Y2hhGAQgASgJEhQKDGludml0ZV90b2tlbhgFIAEoCSJHChFQcm92aXNpb25SZXNwb25zZRIhCgZyZWNvcmQYASABKAsyES5kZW5zeXMudjEuUmVjb3JkEg8KB3dhcm5pbmcYAiABKAkiOQoKR2V0UmVxdWVzdBIMCgRuYW1lGAEgASgJEh0KBGZpbGUYAiABKA4yDy5kZW5zeXMudjEuRmlsZSLoAQoLR2V0UmVzcG9uc2USDwoHY29udGVudBgBIAEoDBIfCgVwcm9vZhgCIAEoCzIQLmRlbnN5cy52MS5Qcm9vZhIXCg9yZWdpc3RyYXRpb25faWQYAyABKAwSEAoIcmV2aXNpb24YBCABKAQSEQoJb3duZXJfa2V5GAUgASgMEiEKBnNjaGVtZRgGIAEoDjIRLmRlbnN5cy52MS5TY2hlbWUSFgoOcGtpX3Jldm9jYXRpb24YByABKAwSFAoMcmVjb3Zlcnlfa2V5GAggASgMEhgKEHJlY292ZXJ5X2NvdW50ZXIYCSABKAQiOQoPQmF0Y2hHZXRSZXF1ZXN0EiYKB2xvb2t1cHMYASADKAsyFS5kZW5zeXMudjEuR2V0UmVxdWVzdCI8ChBCYXRjaEdldFJlc3BvbnNlEigKB3Jlc3VsdHMYASADKAsyFy5kZW5zeXMudjEuTG9va3VwUmVzdWx0ImkKDExvb2t1cFJlc3VsdBInCgVmb3VuZBgBIAEoCzIWLmRlbnN5cy52MS5HZXRSZXNwb25zZUgAEiUKB3JlZnVzYWwYAiABKAsyEi5kZW5zeXMudjEuUmVmdXNhbEgAQgkKB291dGNvbWUiIAoQR2V0UmVjb3JkUmVxdWVzdBIMCgRuYW1lGAEgASgJIjYKEUdldFJlY29yZFJlc3BvbnNlEiEKBnJlY29yZBgBIAEoCzIRLmRlbnN5cy52MS5SZWNvcmQiPAoUR2V0S2V5SGlzdG9yeVJlcXVlc3QSDAoEbmFtZRgBIAEoCRIWCg5hZnRlcl9yZXZpc2lvbhgCIAEoBCJMChVHZXRLZXlIaXN0b3J5UmVzcG9uc2USJQoHY2hhbmdlcxgBIAMoCzIULmRlbnN5cy52MS5LZXlDaGFuZ2USDAoEbW9yZRgCIAEoCCIdCgxXYXRjaFJlcXVlc3QSDQoFbmFtZXMYASADKAki7gEKDVdhdGNoUmVzcG9uc2USLQoFZXZlbnQYASABKA4yHi5kZW5zeXMudjEuV2F0Y2hSZXNwb25zZS5FdmVudBIMCgRuYW1lGAIgASgJEiEKBnJlY29yZBgDIAEoCzIRLmRlbnN5cy52MS5SZWNvcmQifQoFRXZlbnQSFQoRRVZFTlRfVU5TUEVDSUZJRUQQABIQCgxFVkVOVF9SRUNPUkQQARIQCgxFVkVOVF9BQlNFTlQQAhIRCg1FVkVOVF9ERUxFVEVEEAMSEQoNRVZFTlRfRVhQSVJFRBAEEhMKD0VWRU5UX0hFQVJUQkVBVBAFIqsBCgpQdXRSZXF1ZXN0EgwKBG5hbWUYASABKAkSHQoEZmlsZRgCIAEoDjIPLmRlbnN5cy52MS5GaWxlEg8KB2NvbnRlbnQYAyABKAwSGAoOYmFyZV9zaWduYXR1cmUYBCABKAxIABI0Cg9ib3VuZF9zaWduYXR1cmUYBSABKAsyGS5kZW5zeXMudjEuQm91bmRTaWduYXR1cmVIAEIPCg1hdXRob3JpemF0aW9uIi8KC1B1dFJlc3BvbnNlEhAKCHJldmlzaW9uGAEgASgEEg4KBm5vdGljZRgCIAEoCSKuAQoNRGVsZXRlUmVxdWVzdBIMCgRuYW1lGAEgASgJEh0KBGZpbGUYAiABKA4yDy5kZW5zeXMudjEuRmlsZRIPCgdjb250ZW50GAMgASgMEhgKDmJhcmVfc2lnbmF0dXJlGAQgASgMSAASNAoPYm91bmRfc2lnbmF0dXJlGAUgASgLMhkuZGVuc3lzLnYxLkJvdW5kU2lnbmF0dXJlSABCDwoNYXV0aG9yaXphdGlvbiIiCg5EZWxldGVSZXNwb25zZRIQCghyZXZpc2lvbhgBIAEoBCKgAQoNUm90YXRlUmVxdWVzdBIMCgRuYW1lGAEgASgJEg8KB2NvbnRlbnQYAiABKAwSIQoGc2NoZW1lGAMgASgOMhEuZGVuc3lzLnYxLlNjaGVtZRIyCg9ib3VuZF9zaWduYXR1cmUYBCABKAsyGS5kZW5zeXMudjEuQm91bmRTaWduYXR1cmUSGQoRbmV3X2tleV9zaWduYXR1cmUYBSABKAwiIgoOUm90YXRlUmVzcG9uc2USEAoIcmV2aXNpb24YASABKAQiVwoTVW5kb1JvdGF0aW9uUmVxdWVzdBIMCgRuYW1lGAEgASgJEjIKD2JvdW5kX3NpZ25hdHVyZRgCIAEoCzIZLmRlbnN5cy52MS5Cb3VuZFNpZ25hdHVyZSIoChRVbmRvUm90YXRpb25SZXNwb25zZRIQCghyZXZpc2lvbhgBIAEoBCJiCg5TZXRMb2NrUmVxdWVzdBIMCgRuYW1lGAEgASgJEg4KBmxvY2tlZBgCIAEoCBIyCg9ib3VuZF9zaWduYXR1cmUYAyABKAsyGS5kZW5zeXMudjEuQm91bmRTaWduYXR1cmUiIwoPU2V0TG9ja1Jlc3BvbnNlEhAKCHJldmlzaW9uGAEgASgEIlAKEVJlY292ZXJ5U2lnbmF0dXJlEhcKD3JlZ2lzdHJhdGlvbl9pZBgBIAEoDBIPCgdjb3VudGVyGAIgASgEEhEKCXNpZ25hdHVyZRgDIAEoDCKHAQoVU2V0UmVjb3ZlcnlLZXlSZXF1ZXN0EgwKBG5hbWUYASABKAkSFAoMcmVjb3Zlcnlfa2V5GAIgASgMEi8KCXNpZ25hdHVyZRgDIAEoCzIcLmRlbnN5cy52MS5SZWNvdmVyeVNpZ25hdHVyZRIZChFuZXdfa2V5X3NpZ25hdHVyZRgEIAEoDCIqChZTZXRSZWNvdmVyeUtleVJlc3BvbnNlEhAKCHJldmlzaW9uGAEgASgEIosBChlSZXBsYWNlUmVjb3ZlcnlLZXlSZXF1ZXN0EgwKBG5hbWUYASABKAkSFAoMcmVjb3Zlcnlfa2V5GAIgASgMEi8KCXNpZ25hdHVyZRgDIAEoCzIcLmRlbnN5cy52MS5SZWNvdmVyeVNpZ25hdHVyZRIZChFuZXdfa2V5X3NpZ25hdHVyZRgEIAEoDCIuChpSZXBsYWNlUmVjb3ZlcnlLZXlSZXNwb25zZRIQCghyZXZpc2lvbhgBIAEoBCJZChhSZW1vdmVSZWNvdmVyeUtleVJlcXVlc3QSDAoEbmFtZRgBIAEoCRIvCglzaWduYXR1cmUYAiABKAsyHC5kZW5zeXMudjEuUmVjb3ZlcnlTaWduYXR1cmUiLQoZUmVtb3ZlUmVjb3ZlcnlLZXlSZXNwb25zZRIQCghyZXZpc2lvbhgBIAEoBCKeAQoOUmVjb3ZlclJlcXVlc3QSDAoEbmFtZRgBIAEoCRIPCgdjb250ZW50GAIgASgMEiEKBnNjaGVtZRgDIAEoDjIRLmRlbnN5cy52MS5TY2hlbWUSLwoJc2lnbmF0dXJlGAQgASgLMhwuZGVuc3lzLnYxLlJlY292ZXJ5U2lnbmF0dXJlEhkKEW5ld19rZXlfc2lnbmF0dXJlGAUgASgMIiMKD1JlY292ZXJSZXNwb25zZRIQCghyZXZpc2lvbhgBIAEoBCJAChlHZXRSZWNvdmVyeUhpc3RvcnlSZXF1ZXN0EgwKBG5hbWUYASABKAkSFQoNYWZ0ZXJfY291bnRlchgCIAEoBCJWChpHZXRSZWNvdmVyeUhpc3RvcnlSZXNwb25zZRIqCgdjaGFuZ2VzGAEgAygLMhkuZGVuc3lzLnYxLlJlY292ZXJ5Q2hhbmdlEgwKBG1vcmUYAiABKAgy8QoKEFBob25lYm9va1NlcnZpY2USSwoJQ2hlY2tOYW1lEhsuZGVuc3lzLnYxLkNoZWNrTmFtZVJlcXVlc3QaHC5kZW5zeXMudjEuQ2hlY2tOYW1lUmVzcG9uc2UiA5ACARJUCgxHZXRDaGFsbGVuZ2USHi5kZW5zeXMudjEuR2V0Q2hhbGxlbmdlUmVxdWVzdBofLmRlbnN5cy52MS5HZXRDaGFsbGVuZ2VSZXNwb25zZSIDkAIBEkYKCVByb3Zpc2lvbhIbLmRlbnN5cy52MS5Qcm92aXNpb25SZXF1ZXN0GhwuZGVuc3lzLnYxLlByb3Zpc2lvblJlc3BvbnNlEjkKA0dldBIVLmRlbnN5cy52MS5HZXRSZXF1ZXN0GhYuZGVuc3lzLnYxLkdldFJlc3BvbnNlIgOQAgESSAoIQmF0Y2hHZXQSGi5kZW5zeXMudjEuQmF0Y2hHZXRSZXF1ZXN0GhsuZGVuc3lzLnYxLkJhdGNoR2V0UmVzcG9uc2UiA5ACARJLCglHZXRSZWNvcmQSGy5kZW5zeXMudjEuR2V0UmVjb3JkUmVxdWVzdBocLmRlbnN5cy52MS5HZXRSZWNvcmRSZXNwb25zZSIDkAIBElcKDUdldEtleUhpc3RvcnkSHy5kZW5zeXMudjEuR2V0S2V5SGlzdG9yeVJlcXVlc3QaIC5kZW5zeXMudjEuR2V0S2V5SGlzdG9yeVJlc3BvbnNlIgOQAgESZgoSR2V0UmVjb3ZlcnlIaXN0b3J5EiQuZGVuc3lzLnYxLkdldFJlY292ZXJ5SGlzdG9yeVJlcXVlc3QaJS5kZW5zeXMudjEuR2V0UmVjb3ZlcnlIaXN0b3J5UmVzcG9uc2UiA5ACARI8CgVXYXRjaBIXLmRlbnN5cy52MS5XYXRjaFJlcXVlc3QaGC5kZW5zeXMudjEuV2F0Y2hSZXNwb25zZTABEjQKA1B1dBIVLmRlbnN5cy52MS5QdXRSZXF1ZXN0GhYuZGVuc3lzLnYxLlB1dFJlc3BvbnNlEj0KBkRlbGV0ZRIYLmRlbnN5cy52MS5EZWxldGVSZXF1ZXN0GhkuZGVuc3lzLnYxLkRlbGV0ZVJlc3BvbnNlEj0KBlJvdGF0ZRIYLmRlbnN5cy52MS5Sb3RhdGVSZXF1ZXN0GhkuZGVuc3lzLnYxLlJvdGF0ZVJlc3BvbnNlEk8KDFVuZG9Sb3RhdGlvbhIeLmRlbnN5cy52MS5VbmRvUm90YXRpb25SZXF1ZXN0Gh8uZGVuc3lzLnYxLlVuZG9Sb3RhdGlvblJlc3BvbnNlEkAKB1NldExvY2sSGS5kZW5zeXMudjEuU2V0TG9ja1JlcXVlc3QaGi5kZW5zeXMudjEuU2V0TG9ja1Jlc3BvbnNlElUKDlNldFJlY292ZXJ5S2V5EiAuZGVuc3lzLnYxLlNldFJlY292ZXJ5S2V5UmVxdWVzdBohLmRlbnN5cy52MS5TZXRSZWNvdmVyeUtleVJlc3BvbnNlEmEKElJlcGxhY2VSZWNvdmVyeUtleRIkLmRlbnN5cy52MS5SZXBsYWNlUmVjb3ZlcnlLZXlSZXF1ZXN0GiUuZGVuc3lzLnYxLlJlcGxhY2VSZWNvdmVyeUtleVJlc3BvbnNlEl4KEVJlbW92ZVJlY292ZXJ5S2V5EiMuZGVuc3lzLnYxLlJlbW92ZVJlY292ZXJ5S2V5UmVxdWVzdBokLmRlbnN5cy52MS5SZW1vdmVSZWNvdmVyeUtleVJlc3BvbnNlEkAKB1JlY292ZXISGS5kZW5zeXMudjEuUmVjb3ZlclJlcXVlc3QaGi5kZW5zeXMudjEuUmVjb3ZlclJlc3BvbnNlYgZwcm90bzM", [file_densys_v1_error, file_densys_v1_record]);
 
 /**
  * A signature over a statement (docs/statements.md), good for one change to one name. Sending
@@ -347,7 +347,7 @@ export type GetResponse = Message<"densys.v1.GetResponse"> & {
   content: Uint8Array;
 
   /**
-   * Absent when the content came from provisioning or from a bare or unsigned write.
+   * Absent when the content came from provisioning, a recovery, or a bare or unsigned write.
    *
    * @generated from field: densys.v1.Proof proof = 2;
    */
@@ -383,6 +383,18 @@ export type GetResponse = Message<"densys.v1.GetResponse"> & {
    * @generated from field: bytes pki_revocation = 7;
    */
   pkiRevocation: Uint8Array;
+
+  /**
+   * As in Record.
+   *
+   * @generated from field: bytes recovery_key = 8;
+   */
+  recoveryKey: Uint8Array;
+
+  /**
+   * @generated from field: uint64 recovery_counter = 9;
+   */
+  recoveryCounter: bigint;
 };
 
 /**
@@ -962,6 +974,323 @@ export const SetLockResponseSchema: GenMessage<SetLockResponse> = /*@__PURE__*/
   messageDesc(file_densys_v1_phonebook, 28);
 
 /**
+ * A signature over a recovery statement (docs/statements.md), which no write by the owner key can
+ * make stale. Sending the request that made the current counter again succeeds and changes nothing.
+ *
+ * @generated from message densys.v1.RecoverySignature
+ */
+export type RecoverySignature = Message<"densys.v1.RecoverySignature"> & {
+  /**
+   * The name's 16-byte registration id.
+   *
+   * @generated from field: bytes registration_id = 1;
+   */
+  registrationId: Uint8Array;
+
+  /**
+   * The recovery counter that this change will make: the current one plus one.
+   *
+   * @generated from field: uint64 counter = 2;
+   */
+  counter: bigint;
+
+  /**
+   * 64 bytes.
+   *
+   * @generated from field: bytes signature = 3;
+   */
+  signature: Uint8Array;
+};
+
+/**
+ * Describes the message densys.v1.RecoverySignature.
+ * Use `create(RecoverySignatureSchema)` to create a new message.
+ */
+export const RecoverySignatureSchema: GenMessage<RecoverySignature> = /*@__PURE__*/
+  messageDesc(file_densys_v1_phonebook, 29);
+
+/**
+ * A first recovery key, which the owner key agrees to.
+ *
+ * @generated from message densys.v1.SetRecoveryKeyRequest
+ */
+export type SetRecoveryKeyRequest = Message<"densys.v1.SetRecoveryKeyRequest"> & {
+  /**
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * 32 bytes: an Ed25519 key other than the owner key.
+   *
+   * @generated from field: bytes recovery_key = 2;
+   */
+  recoveryKey: Uint8Array;
+
+  /**
+   * By the owner key.
+   *
+   * @generated from field: densys.v1.RecoverySignature signature = 3;
+   */
+  signature?: RecoverySignature | undefined;
+
+  /**
+   * 64 bytes by `recovery_key`, over the same statement.
+   *
+   * @generated from field: bytes new_key_signature = 4;
+   */
+  newKeySignature: Uint8Array;
+};
+
+/**
+ * Describes the message densys.v1.SetRecoveryKeyRequest.
+ * Use `create(SetRecoveryKeyRequestSchema)` to create a new message.
+ */
+export const SetRecoveryKeyRequestSchema: GenMessage<SetRecoveryKeyRequest> = /*@__PURE__*/
+  messageDesc(file_densys_v1_phonebook, 30);
+
+/**
+ * The outcome of SetRecoveryKey.
+ *
+ * @generated from message densys.v1.SetRecoveryKeyResponse
+ */
+export type SetRecoveryKeyResponse = Message<"densys.v1.SetRecoveryKeyResponse"> & {
+  /**
+   * @generated from field: uint64 revision = 1;
+   */
+  revision: bigint;
+};
+
+/**
+ * Describes the message densys.v1.SetRecoveryKeyResponse.
+ * Use `create(SetRecoveryKeyResponseSchema)` to create a new message.
+ */
+export const SetRecoveryKeyResponseSchema: GenMessage<SetRecoveryKeyResponse> = /*@__PURE__*/
+  messageDesc(file_densys_v1_phonebook, 31);
+
+/**
+ * Another recovery key, which the present one agrees to.
+ *
+ * @generated from message densys.v1.ReplaceRecoveryKeyRequest
+ */
+export type ReplaceRecoveryKeyRequest = Message<"densys.v1.ReplaceRecoveryKeyRequest"> & {
+  /**
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * The new one: 32 bytes.
+   *
+   * @generated from field: bytes recovery_key = 2;
+   */
+  recoveryKey: Uint8Array;
+
+  /**
+   * By the present recovery key.
+   *
+   * @generated from field: densys.v1.RecoverySignature signature = 3;
+   */
+  signature?: RecoverySignature | undefined;
+
+  /**
+   * 64 bytes by `recovery_key`, over the same statement.
+   *
+   * @generated from field: bytes new_key_signature = 4;
+   */
+  newKeySignature: Uint8Array;
+};
+
+/**
+ * Describes the message densys.v1.ReplaceRecoveryKeyRequest.
+ * Use `create(ReplaceRecoveryKeyRequestSchema)` to create a new message.
+ */
+export const ReplaceRecoveryKeyRequestSchema: GenMessage<ReplaceRecoveryKeyRequest> = /*@__PURE__*/
+  messageDesc(file_densys_v1_phonebook, 32);
+
+/**
+ * The outcome of ReplaceRecoveryKey.
+ *
+ * @generated from message densys.v1.ReplaceRecoveryKeyResponse
+ */
+export type ReplaceRecoveryKeyResponse = Message<"densys.v1.ReplaceRecoveryKeyResponse"> & {
+  /**
+   * @generated from field: uint64 revision = 1;
+   */
+  revision: bigint;
+};
+
+/**
+ * Describes the message densys.v1.ReplaceRecoveryKeyResponse.
+ * Use `create(ReplaceRecoveryKeyResponseSchema)` to create a new message.
+ */
+export const ReplaceRecoveryKeyResponseSchema: GenMessage<ReplaceRecoveryKeyResponse> = /*@__PURE__*/
+  messageDesc(file_densys_v1_phonebook, 33);
+
+/**
+ * A recovery key's wish to go.
+ *
+ * @generated from message densys.v1.RemoveRecoveryKeyRequest
+ */
+export type RemoveRecoveryKeyRequest = Message<"densys.v1.RemoveRecoveryKeyRequest"> & {
+  /**
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * By the recovery key.
+   *
+   * @generated from field: densys.v1.RecoverySignature signature = 2;
+   */
+  signature?: RecoverySignature | undefined;
+};
+
+/**
+ * Describes the message densys.v1.RemoveRecoveryKeyRequest.
+ * Use `create(RemoveRecoveryKeyRequestSchema)` to create a new message.
+ */
+export const RemoveRecoveryKeyRequestSchema: GenMessage<RemoveRecoveryKeyRequest> = /*@__PURE__*/
+  messageDesc(file_densys_v1_phonebook, 34);
+
+/**
+ * The outcome of RemoveRecoveryKey.
+ *
+ * @generated from message densys.v1.RemoveRecoveryKeyResponse
+ */
+export type RemoveRecoveryKeyResponse = Message<"densys.v1.RemoveRecoveryKeyResponse"> & {
+  /**
+   * @generated from field: uint64 revision = 1;
+   */
+  revision: bigint;
+};
+
+/**
+ * Describes the message densys.v1.RemoveRecoveryKeyResponse.
+ * Use `create(RemoveRecoveryKeyResponseSchema)` to create a new message.
+ */
+export const RemoveRecoveryKeyResponseSchema: GenMessage<RemoveRecoveryKeyResponse> = /*@__PURE__*/
+  messageDesc(file_densys_v1_phonebook, 35);
+
+/**
+ * A new owner key, which the recovery key agrees to.
+ *
+ * @generated from message densys.v1.RecoverRequest
+ */
+export type RecoverRequest = Message<"densys.v1.RecoverRequest"> & {
+  /**
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * The new key file, which starts with the new owner key.
+   *
+   * @generated from field: bytes content = 2;
+   */
+  content: Uint8Array;
+
+  /**
+   * The new key's scheme. Unspecified means Ed25519.
+   *
+   * @generated from field: densys.v1.Scheme scheme = 3;
+   */
+  scheme: Scheme;
+
+  /**
+   * By the recovery key.
+   *
+   * @generated from field: densys.v1.RecoverySignature signature = 4;
+   */
+  signature?: RecoverySignature | undefined;
+
+  /**
+   * 64 bytes by the new owner key, over the same statement.
+   *
+   * @generated from field: bytes new_key_signature = 5;
+   */
+  newKeySignature: Uint8Array;
+};
+
+/**
+ * Describes the message densys.v1.RecoverRequest.
+ * Use `create(RecoverRequestSchema)` to create a new message.
+ */
+export const RecoverRequestSchema: GenMessage<RecoverRequest> = /*@__PURE__*/
+  messageDesc(file_densys_v1_phonebook, 36);
+
+/**
+ * The outcome of Recover.
+ *
+ * @generated from message densys.v1.RecoverResponse
+ */
+export type RecoverResponse = Message<"densys.v1.RecoverResponse"> & {
+  /**
+   * @generated from field: uint64 revision = 1;
+   */
+  revision: bigint;
+};
+
+/**
+ * Describes the message densys.v1.RecoverResponse.
+ * Use `create(RecoverResponseSchema)` to create a new message.
+ */
+export const RecoverResponseSchema: GenMessage<RecoverResponse> = /*@__PURE__*/
+  messageDesc(file_densys_v1_phonebook, 37);
+
+/**
+ * A page of a name's recovery history.
+ *
+ * @generated from message densys.v1.GetRecoveryHistoryRequest
+ */
+export type GetRecoveryHistoryRequest = Message<"densys.v1.GetRecoveryHistoryRequest"> & {
+  /**
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * List only changes that made a higher counter than this.
+   *
+   * @generated from field: uint64 after_counter = 2;
+   */
+  afterCounter: bigint;
+};
+
+/**
+ * Describes the message densys.v1.GetRecoveryHistoryRequest.
+ * Use `create(GetRecoveryHistoryRequestSchema)` to create a new message.
+ */
+export const GetRecoveryHistoryRequestSchema: GenMessage<GetRecoveryHistoryRequest> = /*@__PURE__*/
+  messageDesc(file_densys_v1_phonebook, 38);
+
+/**
+ * Up to 100 changes. Counters rise, but can skip a recovery that the next recovery overrode.
+ *
+ * @generated from message densys.v1.GetRecoveryHistoryResponse
+ */
+export type GetRecoveryHistoryResponse = Message<"densys.v1.GetRecoveryHistoryResponse"> & {
+  /**
+   * @generated from field: repeated densys.v1.RecoveryChange changes = 1;
+   */
+  changes: RecoveryChange[];
+
+  /**
+   * Whether later changes follow. Ask again after the last counter of this page.
+   *
+   * @generated from field: bool more = 2;
+   */
+  more: boolean;
+};
+
+/**
+ * Describes the message densys.v1.GetRecoveryHistoryResponse.
+ * Use `create(GetRecoveryHistoryResponseSchema)` to create a new message.
+ */
+export const GetRecoveryHistoryResponseSchema: GenMessage<GetRecoveryHistoryResponse> = /*@__PURE__*/
+  messageDesc(file_densys_v1_phonebook, 39);
+
+/**
  * A phonebook that ties names to public keys and IPv6 addresses.
  *
  * Names may be sent in any spelling that folds to the same text. Refusals carry a `Refusal`
@@ -1032,7 +1361,7 @@ export const PhonebookService: GenService<{
     output: typeof GetRecordResponseSchema;
   },
   /**
-   * Lists the changes of a name's owner key, oldest first.
+   * Lists the rotations of a name's owner key, oldest first. GetRecoveryHistory has the recoveries.
    *
    * @generated from rpc densys.v1.PhonebookService.GetKeyHistory
    */
@@ -1040,6 +1369,16 @@ export const PhonebookService: GenService<{
     methodKind: "unary";
     input: typeof GetKeyHistoryRequestSchema;
     output: typeof GetKeyHistoryResponseSchema;
+  },
+  /**
+   * Lists a name's recoveries and the changes of its recovery key, oldest first.
+   *
+   * @generated from rpc densys.v1.PhonebookService.GetRecoveryHistory
+   */
+  getRecoveryHistory: {
+    methodKind: "unary";
+    input: typeof GetRecoveryHistoryRequestSchema;
+    output: typeof GetRecoveryHistoryResponseSchema;
   },
   /**
    * Sends the state of up to 100 names, then each change. A reader that falls behind skips to the
@@ -1102,6 +1441,47 @@ export const PhonebookService: GenService<{
     methodKind: "unary";
     input: typeof SetLockRequestSchema;
     output: typeof SetLockResponseSchema;
+  },
+  /**
+   * Gives a name without a recovery key one. While it has one, the name cannot be deleted.
+   *
+   * @generated from rpc densys.v1.PhonebookService.SetRecoveryKey
+   */
+  setRecoveryKey: {
+    methodKind: "unary";
+    input: typeof SetRecoveryKeyRequestSchema;
+    output: typeof SetRecoveryKeyResponseSchema;
+  },
+  /**
+   * Puts another recovery key in the place of the present one.
+   *
+   * @generated from rpc densys.v1.PhonebookService.ReplaceRecoveryKey
+   */
+  replaceRecoveryKey: {
+    methodKind: "unary";
+    input: typeof ReplaceRecoveryKeyRequestSchema;
+    output: typeof ReplaceRecoveryKeyResponseSchema;
+  },
+  /**
+   * Leaves a name without a recovery key.
+   *
+   * @generated from rpc densys.v1.PhonebookService.RemoveRecoveryKey
+   */
+  removeRecoveryKey: {
+    methodKind: "unary";
+    input: typeof RemoveRecoveryKeyRequestSchema;
+    output: typeof RemoveRecoveryKeyResponseSchema;
+  },
+  /**
+   * Hands the name to a new owner key, whatever the present one has done. It removes pki and gua,
+   * and unlocks the name. The key file has no proof until a bound Put stores it again.
+   *
+   * @generated from rpc densys.v1.PhonebookService.Recover
+   */
+  recover: {
+    methodKind: "unary";
+    input: typeof RecoverRequestSchema;
+    output: typeof RecoverResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_densys_v1_phonebook, 0);

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file densys/v1/record.proto.
  */
 export const file_densys_v1_record: GenFile = /*@__PURE__*/
-  fileDesc("ChZkZW5zeXMvdjEvcmVjb3JkLnByb3RvEglkZW5zeXMudjEiVQoFUHJvb2YSEAoIcmV2aXNpb24YASABKAQSJwoJb3BlcmF0aW9uGAIgASgOMhQuZGVuc3lzLnYxLk9wZXJhdGlvbhIRCglzaWduYXR1cmUYAyABKAwiPgoKU3RvcmVkRmlsZRIPCgdjb250ZW50GAEgASgMEh8KBXByb29mGAIgASgLMhAuZGVuc3lzLnYxLlByb29mIqYDCgZSZWNvcmQSDAoEbmFtZRgBIAEoCRIUCgxkaXNwbGF5X25hbWUYAiABKAkSFwoPcmVnaXN0cmF0aW9uX2lkGAMgASgMEhAKCHJldmlzaW9uGAQgASgEEiEKBnNjaGVtZRgFIAEoDjIRLmRlbnN5cy52MS5TY2hlbWUSIgoDa2V5GAYgASgLMhUuZGVuc3lzLnYxLlN0b3JlZEZpbGUSIgoDcGtpGAcgASgLMhUuZGVuc3lzLnYxLlN0b3JlZEZpbGUSIgoDZ3VhGAggASgLMhUuZGVuc3lzLnYxLlN0b3JlZEZpbGUSDgoGbG9ja2VkGAkgASgIEi8KC2NyZWF0ZV90aW1lGAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIvCgtleHBpcmVfdGltZRgLIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASIgoEdW5kbxgMIAEoCzIULmRlbnN5cy52MS5VbmRvT2ZmZXISEAoIZG5zX25hbWUYDSABKAkSFgoOcGtpX3Jldm9jYXRpb24YDiABKAwiTwoJVW5kb09mZmVyEhQKDHByZXZpb3VzX2tleRgBIAEoDBIsCghkZWFkbGluZRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAi9wIKCUtleUNoYW5nZRInCgRraW5kGAEgASgOMhkuZGVuc3lzLnYxLktleUNoYW5nZS5LaW5kEhAKCHJldmlzaW9uGAIgASgEEigKBHRpbWUYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhQKDHByZXZpb3VzX2tleRgEIAEoDBIqCg9wcmV2aW91c19zY2hlbWUYBSABKA4yES5kZW5zeXMudjEuU2NoZW1lEgsKA2tleRgGIAEoDBIhCgZzY2hlbWUYByABKA4yES5kZW5zeXMudjEuU2NoZW1lEh4KFnByZXZpb3VzX2tleV9zaWduYXR1cmUYCCABKAwSFQoNa2V5X3NpZ25hdHVyZRgJIAEoDCJcCgRLaW5kEhQKEEtJTkRfVU5TUEVDSUZJRUQQABIXChNLSU5EX0JPVU5EX1JPVEFUSU9OEAESFgoSS0lORF9CQVJFX1JPVEFUSU9OEAISDQoJS0lORF9VTkRPEAMqRgoERmlsZRIUChBGSUxFX1VOU1BFQ0lGSUVEEAASDAoIRklMRV9LRVkQARIMCghGSUxFX1BLSRACEgwKCEZJTEVfR1VBEAMqTgoGU2NoZW1lEhYKElNDSEVNRV9VTlNQRUNJRklFRBAAEhIKDlNDSEVNRV9FRDI1NTE5EAESGAoUU0NIRU1FX0VERFNBX0JMQUtFMkIQAiqsAQoJT3BlcmF0aW9uEhkKFU9QRVJBVElPTl9VTlNQRUNJRklFRBAAEhEKDU9QRVJBVElPTl9QVVQQARIUChBPUEVSQVRJT05fREVMRVRFEAISFAoQT1BFUkFUSU9OX1JPVEFURRADEhsKF09QRVJBVElPTl9VTkRPX1JPVEFUSU9OEAQSEgoOT1BFUkFUSU9OX0xPQ0sQBRIUChBPUEVSQVRJT05fVU5MT0NLEAZiBnByb3RvMw", [file_google_protobuf_timestamp]);
+  fileDesc("ChZkZW5zeXMvdjEvcmVjb3JkLnByb3RvEglkZW5zeXMudjEiVQoFUHJvb2YSEAoIcmV2aXNpb24YASABKAQSJwoJb3BlcmF0aW9uGAIgASgOMhQuZGVuc3lzLnYxLk9wZXJhdGlvbhIRCglzaWduYXR1cmUYAyABKAwiPgoKU3RvcmVkRmlsZRIPCgdjb250ZW50GAEgASgMEh8KBXByb29mGAIgASgLMhAuZGVuc3lzLnYxLlByb29mItYDCgZSZWNvcmQSDAoEbmFtZRgBIAEoCRIUCgxkaXNwbGF5X25hbWUYAiABKAkSFwoPcmVnaXN0cmF0aW9uX2lkGAMgASgMEhAKCHJldmlzaW9uGAQgASgEEiEKBnNjaGVtZRgFIAEoDjIRLmRlbnN5cy52MS5TY2hlbWUSIgoDa2V5GAYgASgLMhUuZGVuc3lzLnYxLlN0b3JlZEZpbGUSIgoDcGtpGAcgASgLMhUuZGVuc3lzLnYxLlN0b3JlZEZpbGUSIgoDZ3VhGAggASgLMhUuZGVuc3lzLnYxLlN0b3JlZEZpbGUSDgoGbG9ja2VkGAkgASgIEi8KC2NyZWF0ZV90aW1lGAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIvCgtleHBpcmVfdGltZRgLIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASIgoEdW5kbxgMIAEoCzIULmRlbnN5cy52MS5VbmRvT2ZmZXISEAoIZG5zX25hbWUYDSABKAkSFgoOcGtpX3Jldm9jYXRpb24YDiABKAwSFAoMcmVjb3Zlcnlfa2V5GA8gASgMEhgKEHJlY292ZXJ5X2NvdW50ZXIYECABKAQiTwoJVW5kb09mZmVyEhQKDHByZXZpb3VzX2tleRgBIAEoDBIsCghkZWFkbGluZRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAi9wIKCUtleUNoYW5nZRInCgRraW5kGAEgASgOMhkuZGVuc3lzLnYxLktleUNoYW5nZS5LaW5kEhAKCHJldmlzaW9uGAIgASgEEigKBHRpbWUYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhQKDHByZXZpb3VzX2tleRgEIAEoDBIqCg9wcmV2aW91c19zY2hlbWUYBSABKA4yES5kZW5zeXMudjEuU2NoZW1lEgsKA2tleRgGIAEoDBIhCgZzY2hlbWUYByABKA4yES5kZW5zeXMudjEuU2NoZW1lEh4KFnByZXZpb3VzX2tleV9zaWduYXR1cmUYCCABKAwSFQoNa2V5X3NpZ25hdHVyZRgJIAEoDCJcCgRLaW5kEhQKEEtJTkRfVU5TUEVDSUZJRUQQABIXChNLSU5EX0JPVU5EX1JPVEFUSU9OEAESFgoSS0lORF9CQVJFX1JPVEFUSU9OEAISDQoJS0lORF9VTkRPEAMiugIKDlJlY292ZXJ5Q2hhbmdlEicKCW9wZXJhdGlvbhgBIAEoDjIULmRlbnN5cy52MS5PcGVyYXRpb24SDwoHY291bnRlchgCIAEoBBIQCghyZXZpc2lvbhgDIAEoBBIoCgR0aW1lGAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIRCglvd25lcl9rZXkYBSABKAwSJwoMb3duZXJfc2NoZW1lGAYgASgOMhEuZGVuc3lzLnYxLlNjaGVtZRIUCgxyZWNvdmVyeV9rZXkYByABKAwSDwoHY29udGVudBgIIAEoDBIhCgZzY2hlbWUYCSABKA4yES5kZW5zeXMudjEuU2NoZW1lEhEKCXNpZ25hdHVyZRgKIAEoDBIZChFuZXdfa2V5X3NpZ25hdHVyZRgLIAEoDCpGCgRGaWxlEhQKEEZJTEVfVU5TUEVDSUZJRUQQABIMCghGSUxFX0tFWRABEgwKCEZJTEVfUEtJEAISDAoIRklMRV9HVUEQAypOCgZTY2hlbWUSFgoSU0NIRU1FX1VOU1BFQ0lGSUVEEAASEgoOU0NIRU1FX0VEMjU1MTkQARIYChRTQ0hFTUVfRUREU0FfQkxBS0UyQhACKqoCCglPcGVyYXRpb24SGQoVT1BFUkFUSU9OX1VOU1BFQ0lGSUVEEAASEQoNT1BFUkFUSU9OX1BVVBABEhQKEE9QRVJBVElPTl9ERUxFVEUQAhIUChBPUEVSQVRJT05fUk9UQVRFEAMSGwoXT1BFUkFUSU9OX1VORE9fUk9UQVRJT04QBBISCg5PUEVSQVRJT05fTE9DSxAFEhQKEE9QRVJBVElPTl9VTkxPQ0sQBhIeChpPUEVSQVRJT05fU0VUX1JFQ09WRVJZX0tFWRAHEiIKHk9QRVJBVElPTl9SRVBMQUNFX1JFQ09WRVJZX0tFWRAIEiEKHU9QRVJBVElPTl9SRU1PVkVfUkVDT1ZFUllfS0VZEAkSFQoRT1BFUkFUSU9OX1JFQ09WRVIQCmIGcHJvdG8z", [file_google_protobuf_timestamp]);
 
 /**
  * The bound signature that stored a file. With the name, its registration id and the content, a
@@ -62,7 +62,7 @@ export type StoredFile = Message<"densys.v1.StoredFile"> & {
   content: Uint8Array;
 
   /**
-   * Absent when the content came from provisioning or from a bare or unsigned write.
+   * Absent when the content came from provisioning, a recovery, or a bare or unsigned write.
    *
    * @generated from field: densys.v1.Proof proof = 2;
    */
@@ -172,6 +172,20 @@ export type Record = Message<"densys.v1.Record"> & {
    * @generated from field: bytes pki_revocation = 14;
    */
   pkiRevocation: Uint8Array;
+
+  /**
+   * The 32-byte Ed25519 key that outranks the owner key. Empty when none is set.
+   *
+   * @generated from field: bytes recovery_key = 15;
+   */
+  recoveryKey: Uint8Array;
+
+  /**
+   * 0 at provisioning; each recovery and each change of the recovery key adds one.
+   *
+   * @generated from field: uint64 recovery_counter = 16;
+   */
+  recoveryCounter: bigint;
 };
 
 /**
@@ -319,6 +333,95 @@ export const KeyChange_KindSchema: GenEnum<KeyChange_Kind> = /*@__PURE__*/
   enumDesc(file_densys_v1_record, 4, 0);
 
 /**
+ * A recovery, or a change of the recovery key, with all that it takes to rebuild its statement.
+ *
+ * @generated from message densys.v1.RecoveryChange
+ */
+export type RecoveryChange = Message<"densys.v1.RecoveryChange"> & {
+  /**
+   * One of the four operations from OPERATION_SET_RECOVERY_KEY on.
+   *
+   * @generated from field: densys.v1.Operation operation = 1;
+   */
+  operation: Operation;
+
+  /**
+   * The recovery counter that the change made.
+   *
+   * @generated from field: uint64 counter = 2;
+   */
+  counter: bigint;
+
+  /**
+   * The revision that the change made, which places it among the key changes. No signature covers it.
+   *
+   * @generated from field: uint64 revision = 3;
+   */
+  revision: bigint;
+
+  /**
+   * By the server's clock; no signature covers it.
+   *
+   * @generated from field: google.protobuf.Timestamp time = 4;
+   */
+  time?: Timestamp | undefined;
+
+  /**
+   * The 32-byte owner key when the change arrived.
+   *
+   * @generated from field: bytes owner_key = 5;
+   */
+  ownerKey: Uint8Array;
+
+  /**
+   * @generated from field: densys.v1.Scheme owner_scheme = 6;
+   */
+  ownerScheme: Scheme;
+
+  /**
+   * The recovery key when the change arrived. Empty when the change set one.
+   *
+   * @generated from field: bytes recovery_key = 7;
+   */
+  recoveryKey: Uint8Array;
+
+  /**
+   * The new recovery key, or for a recovery the whole new key file. Empty for a removal.
+   *
+   * @generated from field: bytes content = 8;
+   */
+  content: Uint8Array;
+
+  /**
+   * The scheme of the key that `content` starts with. A recovery key is always Ed25519.
+   *
+   * @generated from field: densys.v1.Scheme scheme = 9;
+   */
+  scheme: Scheme;
+
+  /**
+   * The statement signed by `recovery_key`, or by `owner_key` when the change set one.
+   *
+   * @generated from field: bytes signature = 10;
+   */
+  signature: Uint8Array;
+
+  /**
+   * The statement signed by the key that `content` starts with. Empty for a removal.
+   *
+   * @generated from field: bytes new_key_signature = 11;
+   */
+  newKeySignature: Uint8Array;
+};
+
+/**
+ * Describes the message densys.v1.RecoveryChange.
+ * Use `create(RecoveryChangeSchema)` to create a new message.
+ */
+export const RecoveryChangeSchema: GenMessage<RecoveryChange> = /*@__PURE__*/
+  messageDesc(file_densys_v1_record, 5);
+
+/**
  * One of a name's three public files. Each holds at most 4096 bytes.
  *
  * @generated from enum densys.v1.File
@@ -444,6 +547,35 @@ export enum Operation {
    * @generated from enum value: OPERATION_UNLOCK = 6;
    */
   UNLOCK = 6,
+
+  /**
+   * Give the name a recovery key. From here on, statements hold the recovery counter in place of
+   * the revision.
+   *
+   * @generated from enum value: OPERATION_SET_RECOVERY_KEY = 7;
+   */
+  SET_RECOVERY_KEY = 7,
+
+  /**
+   * Put another recovery key in the place of the present one.
+   *
+   * @generated from enum value: OPERATION_REPLACE_RECOVERY_KEY = 8;
+   */
+  REPLACE_RECOVERY_KEY = 8,
+
+  /**
+   * Leave the name without a recovery key.
+   *
+   * @generated from enum value: OPERATION_REMOVE_RECOVERY_KEY = 9;
+   */
+  REMOVE_RECOVERY_KEY = 9,
+
+  /**
+   * Hand the name to a new owner key, on the recovery key's word.
+   *
+   * @generated from enum value: OPERATION_RECOVER = 10;
+   */
+  RECOVER = 10,
 }
 
 /**

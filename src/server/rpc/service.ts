@@ -23,7 +23,9 @@ import {
 } from "./responses.js";
 
 /** Each method parses, calls one operation and formats. */
-export function phonebookService(services: Services): ServiceImpl<typeof PhonebookService> {
+export function phonebookService(
+  services: Services,
+): Partial<ServiceImpl<typeof PhonebookService>> {
   const { phonebook } = services;
 
   const unary =
