@@ -10,5 +10,7 @@ export interface Context {
   verifier: Verifier;
   captcha: Captcha;
   inviteToken: string | undefined;
+  /** Whether each name has an allowance of changes. */
+  limitsNames: boolean;
   now: () => Date;
 }

@@ -1,7 +1,9 @@
 import type { Refusal } from "../protocol/errors.js";
 import type { FileName } from "../protocol/files.js";
+import type { KeyChange } from "../protocol/key-change.js";
 import { foldName } from "../protocol/name.js";
 import type { PkiSummary } from "../protocol/pki/summary.js";
+import type { RecoveryChange } from "../protocol/recovery-change.js";
 import type { FileContent, ProvenFile } from "../store/lookups.js";
 import type { Entry } from "../store/schema.js";
 import type { Store } from "../store/store.js";
@@ -25,13 +27,16 @@ import {
 } from "./provision.js";
 import {
   type FileLookup,
-  type KeyHistoryPage,
+  type HistoryPage,
   readEntry,
   readFile,
   readFiles,
   readKeyHistory,
+  readRecoveryHistory,
   type WithContent,
 } from "./read.js";
+import type { RecoveryRequest } from "./recovery/authorize.js";
+import { changeRecovery } from "./recovery/change.js";
 import { sweep, sweepDaily } from "./sweeper.js";
 import { Verifier } from "./verify/verifier.js";
 import { WatchHub } from "./watch/hub.js";
@@ -69,7 +74,12 @@ export class Phonebook {
     this.now = parts.now;
     this.arrivals = new Arrivals(rateLimit);
     this.#gate = new Gate(rateLimit);
-    this.#context = { ...parts, gate: this.#gate, verifier: new Verifier(this.#gate) };
+    this.#context = {
+      ...parts,
+      limitsNames: rateLimit,
+      gate: this.#gate,
+      verifier: new Verifier(this.#gate),
+    };
     this.#writer = new Writer(this.#context);
     this.#hub = new WatchHub(this.#context);
   }
@@ -109,8 +119,16 @@ export class Phonebook {
     return this.#read(source, 1, () => readEntry(this.#context, name));
   }
 
-  keyHistory(source: string, name: string, afterRevision: number): Promise<KeyHistoryPage> {
+  keyHistory(source: string, name: string, afterRevision: number): Promise<HistoryPage<KeyChange>> {
     return this.#search(source, () => readKeyHistory(this.#context, name, afterRevision));
+  }
+
+  recoveryHistory(
+    source: string,
+    name: string,
+    after: number,
+  ): Promise<HistoryPage<RecoveryChange>> {
+    return this.#search(source, () => readRecoveryHistory(this.#context, name, after));
   }
 
   watch(source: string, names: string[], signal: AbortSignal): Promise<AsyncGenerator<WatchEvent>> {
@@ -123,6 +141,12 @@ export class Phonebook {
   write(source: string, name: string, request: WriteRequest): Promise<Written> {
     return this.#gate.write(source, () =>
       withDurableRefusal(this.#context, this.#writer.write(source, name, request)),
+    );
+  }
+
+  changeRecovery(source: string, name: string, request: RecoveryRequest): Promise<Written> {
+    return this.#gate.write(source, () =>
+      withDurableRefusal(this.#context, changeRecovery(this.#context, source, name, request)),
     );
   }
 

@@ -4,6 +4,7 @@ import { FILE_NAMES, type FileName } from "../protocol/files.js";
 import type { KeyChange } from "../protocol/key-change.js";
 import { MAX_BATCH } from "../protocol/limits.js";
 import { type FoldedName, foldName } from "../protocol/name.js";
+import type { RecoveryChange } from "../protocol/recovery-change.js";
 import { quote } from "../protocol/text.js";
 import type { FileContent, Found, Lookup, ProvenFile } from "../store/lookups.js";
 import type { Entry } from "../store/schema.js";
@@ -16,8 +17,8 @@ export interface FileLookup {
   file: FileName;
 }
 
-export interface KeyHistoryPage {
-  changes: KeyChange[];
+export interface HistoryPage<Change> {
+  changes: Change[];
   more: boolean;
 }
 
@@ -127,12 +128,27 @@ export async function readKeyHistory(
   context: Context,
   spelling: string,
   afterRevision: number,
-): Promise<KeyHistoryPage> {
+): Promise<HistoryPage<KeyChange>> {
   const { lookups, searches } = context.store;
   const version = await find(context, lookups.version, foldName(spelling));
   if (!version) throw nameNotFound(spelling);
   const after = Math.min(afterRevision, version.revision);
-  const changes = await searches.keyChanges(version.name, after, MAX_BATCH + 1);
+  return pageOf(await searches.keyChanges(version.name, after, MAX_BATCH + 1));
+}
+
+export async function readRecoveryHistory(
+  context: Context,
+  spelling: string,
+  afterCounter: number,
+): Promise<HistoryPage<RecoveryChange>> {
+  const { lookups, recoveries } = context.store;
+  const version = await find(context, lookups.version, foldName(spelling));
+  if (!version) throw nameNotFound(spelling);
+  const after = Math.min(afterCounter, Number.MAX_SAFE_INTEGER);
+  return pageOf(await recoveries.history(version.name, after, MAX_BATCH + 1));
+}
+
+function pageOf<Change>(changes: Change[]): HistoryPage<Change> {
   return { changes: changes.slice(0, MAX_BATCH), more: changes.length > MAX_BATCH };
 }
 

@@ -7,6 +7,7 @@ import { createHash, type Hash } from "node:crypto";
 export const TABLES = [
   "names",
   "key_changes",
+  "recovery_changes",
   "blocked_names",
   "pgp_revocations",
   "pgp_subkeys",
@@ -20,7 +21,7 @@ export interface BackupRow {
   json: string;
 }
 
-/** Version 1 has the first three tables. A row may lack columns, which then take their defaults. */
+/** Version 1 has names, key_changes and blocked_names. Columns that a row lacks take their defaults. */
 const VERSION = 2;
 const HEADER = /^\{"densysBackup":([1-9]\d*)\}$/;
 const ROW = new RegExp(`^\\{"(${TABLES.join("|")})":(\\{.*\\})\\}$`, "s");

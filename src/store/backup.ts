@@ -62,7 +62,7 @@ export function importBackup(
     }
     reader.end();
     await flush();
-    await sql`analyze names, key_changes`;
+    await sql`analyze names, key_changes, recovery_changes`;
     return count;
   });
 }

@@ -29,6 +29,8 @@ export interface ProvenFile extends FileContent, Version {
   proof: Proof | null;
   key: Uint8Array;
   scheme: Scheme;
+  recoveryKey: Uint8Array | null;
+  recoveryCounter: number;
 }
 
 export type Lookup<Row> = Batcher<FoldedName, Row | undefined>;
@@ -54,6 +56,8 @@ export function createLookups(orm: Orm): Lookups {
         proof: names[`${file}Proof`],
         key,
         scheme,
+        recoveryKey: names.recoveryKey,
+        recoveryCounter: names.recoveryCounter,
         ...(file === "pki" && { pkiRevocation }),
       }),
     ),

@@ -6,6 +6,7 @@ import type { ChangeFeed } from "./change-feed.js";
 import { type Orm, type Transaction, withinDeadline } from "./database.js";
 import { firstFewLiving } from "./first-living.js";
 import { addMissingSkeletons } from "./missing-skeletons.js";
+import { evenIfRecoverable } from "./recoveries.js";
 import {
   blockedNames,
   type Entry,
@@ -65,7 +66,9 @@ export class Registry {
     await this.#catchUp();
     const transaction = this.#orm.transaction(async (orm) => {
       await lockSkeletons(orm, hashesOf(entry));
-      await orm.delete(names).where(and(eq(names.name, name), lte(names.expiresAt, now)));
+      await orm
+        .delete(names)
+        .where(and(eq(names.name, name), lte(names.expiresAt, now), evenIfRecoverable));
       const obstacles = await findObstacles(orm, entry, now);
       const spending =
         challenge && (await orm.insert(spentChallenges).values(challenge).onConflictDoNothing());
@@ -84,7 +87,7 @@ export class Registry {
       await lockSkeletons(orm, hashesOf(candidate));
       const removed = await orm
         .delete(names)
-        .where(eq(names.name, name))
+        .where(and(eq(names.name, name), evenIfRecoverable))
         .returning({ spelling: names.displayName });
       if (block) {
         const spellings = [block, ...removed].map(({ spelling }) => spelling);

@@ -16,6 +16,7 @@ import {
 import { SCHEMES } from "../protocol/eddsa.js";
 import type { FoldedName } from "../protocol/name.js";
 import type { Proof } from "../protocol/proof.js";
+import { RECOVERY_OPERATIONS } from "../protocol/recovery-change.js";
 
 const bytes = customType<{ data: Uint8Array }>({ dataType: () => "bytea" });
 
@@ -45,6 +46,7 @@ export const SPELLED_OUTSIDE_ASCII: SQL = sql`display_name collate "C" !~ '^[ -~
 
 export const scheme = pgEnum("scheme", SCHEMES);
 export const keyChangeKind = pgEnum("key_change_kind", ["bound", "bare", "undo"]);
+export const recoveryOperation = pgEnum("recovery_operation", RECOVERY_OPERATIONS);
 
 /**
  * A name and its files are one row, so a read is one lookup and a write is one update. Nothing
@@ -88,6 +90,13 @@ export const names = pgTable(
     undoDeadline: timestamp("undo_deadline", ZONED),
     /** A hash of the bound request that made this revision, to recognise a repeat. */
     lastRequest: bytes("last_request"),
+
+    recoveryKey: bytes("recovery_key"),
+    recoveryCounter: bigint("recovery_counter", { mode: "number" }).notNull().default(0),
+
+    // When the name has its whole allowance of changes again.
+    allowanceFullAt: timestamp("allowance_full_at", ZONED),
+    boundAllowanceFullAt: timestamp("bound_allowance_full_at", ZONED),
   },
   (table) => [
     index("names_folded_skeleton").on(table.foldedSkeleton),
@@ -134,6 +143,28 @@ export const keyChanges = pgTable(
     keySignature: bytes("key_signature"),
   },
   (table) => [primaryKey({ columns: [table.name, table.revision] })],
+);
+
+export const recoveryChanges = pgTable(
+  "recovery_changes",
+  {
+    counter: bigint("counter", { mode: "number" }).notNull(),
+    revision: bigint("revision", { mode: "number" }).notNull(),
+    time: timestamp("time", ZONED).notNull(),
+    operation: recoveryOperation("operation").notNull(),
+    ownerScheme: scheme("owner_scheme").notNull(),
+    scheme: scheme("scheme").notNull(),
+    name: exactText("name")
+      .$type<FoldedName>()
+      .notNull()
+      .references(() => names.name, { onDelete: "cascade" }),
+    ownerKey: bytes("owner_key").notNull(),
+    recoveryKey: bytes("recovery_key"),
+    content: bytes("content").notNull(),
+    signature: bytes("signature").notNull(),
+    newKeySignature: bytes("new_key_signature").notNull(),
+  },
+  (table) => [primaryKey({ columns: [table.name, table.counter] })],
 );
 
 export const blockedNames = pgTable(

@@ -6,6 +6,7 @@ import { createLookups, type Lookups } from "./lookups.js";
 import { migrate } from "./migrate.js";
 import { PgpIndex } from "./pgp-index.js";
 import { PgpSearches } from "./pgp-searches.js";
+import { Recoveries } from "./recoveries.js";
 import { Registry } from "./registry.js";
 import { Searches } from "./searches.js";
 import { Standby } from "./standby.js";
@@ -16,6 +17,7 @@ export class Store {
   readonly lookups: Lookups;
   readonly searches: Searches;
   readonly writes: Writes;
+  readonly recoveries: Recoveries;
   readonly registry: Registry;
   readonly pgpIndex: PgpIndex;
   readonly pgpSearches: PgpSearches;
@@ -39,6 +41,7 @@ export class Store {
     this.lookups = createLookups(database.batches);
     this.searches = new Searches(database.batches);
     this.writes = new Writes(database, this.feed);
+    this.recoveries = new Recoveries(database, this.feed);
     this.registry = new Registry(database.general, this.feed);
     this.standby = new Standby(database.general);
     this.pgpIndex = new PgpIndex(database.general);

@@ -91,6 +91,18 @@ export class Writes {
     return this.#announce(checked.name, done);
   }
 
+  /** Moves the time at which bound writes have their whole allowance, unless that passes `latest`. */
+  drainBoundAllowance(name: FoldedName, now: Date, ms: number, latest: Date): Promise<boolean> {
+    const from = sql`greatest(${names.boundAllowanceFullAt}, ${now.toISOString()}::timestamptz)`;
+    const drained = sql`${from} + make_interval(secs => ${ms / 1000})`;
+    return affectsRow(
+      this.#database.general
+        .update(names)
+        .set({ boundAllowanceFullAt: drained })
+        .where(and(eq(names.name, name), sql`${drained} <= ${latest.toISOString()}::timestamptz`)),
+    );
+  }
+
   /** Answers false if the name is gone. */
   async renew(name: FoldedName, expiresAt: Date): Promise<boolean> {
     if (await this.#renewals.add({ name, expiresAt })) return true;

@@ -17,6 +17,8 @@ const found = fc.record({
   revision,
   key: bytes(32, 64),
   pkiRevocation: fc.option(bytes(80, 400)),
+  recoveryKey: fc.option(bytes(32)),
+  recoveryCounter: fc.oneof(fc.constant(0), revision),
   scheme: fc.constantFrom("ed25519", "eddsa-blake2b"),
 });
 const refusal = fc.string().map((message) => new DensysError("name_not_found", message));

@@ -43,6 +43,8 @@ export async function show(name: string, options: AdminOptions): Promise<void> {
         registrationId: toHex(entry.registrationId),
         revision: entry.revision,
         locked: entry.locked,
+        recoveryKey: entry.recoveryKey ? toHex(entry.recoveryKey) : undefined,
+        recoveryCounter: entry.recoveryCounter || undefined,
         createdAt: entry.createdAt.toISOString(),
         expiresAt: entry.expiresAt.toISOString(),
         fingerprint: entry.pkiFingerprint ?? undefined,

@@ -2,6 +2,7 @@ import { DensysError, hasReason, isRefusal, type Refusal } from "../../protocol/
 import type { FoldedName } from "../../protocol/name.js";
 import { type SentKey, splitKeyring } from "../../protocol/pki/keyring.js";
 import type { Context } from "../context.js";
+import { AllowanceSpent } from "../limits/allowance.js";
 import { useRevocations } from "./find.js";
 import { keepRevocations } from "./indexer.js";
 
@@ -51,7 +52,9 @@ async function receive(
   const refusals: Refusal[] = [];
   for (const { name } of holders) {
     await write(name, content).catch((error) => {
-      if (!isRefusal(error) || hasReason(error, "rate_limited", "unavailable")) throw error;
+      const stopsAll =
+        hasReason(error, "rate_limited", "unavailable") && !(error instanceof AllowanceSpent);
+      if (!isRefusal(error) || stopsAll) throw error;
       refusals.push(hasReason(error, "name_not_found") ? notHeld() : error);
     });
   }

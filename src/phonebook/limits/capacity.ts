@@ -19,6 +19,9 @@ export const ALLOWANCES = {
   provisions: { burst: 120, perSecond: 1 },
 } satisfies Record<string, Allowance>;
 
+/** Changes of one name's keys or pki, on all servers together. Revocations may overdraw it. */
+export const NAME_ALLOWANCE = { burst: 100, perDay: 10, forRevocations: 100 } as const;
+
 /** Requests as they arrive, whatever comes of them. The first three mirror the operations' own. */
 export const ARRIVAL_ALLOWANCES = {
   reads: ALLOWANCES.reads,

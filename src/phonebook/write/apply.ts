@@ -12,6 +12,7 @@ import type { Patch } from "../../store/writes.js";
 import type { Context } from "../context.js";
 import { fileNotFound } from "../read.js";
 import type { Authorized } from "./authorize.js";
+import { charge } from "./charge.js";
 
 /** An authorized write, about to be made. */
 export interface Write {
@@ -29,7 +30,7 @@ const NO_PKI = { pki: null, pkiProof: null, pkiFingerprint: null, pkiKeyId: null
 
 /** Checks the content against the rules of its file, and works out the effect. */
 export async function effectOf(write: Write): Promise<Effect> {
-  const effect = await changeItself(write);
+  const effect = await charge(write, await changeItself(write));
   if (effect === "delete-name") return effect;
   return { ...effect, patch: { ...signersMark(write), ...effect.patch } };
 }
@@ -118,7 +119,13 @@ function proofOf({ entry, authorized }: Write, operation: Proof["operation"]): P
 }
 
 async function deleteFile(write: Write, file: FileName): Promise<Effect> {
-  if (file === "key") return "delete-name";
+  if (file === "key") {
+    if (!write.entry.recoveryKey) return "delete-name";
+    throw new DensysError(
+      "recovery_key_set",
+      "a name with a recovery key cannot be deleted; remove that first (densys recovery remove)",
+    );
+  }
   if (!write.entry[file]) throw fileNotFound(write.entry.name, file);
   if (file === "gua") return { patch: { gua: null, guaProof: null } };
   return { patch: { ...NO_PKI, pkiSignedAt: await pkiSignedAt(write) } };
@@ -142,6 +149,7 @@ function rotate(write: Write, scheme: Scheme, content: Uint8Array): Effect {
 function rotateBare(write: Write, content: Uint8Array): Effect {
   const { entry, authorized, now } = write;
   if (authorized.by === "bound") throw rotationRefused("Put cannot do that");
+  if (entry.recoveryKey) throw rotationRefused("a name with a recovery key cannot go this way");
   if (entry.refusesBareRotation) {
     throw rotationRefused("a key that has had a pki file or made a bound write cannot go this way");
   }
@@ -154,6 +162,11 @@ function rotateBare(write: Write, content: Uint8Array): Effect {
   };
 }
 
+/** What the previous owner key signed does not speak for the next. */
+export function underNewKey(scheme: Scheme, key: Uint8Array): Patch {
+  return { key, scheme, keyProof: null, guaProof: null, ...NO_PKI, pkiSignedAt: null };
+}
+
 function replaceKey(
   { entry, authorized, now }: Write,
   kind: KeyChange["kind"],
@@ -163,7 +176,7 @@ function replaceKey(
 ): { patch: Patch; keyChange: KeyChange } {
   const bound = authorized.by === "bound" ? authorized : undefined;
   return {
-    patch: { key, scheme, keyProof: null, guaProof: null, ...NO_PKI, pkiSignedAt: null, ...more },
+    patch: { ...underNewKey(scheme, key), ...more },
     keyChange: {
       kind,
       revision: entry.revision + 1,

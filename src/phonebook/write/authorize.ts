@@ -141,7 +141,7 @@ async function authorizeBound(
   const signed = concatBytes(statement, signature, ...(newKeySignature ? [newKeySignature] : []));
   const requestHash = hash("sha256", signed, "buffer").subarray(0, 16);
   if (entry.lastRequest && equalBytes(entry.lastRequest, requestHash)) return "repeat";
-  checkIsNext(entry, bound);
+  checkIsNext(entry, bound.registrationId, "revision", bound.revision, entry.revision);
 
   const signer =
     change.operation === "undo" ? previousOwnerOf(entry, context.now()) : ownerOf(entry);
@@ -180,18 +180,24 @@ function previousOwnerOf(entry: Entry, now: Date): PublicKey {
   );
 }
 
-function checkIsNext(entry: Entry, { registrationId, revision }: BoundSignature): void {
+export function checkIsNext(
+  entry: Entry,
+  registrationId: Uint8Array,
+  numbering: string,
+  signed: number,
+  current: number,
+): void {
   const stale = (fault: string): Refusal =>
     new DensysError("stale_revision", `the statement ${fault}; read the name and sign again`);
   if (!equalBytes(registrationId, entry.registrationId)) {
     throw stale("is for another registration of this name");
   }
-  if (revision !== entry.revision + 1) {
-    throw stale(`is for revision ${revision}, but the next is ${entry.revision + 1}`);
+  if (signed !== current + 1) {
+    throw stale(`is for ${numbering} ${signed}, but the next is ${current + 1}`);
   }
 }
 
-function checkSignatureLength({ length }: Uint8Array): void {
+export function checkSignatureLength({ length }: Uint8Array): void {
   if (length === SIGNATURE_BYTES) return;
   throw new DensysError(
     "malformed_request",
@@ -199,7 +205,11 @@ function checkSignatureLength({ length }: Uint8Array): void {
   );
 }
 
-function badSignature({ scheme }: { scheme: Scheme }, what: string, role = "owner"): Refusal {
+export function badSignature(
+  { scheme }: { scheme: Scheme },
+  what: string,
+  role = "owner",
+): Refusal {
   return new DensysError(
     "bad_signature",
     `the signature does not match the ${role} key; sign the ${what} with that key (${scheme})`,

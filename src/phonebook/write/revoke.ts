@@ -1,7 +1,10 @@
 import { ownerKeyOf } from "../../protocol/files.js";
+import type { FoldedName } from "../../protocol/name.js";
 import type { Entry } from "../../store/schema.js";
 import type { Context } from "../context.js";
+import { useRevocations } from "../keyserver/find.js";
 import { keepRevocations } from "../keyserver/indexer.js";
+import { AllowanceSpent, emptyAt, MS_PER_CHANGE } from "../limits/allowance.js";
 import type { Effect } from "./apply.js";
 
 /**
@@ -11,12 +14,13 @@ import type { Effect } from "./apply.js";
 export async function effectOfRevocations(
   context: Context,
   source: string,
-  { pki: stored, key, locked }: Entry,
+  { name, pki: stored, key, locked }: Entry,
   content: Uint8Array,
 ): Promise<Effect | undefined> {
   const upload = { content, stored, ownerKey: ownerKeyOf(key) };
   const found = await context.verifier.findRevocations(source, upload);
   if (!found) return undefined;
+  if (!stored) await chargeUnknownKey(context, name, found.fingerprint);
   await keepRevocations(context, found);
   if (!found.isNews) return undefined;
   if (locked || !found.amended) {
@@ -30,4 +34,16 @@ export async function effectOfRevocations(
     notice:
       "the revocation was added to the stored key, and nothing else was taken from the upload",
   };
+}
+
+/**
+ * One owner key makes any number of OpenPGP keys, and each one's revocations are kept. Only its
+ * holder can sign the first for a key, so no replay is charged.
+ */
+async function chargeUnknownKey(context: Context, name: FoldedName, id: string): Promise<void> {
+  if (!context.limitsNames || (await useRevocations(context, id, false))) return;
+  const now = context.now();
+  const { writes } = context.store;
+  if (await writes.drainBoundAllowance(name, now, MS_PER_CHANGE, emptyAt(now, true))) return;
+  throw new AllowanceSpent(MS_PER_CHANGE);
 }

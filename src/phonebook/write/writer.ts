@@ -5,6 +5,7 @@ import { Turns } from "../../protocol/turns.js";
 import type { Entry } from "../../store/schema.js";
 import type { Context } from "../context.js";
 import { indexQueued } from "../keyserver/indexer.js";
+import { AllowanceSpent } from "../limits/allowance.js";
 import { find, nameNotFound } from "../read.js";
 import { type Effect, effectOf } from "./apply.js";
 import { authorize, checkShape, type WriteRequest } from "./authorize.js";
@@ -57,7 +58,8 @@ export class Writer {
       const mayRevoke = request.kind === "unsigned" || request.kind === "pki-body";
       if (
         mayRevoke &&
-        hasReason(error, "locked", "pki_not_newer", "invalid_content", "too_large")
+        (error instanceof AllowanceSpent ||
+          hasReason(error, "locked", "pki_not_newer", "invalid_content", "too_large"))
       ) {
         effect = await effectOfRevocations(context, source, entry, request.content);
       }

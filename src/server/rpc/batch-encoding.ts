@@ -32,7 +32,9 @@ function encode(result: FoundFile | Refusal): Uint8Array {
     return new BinaryWriter().bytes(toBinary(LookupResultSchema, message)).finish();
   }
   const { content, proof, registrationId, revision, key, scheme, pkiRevocation } = result;
-  const out = new BackwardWriter(content.length + (pkiRevocation?.length ?? 0) + 200);
+  const out = new BackwardWriter(content.length + (pkiRevocation?.length ?? 0) + 250);
+  if (result.recoveryCounter) out.number(9, result.recoveryCounter);
+  if (result.recoveryKey) out.bytes(8, result.recoveryKey);
   if (pkiRevocation) out.bytes(7, pkiRevocation);
   out
     .number(6, WIRE_SCHEMES[scheme])

@@ -2,14 +2,18 @@ import type {
   DeleteRequest,
   GetRequest,
   PutRequest,
+  RecoverySignature,
   BoundSignature as WireBoundSignature,
 } from "../../../gen/densys/v1/phonebook_pb.js";
 import { type File, Scheme as WireScheme } from "../../../gen/densys/v1/record_pb.js";
 import type { FileLookup } from "../../phonebook/read.js";
+import type { RecoveryRequest } from "../../phonebook/recovery/authorize.js";
 import type { RequestedChange, WriteRequest } from "../../phonebook/write/authorize.js";
+import { NO_BYTES } from "../../protocol/bytes.js";
 import type { Scheme } from "../../protocol/eddsa.js";
 import { DensysError, type Refusal } from "../../protocol/errors.js";
 import type { FileName } from "../../protocol/files.js";
+import { RECOVERY_SCHEME, type RecoveryOperation } from "../../protocol/recovery-change.js";
 import { fromWire, WIRE_FILES, WIRE_SCHEMES } from "../../protocol/wire.js";
 
 // From the schema's requests to the phonebook's.
@@ -63,6 +67,32 @@ export function boundWrite(
     kind: "bound",
     change,
     bound: { registrationId, revision: Number(revision), signature },
+  };
+}
+
+/** The fields of the four recovery requests. */
+export interface RecoveryMessage {
+  name: string;
+  signature?: RecoverySignature;
+  recoveryKey?: Uint8Array;
+  content?: Uint8Array;
+  scheme?: WireScheme;
+  newKeySignature?: Uint8Array;
+}
+
+export function parseRecovery(
+  operation: RecoveryOperation,
+  { signature: bound, recoveryKey, content, scheme, newKeySignature }: RecoveryMessage,
+): RecoveryRequest {
+  if (!bound) throw malformed("the request has no signature; set signature");
+  return {
+    operation,
+    content: content ?? recoveryKey ?? NO_BYTES,
+    scheme: scheme === undefined ? RECOVERY_SCHEME : (parseScheme(scheme) ?? "ed25519"),
+    registrationId: bound.registrationId,
+    counter: Number(bound.counter),
+    signature: bound.signature,
+    newKeySignature: newKeySignature ?? NO_BYTES,
   };
 }
 

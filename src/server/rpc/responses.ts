@@ -13,6 +13,7 @@ import type {
   KeyChangeSchema,
   ProofSchema,
   RecordSchema,
+  RecoveryChangeSchema,
   StoredFileSchema,
 } from "../../../gen/densys/v1/record_pb.js";
 import type { Challenge } from "../../phonebook/captcha/captcha.js";
@@ -25,10 +26,12 @@ import { type FileName, ownerKeyOf } from "../../protocol/files.js";
 import { hostLabelsOf } from "../../protocol/host-name.js";
 import type { KeyChange } from "../../protocol/key-change.js";
 import type { Proof } from "../../protocol/proof.js";
+import type { RecoveryChange } from "../../protocol/recovery-change.js";
 import {
   WIRE_KEY_CHANGES,
   WIRE_PROOF_OPERATIONS,
   WIRE_REASONS,
+  WIRE_RECOVERY_OPERATIONS,
   WIRE_SCHEMES,
 } from "../../protocol/wire.js";
 import type { Services } from "../services.js";
@@ -60,6 +63,8 @@ export function toGetResponse(file: FoundFile): Init<typeof GetResponseSchema> {
     ownerKey: ownerKeyOf(file.key),
     scheme: WIRE_SCHEMES[file.scheme],
     pkiRevocation: file.pkiRevocation ?? undefined,
+    recoveryKey: file.recoveryKey ?? undefined,
+    recoveryCounter: BigInt(file.recoveryCounter),
   };
 }
 
@@ -83,6 +88,8 @@ export function toRecord(
     pki: toStoredFile(entry, "pki"),
     gua: toStoredFile(entry, "gua"),
     pkiRevocation: entry.pkiRevocation ?? undefined,
+    recoveryKey: entry.recoveryKey ?? undefined,
+    recoveryCounter: BigInt(entry.recoveryCounter),
     locked: entry.locked,
     createTime: timestampFromDate(entry.createdAt),
     expireTime: timestampFromDate(entry.expiresAt),
@@ -102,6 +109,22 @@ export function toKeyChange(change: KeyChange): Init<typeof KeyChangeSchema> {
     scheme: WIRE_SCHEMES[change.scheme],
     previousKeySignature: change.previousKeySignature ?? undefined,
     keySignature: change.keySignature ?? undefined,
+  };
+}
+
+export function toRecoveryChange(change: RecoveryChange): Init<typeof RecoveryChangeSchema> {
+  return {
+    operation: WIRE_RECOVERY_OPERATIONS[change.operation],
+    counter: BigInt(change.counter),
+    revision: BigInt(change.revision),
+    time: timestampFromDate(change.time),
+    ownerKey: change.ownerKey,
+    ownerScheme: WIRE_SCHEMES[change.ownerScheme],
+    recoveryKey: change.recoveryKey ?? undefined,
+    content: change.content,
+    scheme: WIRE_SCHEMES[change.scheme],
+    signature: change.signature,
+    newKeySignature: change.newKeySignature,
   };
 }
 

@@ -2,6 +2,7 @@ import type { HandlerContext, ServiceImpl } from "@connectrpc/connect";
 import type { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
 import type { WriteRequest } from "../../phonebook/write/authorize.js";
 import { foldName } from "../../protocol/name.js";
+import type { RecoveryOperation } from "../../protocol/recovery-change.js";
 import type { Services } from "../services.js";
 import { toBatchGetResponse } from "./batch-encoding.js";
 import { runCall, toConnectError } from "./call.js";
@@ -11,7 +12,9 @@ import {
   parseFile,
   parseLookup,
   parsePut,
+  parseRecovery,
   parseScheme,
+  type RecoveryMessage,
 } from "./requests.js";
 import {
   toChallenge,
@@ -19,13 +22,12 @@ import {
   toKeyChange,
   toNameCheck,
   toRecord,
+  toRecoveryChange,
   WATCH_EVENTS,
 } from "./responses.js";
 
 /** Each method parses, calls one operation and formats. */
-export function phonebookService(
-  services: Services,
-): Partial<ServiceImpl<typeof PhonebookService>> {
+export function phonebookService(services: Services): ServiceImpl<typeof PhonebookService> {
   const { phonebook } = services;
 
   const unary =
@@ -37,6 +39,13 @@ export function phonebookService(
     unary(async (request: In, source) => {
       const { revision, notice } = await phonebook.write(source, request.name, parse(request));
       return { revision: BigInt(revision), notice };
+    });
+
+  const recovery = (operation: RecoveryOperation) =>
+    unary(async (message: RecoveryMessage, source) => {
+      const request = parseRecovery(operation, message);
+      const { revision } = await phonebook.changeRecovery(source, message.name, request);
+      return { revision: BigInt(revision) };
     });
 
   return {
@@ -75,6 +84,11 @@ export function phonebookService(
     getKeyHistory: unary(async ({ name, afterRevision }, source) => {
       const { changes, more } = await phonebook.keyHistory(source, name, Number(afterRevision));
       return { changes: changes.map(toKeyChange), more };
+    }),
+
+    getRecoveryHistory: unary(async ({ name, afterCounter }, source) => {
+      const { changes, more } = await phonebook.recoveryHistory(source, name, Number(afterCounter));
+      return { changes: changes.map(toRecoveryChange), more };
     }),
 
     async *watch({ names }, context) {
@@ -116,5 +130,10 @@ export function phonebookService(
     setLock: write(({ locked, boundSignature }) =>
       boundWrite({ operation: locked ? "lock" : "unlock" }, boundSignature),
     ),
+
+    setRecoveryKey: recovery("set"),
+    replaceRecoveryKey: recovery("replace"),
+    removeRecoveryKey: recovery("remove"),
+    recover: recovery("recover"),
   };
 }

@@ -1,0 +1,68 @@
+import { and, asc, eq, gt, type SQL, sql } from "drizzle-orm";
+import type { FoldedName } from "../protocol/name.js";
+import type { RecoveryChange } from "../protocol/recovery-change.js";
+import type { ChangeFeed } from "./change-feed.js";
+import { type Database, withinDeadline } from "./database.js";
+import { type Entry, names, recoveryChanges } from "./schema.js";
+import type { Patch } from "./writes.js";
+
+/**
+ * A condition that is always true, and lets its transaction past the trigger that keeps servers of
+ * release 2920059 from deleting a name with a recovery key. For expiry and the operator alone.
+ */
+export const EVEN_IF_RECOVERABLE = "set_config('densys.removes_recoverable', 'on', true) = 'on'";
+export const evenIfRecoverable: SQL = sql.raw(EVEN_IF_RECOVERABLE);
+
+export interface RecoveryStep {
+  patch: Patch;
+  revision: number;
+  change?: RecoveryChange;
+  /** Whether `change` takes the place of the history's last entry. */
+  replacesLast?: boolean;
+}
+
+/** Recoveries and changes of recovery keys. */
+export class Recoveries {
+  readonly #database: Database;
+  readonly #feed: ChangeFeed;
+
+  constructor(database: Database, feed: ChangeFeed) {
+    this.#database = database;
+    this.#feed = feed;
+  }
+
+  /** `decide` runs while nobody else can change the name. Answers undefined if the name is gone. */
+  async change(
+    name: FoldedName,
+    decide: (entry: Entry, last: RecoveryChange | undefined) => RecoveryStep,
+  ): Promise<RecoveryStep | undefined> {
+    const isName = eq(names.name, name);
+    const transaction = this.#database.general.transaction(async (orm) => {
+      const [entry] = await orm.select().from(names).where(isName).for("no key update");
+      if (!entry) return undefined;
+      const isLast = and(
+        eq(recoveryChanges.name, name),
+        eq(recoveryChanges.counter, entry.recoveryCounter),
+      );
+      const [last] = await orm.select().from(recoveryChanges).where(isLast);
+      const step = decide(entry, last);
+      await orm.update(names).set(step.patch).where(isName);
+      if (step.replacesLast) await orm.delete(recoveryChanges).where(isLast);
+      if (step.change) await orm.insert(recoveryChanges).values({ name, ...step.change });
+      return step;
+    });
+    const step = await withinDeadline(transaction);
+    if (step) this.#feed.announce(name);
+    return step;
+  }
+
+  history(name: FoldedName, afterCounter: number, limit: number): Promise<RecoveryChange[]> {
+    const query = this.#database.batches
+      .select()
+      .from(recoveryChanges)
+      .where(and(eq(recoveryChanges.name, name), gt(recoveryChanges.counter, afterCounter)))
+      .orderBy(asc(recoveryChanges.counter))
+      .limit(limit);
+    return withinDeadline(query);
+  }
+}
