@@ -70,18 +70,27 @@ export class PgpSearches {
     return (await withinDeadline(query))[0];
   }
 
-  /** The keys that bind a subkey: the back-signed first, and then the earliest. */
+  /** The keys that bind a subkey, the back-signed first: `limit` of the earliest and of the latest. */
   async claims(id: string, limit: number): Promise<(typeof pgpSubkeys.$inferSelect)[]> {
     const { keyId, backSigned, claimedAt } = pgpSubkeys;
-    const query = this.#orm
-      .select()
-      .from(pgpSubkeys)
-      .where(between(keyId, keyIdOf(id), keyIdOf(id)))
-      .orderBy(keyId, sql`${backSigned} desc nulls last`, claimedAt)
-      .limit(limit);
-    return (await withinDeadline(query)).filter(
+    const first = (order: SQL): Promise<(typeof pgpSubkeys.$inferSelect)[]> =>
+      withinDeadline(
+        this.#orm
+          .select()
+          .from(pgpSubkeys)
+          .where(between(keyId, keyIdOf(id), keyIdOf(id)))
+          .orderBy(order)
+          .limit(limit),
+      );
+    const earliest = await first(sql`${keyId}, ${backSigned} desc nulls last, ${claimedAt}`);
+    const latest =
+      earliest.length < limit
+        ? []
+        : await first(sql`${keyId} desc, ${backSigned} nulls first, ${claimedAt} desc`);
+    const claims = [...earliest, ...latest.reverse()].filter(
       (claim) => id === claim.keyId || id === claim.subkey,
     );
+    return [...new Map(claims.map((claim) => [claim.fingerprint, claim])).values()];
   }
 }
 

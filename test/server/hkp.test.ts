@@ -139,6 +139,16 @@ describe("a subkey", () => {
     return publish(uniqueName(), concat(key.toPublic().write(), ...packets));
   }
 
+  test("that encrypts leads to its owner too, after many earlier claims", async () => {
+    const key = (await generate()).toPublic();
+    const [subkey] = key.subkeys;
+    for (let count = 0; count < 17; count++) await claim(subkey, 0x0c);
+    await publish(uniqueName(), Buffer.from(key.write()));
+    const found = await owners(subkey);
+    expect(found).toHaveLength(16);
+    expect(found).toContain(key.getFingerprint().toUpperCase());
+  });
+
   test("that signs leads to its owner alone, whoever claims it first", async () => {
     const key = (await generate({ subkeys: [{ sign: true }] })).toPublic();
     const [subkey] = key.subkeys;

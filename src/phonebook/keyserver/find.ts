@@ -20,7 +20,7 @@ import { indexQueued } from "./indexer.js";
 /** `id` is a fingerprint or a long key id, of a key or a subkey, in upper case. */
 export type PgpSearch = { name: string } | { id: string };
 
-/** Keys that can be served for one subkey which has agreed to none of them. */
+/** For a subkey that has agreed to no key, this many of its earliest claimants, and of its latest. */
 const MAX_CLAIMS = 8;
 
 export async function findPgpKeys(context: Context, readings: PgpSearch[]): Promise<Uint8Array[]> {
