@@ -1,18 +1,20 @@
 import { concatBytes } from "../bytes.js";
 import { dearmor } from "./armor.js";
 import type { Certificate } from "./certificate.js";
-import { type Packet, walkPackets } from "./packets.js";
-import { isSignedOverKey, KEY_REVOCATION, signatureFieldsOf } from "./signature-packet.js";
+import { type Packet, Tag, walkPackets } from "./packets.js";
+import { KEY_REVOCATION, readSignature } from "./signature-fields.js";
+import { isSignedByKey } from "./signed-by-key.js";
 
 /** The first packet of `bytes`, with its framing, in which the key really revokes itself. */
 export function keyRevocationIn(
   certificate: Certificate,
   bytes: Uint8Array,
 ): Uint8Array | undefined {
-  return framedPackets(bytes).find(({ packet }) => {
-    const fields = signatureFieldsOf(packet);
-    return fields?.type === KEY_REVOCATION && isSignedOverKey(fields, certificate);
-  })?.framed;
+  return framedPackets(bytes).find(
+    ({ packet }) =>
+      isKeyRevocation(packet) &&
+      isSignedByKey({ component: undefined, signature: packet.body }, certificate),
+  )?.framed;
 }
 
 /**
@@ -21,10 +23,14 @@ export function keyRevocationIn(
  */
 export function loneRevocationOf(file: Uint8Array): Uint8Array | undefined {
   const packets = framedPackets(dearmor(file));
-  const isLone =
-    packets.length > 0 &&
-    packets.every(({ packet }) => signatureFieldsOf(packet)?.type === KEY_REVOCATION);
+  const isLone = packets.length > 0 && packets.every(({ packet }) => isKeyRevocation(packet));
   return isLone ? concatBytes(...packets.map(({ framed }) => framed)) : undefined;
+}
+
+function isKeyRevocation({ tag, body }: Packet): boolean {
+  if (tag !== Tag.signature) return false;
+  const { version, type, tail } = readSignature(body);
+  return (version === 4 || version === 6) && type === KEY_REVOCATION && tail.length > 0;
 }
 
 function framedPackets(bytes: Uint8Array): { packet: Packet; framed: Uint8Array }[] {

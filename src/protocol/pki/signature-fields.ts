@@ -7,6 +7,7 @@ import { lengthBytes, readNumber } from "./packets.js";
 export const Field = {
   createdAt: 2,
   lifetime: 3,
+  keyLifetime: 9,
   issuerKeyId: 16,
   keyFlags: 27,
   revocationReason: 29,
