@@ -110,6 +110,21 @@ test("a user ID that the owner takes out of the only copy is not served", async 
   ]);
 });
 
+test("a key that is sent again in another framing is accepted, and the file stays", async () => {
+  const { exported } = await pgpKey();
+  const name = uniqueName();
+  await publish(name, exported);
+  const packets = walkPackets(exported).map(({ tag, body }) => framePacket(tag, body, true));
+  const send = async (key) => {
+    const keytext = openpgp.armor(openpgp.enums.armor.publicKey, key);
+    const body = new URLSearchParams({ keytext });
+    return (await server.fetch("/pks/add", { method: "POST", body })).status;
+  };
+  expect(await send(concat(...packets))).toBe(200);
+  expect(await send(concat(...packets.slice(0, 3)))).toBe(409);
+  expect(Buffer.from(await (await server.fetch(`/${name}/pki`)).arrayBuffer())).toEqual(exported);
+});
+
 describe("a subkey", () => {
   const generate = async (options) =>
     (await openpgp.generateKey({ userIDs: [{ name: "S" }], format: "object", ...options }))

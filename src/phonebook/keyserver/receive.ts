@@ -1,6 +1,7 @@
 import { DensysError, hasReason, isRefusal, type Refusal } from "../../protocol/errors.js";
 import type { FoldedName } from "../../protocol/name.js";
 import { type SentKey, splitKeyring } from "../../protocol/pki/keyring.js";
+import { saysTheSame } from "../../protocol/pki/parts.js";
 import type { Context } from "../context.js";
 import { AllowanceSpent } from "../limits/allowance.js";
 import { useRevocations } from "./find.js";
@@ -50,11 +51,13 @@ async function receive(
   if (found) await keepRevocations(context, found);
 
   const refusals: Refusal[] = [];
-  for (const { name } of holders) {
+  for (const { name, pki } of holders) {
     await write(name, content).catch((error) => {
       const stopsAll =
         hasReason(error, "rate_limited", "unavailable") && !(error instanceof AllowanceSpent);
       if (!isRefusal(error) || stopsAll) throw error;
+      // Programs write one key in different bytes, and sending it again is no mistake.
+      if (hasReason(error, "pki_not_newer") && pki && saysTheSame(pki, content)) return;
       refusals.push(hasReason(error, "name_not_found") ? notHeld() : error);
     });
   }

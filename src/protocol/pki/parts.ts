@@ -1,6 +1,6 @@
 import { concatBytes, NO_BYTES, toHex } from "../bytes.js";
 import { type Certificate, keyIdOf } from "./certificate.js";
-import { framePacket, type Packet, Tag } from "./packets.js";
+import { framePacket, type Packet, Tag, walkPackets } from "./packets.js";
 import { issuerOf, readSignature } from "./signature-fields.js";
 
 export type Content = Pick<Packet, "tag" | "body">;
@@ -32,6 +32,15 @@ export function partsOf(packets: Packet[]): Part[] {
 /** Equal for parts about the same thing. */
 export function subjectOf({ component }: Pick<Part, "component">): string {
   return `${component?.tag ?? 0} ${toHex(component?.body ?? NO_BYTES)}`;
+}
+
+/** Whether two copies of a key make the same statements, whatever their order and framing. */
+export function saysTheSame(one: Uint8Array, other: Uint8Array): boolean {
+  const statement = (part: Part): string =>
+    `${subjectOf(part)} ${toHex(readSignature(part.signature).head)}`;
+  const statements = (key: Uint8Array): string =>
+    [...new Set(partsOf(walkPackets(key)).map(statement))].sort().join();
+  return statements(one) === statements(other);
 }
 
 export function isByAnotherKey({ signature }: Part, { fingerprint }: Certificate): boolean {
