@@ -39,12 +39,14 @@ export function fileAsJson({ content, verified, revoked, revocation }: ResolvedF
   };
 }
 
-export function recordAsJson({ owner, files, registrationId, undo, ...rest }: Resolved): object {
+export function recordAsJson(record: Resolved): object {
+  const { owner, files, registrationId, undo, recovery, ...rest } = record;
   return {
     ...rest,
     ...keyAsJson(owner),
     registrationId: toHex(registrationId),
     undo: undo && { ...undo, previousKey: toHex(undo.previousKey) },
+    recovery: recovery && { ...recovery, key: toHex(recovery.key) },
     files: Object.fromEntries(
       Object.entries(files).map(([name, file]) => [name, fileAsJson(file)]),
     ),
@@ -52,14 +54,20 @@ export function recordAsJson({ owner, files, registrationId, undo, ...rest }: Re
 }
 
 export function describeRecord(record: Resolved): string[] {
-  const { undo } = record;
+  const { undo, recovery } = record;
   return table([
     ["name", record.displayName],
+    ["fingerprint", record.fingerprint],
     ["scheme", record.owner.scheme],
     ...FILE_NAMES.flatMap((name) => {
       const file = record.files[name];
       return file ? fileRows(name, file) : [];
     }),
+    [
+      "recovery key",
+      recovery &&
+        `${toHex(recovery.key)}${recovery.pinned ? "" : ", not pinned (no signature ties it to your pin)"}`,
+    ],
     ["host name", record.dnsName],
     ["revision", String(record.revision)],
     ["registration", toHex(record.registrationId)],
@@ -97,22 +105,45 @@ const CONTENT_ROWS: Record<FileName, (content: Uint8Array) => Row[]> = {
 };
 
 const KINDS: Record<KeyHistoryEntry["kind"], [verified: string, not: string]> = {
-  bound: ["rotation, signed by both keys", "rotation WITH FALSE SIGNATURES"],
+  bound: ["rotation, signed by both keys", "rotation WITH FALSE SIGNATURES OR A GAP AFTER IT"],
   bare: ["", "bare rotation, which nothing proves"],
-  undo: ["undo, signed by the restored key", "undo WITH A FALSE SIGNATURE"],
+  undo: ["undo, signed by the restored key", "undo WITH A FALSE SIGNATURE OR A GAP AFTER IT"],
+  recovery: [
+    "recovery, signed by the recovery key and the new key",
+    "recovery THAT IS NOT VERIFIED",
+  ],
+  recovery_key_set: [
+    "recovery key set, signed by it and the owner key",
+    "recovery key set, NOT VERIFIED",
+  ],
+  recovery_key_replaced: [
+    "recovery key replaced, signed by both",
+    "recovery key replaced, NOT VERIFIED",
+  ],
+  recovery_key_removed: [
+    "recovery key removed, signed by it",
+    "recovery key removed, NOT VERIFIED",
+  ],
 };
 
-export function describeKeyChange({
-  revision,
-  time,
-  kind,
-  verified,
-  from,
-  to,
-}: KeyHistoryEntry): string[] {
-  return [
-    `revision ${revision}, ${time.toISOString()}: ${KINDS[kind][verified ? 0 : 1]}`,
+export function keyChangeAsJson({ from, to, recoveryKey, ...rest }: KeyHistoryEntry): object {
+  return {
+    ...rest,
+    from: keyAsJson(from),
+    to: keyAsJson(to),
+    recoveryKey: recoveryKey && toHex(recoveryKey),
+  };
+}
+
+export function describeKeyChange(change: KeyHistoryEntry): string[] {
+  const { revision, time, kind, verified, from, to, recoveryKey } = change;
+  const owners = [
     `  from ${toHex(from.key)} (${from.scheme})`,
     `  to   ${toHex(to.key)} (${to.scheme})`,
+  ];
+  return [
+    `revision ${revision}, ${time.toISOString()}: ${KINDS[kind][verified ? 0 : 1]}`,
+    ...(kind.startsWith("recovery_key") ? [] : owners),
+    ...(recoveryKey ? [`  recovery key ${toHex(recoveryKey)}`] : []),
   ];
 }

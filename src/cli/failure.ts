@@ -47,12 +47,24 @@ export function explain(error: unknown): string {
     return error.code === "commander.unknownOption" ? `${message}; ${DASH_ADVICE}` : message;
   }
   if (error instanceof TrustError && error.offeredKey) {
-    return `${error.message}; if they confirm this key, run: densys trust --key ${toHex(error.offeredKey)} ${nameArgument(error.subject)}`;
+    return `${error.message}; ${trustAdvice(error, error.offeredKey)}`;
   }
   if (hasReason(error, "bad_signature")) {
     return "the secret key here does not own the name; see densys history, and after a bare rotation, densys rotate --undo";
   }
   return messageOf(error);
+}
+
+/** The command names everything that it would accept. */
+function trustAdvice(error: TrustError, key: Uint8Array): string {
+  const { subject, offeredFingerprint: fingerprint, offeredRecoveryKey: recoveryKey } = error;
+  let what = fingerprint ? "this fingerprint" : "this key";
+  let flags = fingerprint ? `--fingerprint ${fingerprint}` : `--key ${toHex(key)}`;
+  if (recoveryKey !== undefined) {
+    what += " and recovery key";
+    flags += ` --recovery-key ${recoveryKey ? toHex(recoveryKey) : "none"}`;
+  }
+  return `if they confirm ${what}, run: densys trust ${flags} ${nameArgument(subject)}`;
 }
 
 /** A mistyped command line is quoted back, but not a flag's value, or a URL's password or query. */

@@ -2,6 +2,7 @@ import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import type { Pin, PinStore } from "../client/index.js";
 import { decodeText } from "../protocol/text.js";
+import { whileLocked } from "./file-lock.js";
 import { fileNameFor } from "./folders.js";
 import { cannotSave, ignoreMissing, writePrivateFile } from "./private-file.js";
 
@@ -22,14 +23,27 @@ export function pinFiles(home: string): PinStore {
       ).catch((error) => {
         throw cannotSave("pin", error);
       }),
+    lock: (_name, work) => whileLocked(join(home, "pins.lock"), work),
   };
+}
+
+function isWhole(recovery: Pin["recovery"]): boolean {
+  if (recovery === undefined) return true;
+  const { key, counter } = recovery;
+  return Number.isSafeInteger(counter) && (key === null || /^[0-9a-f]{64}$/.test(key));
 }
 
 /** A damaged pin must not pass for no pin, which would trust whatever comes next. */
 function parsePin(text: string, path: string): Pin {
   try {
     const { format, pin } = JSON.parse(text);
-    if (format === FORMAT && /^[0-9a-f]{64}$/.test(pin.key) && pin.revision > 0 && pin.files)
+    if (
+      format === FORMAT &&
+      /^[0-9a-f]{64}$/.test(pin.key) &&
+      pin.revision > 0 &&
+      pin.files &&
+      isWhole(pin.recovery)
+    )
       return pin;
   } catch {
     // Reported below.

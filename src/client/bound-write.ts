@@ -8,6 +8,7 @@ import { WIRE_FILES, WIRE_SCHEMES } from "../protocol/wire.js";
 import { type Connection, type Rpc, sleep } from "./connection.js";
 import type { Identity } from "./identity.js";
 import type { Claim } from "./record.js";
+import { checkIsOwner } from "./trust/anchor.js";
 
 const MAX_CONFLICTS = 30;
 
@@ -33,6 +34,7 @@ export async function writeBound(connection: Connection, plan: WritePlan): Promi
   for (let conflicts = 1; ; conflicts++) {
     const change = plan.change(current);
     const { send, outcome } = prepare(plan, current, change);
+    if (change.operation !== "undo") checkIsOwner(current, plan.signer.publicKey);
     let inDoubt = false;
     try {
       await connection.call(send, () => {
@@ -96,7 +98,7 @@ function hasChanged(file: FileName, before: Claim, after: Claim): boolean {
 
 function prepare(
   { signer, heir }: WritePlan,
-  { name, registrationId, revision: current }: Claim,
+  { name, registrationId, revision: current, recovery }: Claim,
   change: Change,
 ): { send: (rpc: Rpc, options: CallOptions) => Promise<unknown>; outcome: Claim } {
   const revision = current + 1;
@@ -112,6 +114,7 @@ function prepare(
     registrationId,
     revision,
     owner,
+    recovery,
     files,
   });
 

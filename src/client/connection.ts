@@ -12,17 +12,21 @@ import { PhonebookService } from "../../gen/densys/v1/phonebook_pb.js";
 import { DensysError, hasReason, messageOf, type Reason } from "../protocol/errors.js";
 import { printable, quote } from "../protocol/text.js";
 import { fromWire, WIRE_REASONS } from "../protocol/wire.js";
+import { boundedFetch } from "./bounded-fetch.js";
 
 /** A longer Retry-After is the caller's to wait for. */
 const MAX_WAIT_SECONDS = 30;
 const MAX_BACKOFF_MS = 30_000;
+/** Whatever the server asks for. A much longer wait would overflow the timer, and be none at all. */
+const MAX_RETRY_AFTER_SECONDS = 3600;
+const MAX_MESSAGE_LENGTH = 2000;
 
 export type Rpc = Client<typeof PhonebookService>;
 
 export interface ConnectionOptions {
   /** The server's base URL, such as "https://densys.example". */
   server: string;
-  /** Replaces the default, which is Connect over `fetch`. */
+  /** Replaces the default, which is Connect over `fetch`. Bound its answers with `readMaxBytes`. */
   transport?: Transport;
   /** How often to try again when the server is away or busy. The default is 3. */
   retries?: number;
@@ -41,7 +45,12 @@ export class Connection {
     this.server = baseUrlOf(server);
     this.rpc = createClient(
       PhonebookService,
-      transport ?? createConnectTransport({ baseUrl: this.server, useBinaryFormat: true }),
+      transport ??
+        createConnectTransport({
+          baseUrl: this.server,
+          useBinaryFormat: true,
+          fetch: boundedFetch,
+        }),
     );
     this.retries = retries;
     this.timeoutMs = timeoutMs;
@@ -71,11 +80,11 @@ export class Connection {
     const [refusal] = error.findDetails(RefusalSchema);
     if (refusal) return errorOf(refusal);
     // Without a Refusal, the answer is from Connect itself or from a proxy.
-    const retryAfterSeconds = Number(error.metadata.get("retry-after")) || undefined;
+    const retryAfterSeconds = Math.max(Number(error.metadata.get("retry-after")), 0) || undefined;
     const reason = retryAfterSeconds ? "unavailable" : REASONS_BY_CODE[error.code];
     if (reason)
-      return new DensysError(reason, printable(error.rawMessage), { retryAfterSeconds, cause });
-    const why = printable(messageOf(rootCause(error)).trim()).replace(
+      return new DensysError(reason, serversWords(error.rawMessage), { retryAfterSeconds, cause });
+    const why = serversWords(messageOf(rootCause(error)).trim()).replace(
       /.*wrong version number.*/,
       "it does not speak TLS; try http://",
     );
@@ -95,7 +104,7 @@ const REASONS_BY_CODE: Partial<Record<Code, Reason>> = {
 export function errorOf({ reason, message, retryAfterSeconds }: WireRefusal): DensysError {
   return new DensysError(
     fromWire(WIRE_REASONS, reason) ?? "malformed_request",
-    printable(message),
+    serversWords(message),
     {
       retryAfterSeconds: retryAfterSeconds || undefined,
     },
@@ -107,10 +116,13 @@ export function isTransient(error: unknown): boolean {
   return hasReason(error, "unreachable", "unavailable", "rate_limited");
 }
 
-/** Doubles from 200 ms, with jitter, and is never less than the server asked for. */
+/** Doubles from 200 ms, with jitter, and is no less than the server asked for, up to an hour. */
 export function backoffMs(attempt: number, error?: DensysError): number {
   const ceiling = Math.min(200 * 2 ** attempt, MAX_BACKOFF_MS);
-  return (error?.retryAfterSeconds ?? 0) * 1000 + ceiling * (0.5 + Math.random() / 2);
+  return (
+    Math.min(error?.retryAfterSeconds ?? 0, MAX_RETRY_AFTER_SECONDS) * 1000 +
+    ceiling * (0.5 + Math.random() / 2)
+  );
 }
 
 /** Ends early, without an error, when `signal` aborts. */
@@ -124,6 +136,12 @@ export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
     const timer = setTimeout(wake, signal?.aborted ? 0 : ms);
     signal?.addEventListener("abort", wake);
   });
+}
+
+function serversWords(text: string): string {
+  return printable(
+    text.length > MAX_MESSAGE_LENGTH ? `${text.slice(0, MAX_MESSAGE_LENGTH)}…` : text,
+  );
 }
 
 function rootCause(error: unknown): unknown {

@@ -1,16 +1,18 @@
-import { toBytes, toHex } from "../protocol/bytes.js";
-import { type PublicKey, samePublicKey } from "../protocol/eddsa.js";
-import { DensysError } from "../protocol/errors.js";
+import { toBytes } from "../protocol/bytes.js";
+import type { PublicKey } from "../protocol/eddsa.js";
+import type { DensysError } from "../protocol/errors.js";
 import { encryptionKeyOf, type FileName } from "../protocol/files.js";
 import { foldName } from "../protocol/name.js";
 import { loneRevocationOf } from "../protocol/pki/key-revocation.js";
 import type { Change } from "../protocol/statement.js";
-import { printable, quote } from "../protocol/text.js";
+import { printable } from "../protocol/text.js";
 import { WIRE_FILES } from "../protocol/wire.js";
 import { type WritePlan, writeBound } from "./bound-write.js";
 import { Connection, type ConnectionOptions } from "./connection.js";
+import { type Edit, edited } from "./edit.js";
 import type { Identity } from "./identity.js";
 import { revocationToSend } from "./openpgp-key.js";
+import { OwnName, publicKeyOf } from "./own-name.js";
 import { askInPopup } from "./popup.js";
 import {
   checkName,
@@ -25,10 +27,16 @@ import {
   type ClaimedFile,
   type Resolved,
   type ResolvedFile,
-  resolvedFile,
+  resolvedOf,
 } from "./record.js";
-import { fetchKeyHistory, type KeyHistoryEntry } from "./trust/key-history.js";
-import type { PinStore } from "./trust/pins.js";
+import type { Confirmed } from "./trust/choice.js";
+import {
+  type FormerKey,
+  fetchFormerKeys,
+  fetchKeyHistory,
+  type KeyHistoryEntry,
+} from "./trust/key-history.js";
+import type { PinStore } from "./trust/pin-store.js";
 import { Trust } from "./trust/trust.js";
 import { type WatchOptions, type WatchUpdate, watchNames } from "./watch.js";
 
@@ -45,11 +53,13 @@ export class Densys {
   readonly #connection: Connection;
   readonly #trust: Trust;
   readonly #reader: Reader;
+  readonly #own: OwnName;
 
   constructor({ pins = new Map(), ...options }: DensysOptions) {
     this.#connection = new Connection(options);
     this.#trust = new Trust(this.#connection, pins);
     this.#reader = new Reader(this.#connection, this.#trust);
+    this.#own = new OwnName(this.#reader, this.#trust);
   }
 
   get server(): string {
@@ -67,14 +77,14 @@ export class Densys {
     owner: Identity | PublicKey,
     options: ProvisionOptions = {},
   ): Promise<Resolved> {
-    await claimName(this.#connection, name, publicKeyOf(owner), options);
-    return this.#takePossession(name, owner);
+    const wasFree = await claimName(this.#connection, name, publicKeyOf(owner), options);
+    return this.#takePossession(name, owner, wasFree);
   }
 
   /** Lets the user provision a name on the server's own page. Call it straight from a click. */
   async provisionInPopup(owner: Identity | PublicKey, suggestedName?: string): Promise<Resolved> {
     const name = await askInPopup(provisioningUrl(this.server, suggestedName, publicKeyOf(owner)));
-    return this.#takePossession(name, owner);
+    return this.#takePossession(name, owner, true);
   }
 
   /** A name's key and files. Pins it on first use, and throws a `TrustError` at a surprise. */
@@ -82,9 +92,25 @@ export class Densys {
     return this.#reader.resolve(foldName(name));
   }
 
-  /** Pins what the server now says. With `expectedKey`, only if that is the owner key. */
-  async trust(name: string, expectedKey?: Uint8Array): Promise<Resolved> {
-    return this.#reader.accept(foldName(name), expectedKey);
+  /** `resolve` for a name of your own. It throws unless `owner` has the name. */
+  async resolveOwn(name: string, owner: Identity): Promise<Resolved> {
+    const { claim, record } = await this.#own.checked(foldName(name), owner);
+    return resolvedOf(claim, record);
+  }
+
+  /** Which of your identities, given newest first, has the name. Offline, the pin decides. */
+  async ownerAmong(name: string, identities: [Identity, ...Identity[]]): Promise<Identity> {
+    return this.#own.ownerAmong(foldName(name), identities);
+  }
+
+  /**
+   * Pins what the server now says, if it matches what the owner confirmed: a signing key, a
+   * fingerprint, or several things. A new encryption key without a proof takes the fingerprint.
+   */
+  async trust(name: string, confirmed: Uint8Array | string | Confirmed = {}): Promise<Resolved> {
+    const what = ArrayBuffer.isView(confirmed) ? { key: confirmed } : confirmed;
+    if (typeof what === "string") return this.trust(name, { fingerprint: what });
+    return this.#reader.accept(foldName(name), what ?? {});
   }
 
   /** One file, checked as `resolve` checks it. */
@@ -97,12 +123,16 @@ export class Densys {
     return this.#reader.batchGet(lookups);
   }
 
-  /** The changes of a name's owner key, oldest first. This works whatever is pinned. */
+  /** The changes of a name's owner key and recovery key, oldest first. This works whatever is pinned. */
   async history(name: string): Promise<KeyHistoryEntry[]> {
     const { claim } = await this.#reader.unchecked(foldName(name));
-    return (await fetchKeyHistory(this.#connection, claim, 0)).map(
-      ({ keyFile: _, ...entry }) => entry,
-    );
+    return fetchKeyHistory(this.#connection, claim);
+  }
+
+  /** The owner keys that a name has had, oldest first. It is quick, and only the server's word. */
+  async formerKeys(name: string): Promise<FormerKey[]> {
+    const { claim } = await this.#reader.unchecked(foldName(name));
+    return fetchFormerKeys(this.#connection, claim);
   }
 
   /** The state of up to 100 names, then each change. It reconnects by itself. */
@@ -144,26 +174,15 @@ export class Densys {
   }
 
   /**
-   * Stores what `edit` makes of a file, and runs it again after a conflict. Whatever you keep of a
-   * file that is not `verified` was the server's word, and now gets your signature.
+   * Stores what `edit` makes of a file, and runs it again after a conflict. A file that is not
+   * `verified` is the server's word, so an edit that reads one without looking at that is refused.
    */
-  edit(
-    name: string,
-    file: FileName,
-    edit: (stored: ResolvedFile | undefined) => string | Uint8Array,
-    owner: Identity,
-  ): Promise<number> {
+  edit(name: string, file: FileName, edit: Edit, owner: Identity): Promise<number> {
     return this.#carryOut({
       signer: owner,
       isEdit: true,
-      read: async () => (await this.#reader.checked(foldName(name))).claim,
-      change({ files: { [file]: stored } }) {
-        return {
-          operation: "put",
-          file,
-          content: toBytes(edit(stored ? resolvedFile(stored) : undefined)),
-        };
-      },
+      read: async () => (await this.#own.checked(foldName(name), owner)).claim,
+      change: (claim) => ({ operation: "put", file, content: edited(claim, file, edit, owner) }),
     });
   }
 
@@ -181,10 +200,9 @@ export class Densys {
   /** Takes a name back after a bare rotation. */
   async undoRotation(name: string, previousOwner: Identity): Promise<number> {
     const previousKey = previousOwner.publicKey.key;
-    const revision = await this.#write(name, previousOwner, { operation: "undo", previousKey });
-    const pin = await this.#trust.pinOf(foldName(name));
-    if (pin?.key !== toHex(previousKey)) await this.trust(name, previousKey);
-    return revision;
+    return this.#own.undo(foldName(name), previousOwner, () =>
+      this.#write(name, previousOwner, { operation: "undo", previousKey }),
+    );
   }
 
   /** Makes the name refuse bare and unsigned writes. */
@@ -196,9 +214,8 @@ export class Densys {
     return this.#write(name, owner, { operation: "unlock" });
   }
 
-  /** Takes only the next revision from the server, so an owner can write whatever is pinned. */
   #write(name: string, signer: Identity, change: Change, heir?: Identity): Promise<number> {
-    const read = async (): Promise<Claim> => (await this.#reader.unchecked(foldName(name))).claim;
+    const read = async (): Promise<Claim> => this.#own.forWrite(foldName(name), signer);
     return this.#carryOut({ signer, heir, read, change: () => change });
   }
 
@@ -208,23 +225,16 @@ export class Densys {
     return outcome.revision;
   }
 
-  async #takePossession(name: string, owner: Identity | PublicKey): Promise<Resolved> {
-    const { claim } = await this.#reader.unchecked(foldName(name));
-    if (!samePublicKey(claim.owner, publicKeyOf(owner))) {
-      throw new DensysError(
-        "name_taken",
-        `the name ${quote(name)} is taken by another key; choose another`,
-      );
-    }
-    await this.#trust.adopt(claim);
+  async #takePossession(
+    name: string,
+    owner: Identity | PublicKey,
+    isNew: boolean,
+  ): Promise<Resolved> {
+    const { claim } = await this.#own.takePossession(foldName(name), owner, isNew);
     const published = encryptionKeyOf((claim.files.key as ClaimedFile).content);
     if ("keyFile" in owner && owner.encryptionSecret && published.length === 0) {
       await this.put(name, "key", owner.keyFile, owner);
     }
     return this.resolve(name);
   }
-}
-
-function publicKeyOf(owner: Identity | PublicKey): PublicKey {
-  return "publicKey" in owner ? owner.publicKey : owner;
 }

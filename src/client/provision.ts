@@ -51,13 +51,16 @@ export async function checkName(connection: Connection, name: string): Promise<N
   };
 }
 
-/** Gets the name provisioned, or finds it taken. The caller checks whose key it then holds. */
+/**
+ * Gets the name provisioned, or finds it taken, and says whether it was free. The caller checks
+ * whose key it then holds.
+ */
 export async function claimName(
   connection: Connection,
   name: string,
   owner: PublicKey,
   options: ProvisionOptions,
-): Promise<void> {
+): Promise<boolean> {
   foldName(name);
   const { inviteToken, onBrowserNeeded } = options;
   const { status } = await checkName(connection, name);
@@ -94,6 +97,7 @@ export async function claimName(
     // Perhaps by ourselves, in an attempt whose reply was lost.
     if (!hasReason(error, "name_taken")) throw error;
   }
+  return status === "free";
 }
 
 /** The provisioning page, with its fields filled in. */

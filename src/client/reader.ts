@@ -1,10 +1,7 @@
-import type { GetResponse } from "../../gen/densys/v1/phonebook_pb.js";
 import type { Record as WireRecord } from "../../gen/densys/v1/record_pb.js";
-import { equalBytes, toHex } from "../protocol/bytes.js";
 import { DensysError } from "../protocol/errors.js";
 import type { FileName } from "../protocol/files.js";
 import { type FoldedName, foldName, tryFoldName } from "../protocol/name.js";
-import { quote } from "../protocol/text.js";
 import { WIRE_FILES } from "../protocol/wire.js";
 import { type Connection, errorOf } from "./connection.js";
 import {
@@ -18,16 +15,16 @@ import {
   resolvedFile,
   resolvedOf,
 } from "./record.js";
-import type { Pin } from "./trust/pins.js";
+import type { Confirmed } from "./trust/choice.js";
+import { knowsKeys, type Pin } from "./trust/pins.js";
 import type { Trust } from "./trust/trust.js";
-import { TrustError } from "./trust/trust-error.js";
 
 export interface Lookup {
   name: string;
   file: FileName;
 }
 
-interface Answer {
+export interface Answer {
   claim: Claim;
   record: WireRecord;
 }
@@ -51,11 +48,15 @@ export class Reader {
     return { claim: claimOfRecord(name, record), record };
   }
 
-  async checked(name: FoldedName): Promise<Answer> {
+  /** `prepare` sees the claim before it is checked, with the pin as it was when we asked. */
+  async checked(
+    name: FoldedName,
+    prepare?: (claim: Claim, pin: Pin | undefined) => Promise<void>,
+  ): Promise<Answer> {
     const pin = await this.#trust.pinOf(name);
-    const answer = await this.unchecked(name);
-    await this.#trust.check(answer.claim, pin);
-    return answer;
+    const { claim, record } = await this.unchecked(name);
+    await prepare?.(claim, pin);
+    return { claim: await this.#trust.check(claim, pin), record };
   }
 
   async resolve(name: FoldedName): Promise<Resolved> {
@@ -63,15 +64,9 @@ export class Reader {
     return resolvedOf(claim, record);
   }
 
-  async accept(name: FoldedName, expectedKey: Uint8Array | undefined): Promise<Resolved> {
+  async accept(name: FoldedName, confirmed: Confirmed): Promise<Resolved> {
     const { claim, record } = await this.unchecked(name);
-    const { key } = claim.owner;
-    if (expectedKey && !equalBytes(key, expectedKey)) {
-      const message = `${quote(name)} has the key ${toHex(key)}, not the expected ${toHex(expectedKey)}`;
-      throw new TrustError(name, "key_swapped", message);
-    }
-    await this.#trust.accept(claim);
-    return resolvedOf(claim, record);
+    return resolvedOf(await this.#trust.accept(claim, confirmed), record);
   }
 
   /** Checks a record that a watch delivered. */
@@ -79,16 +74,16 @@ export class Reader {
     const pin = await this.#trust.pinOf(name);
     // A read or write of ours may have moved the pin on while this event was under way.
     if (!record || record.revision < (pin?.revision ?? 0)) return this.resolve(name);
-    const claim = claimOfRecord(name, record);
-    await this.#trust.check(claim, pin);
-    return resolvedOf(claim, record);
+    return resolvedOf(await this.#trust.check(claimOfRecord(name, record), pin), record);
   }
 
   async get(name: FoldedName, file: FileName): Promise<ResolvedFile> {
     const pin = await this.#trust.pinOf(name);
     const request = { name, file: WIRE_FILES[file] };
     const response = await this.#connection.call((rpc, options) => rpc.get(request, options));
-    return this.#checkFile(name, file, response, pin);
+    const claim = claimOfFile(name, file, response);
+    if (needsKeyFile(claim, pin)) await this.get(name, "key");
+    return this.#checkFile(claim, file, pin);
   }
 
   async batchGet(lookups: Lookup[]): Promise<(ResolvedFile | DensysError)[]> {
@@ -101,26 +96,44 @@ export class Reader {
     const { results } = await this.#connection.call((rpc, options) =>
       rpc.batchGet(request, options),
     );
-    const check = async ({ name, file }: Lookup, index: number): Promise<ResolvedFile> => {
+    const claimOf = async ({ name, file }: Lookup, index: number): Promise<Claim> => {
       const folded = foldName(name);
       const outcome = results[index]?.outcome;
-      if (outcome?.case === "found")
-        return this.#checkFile(folded, file, outcome.value, pins[index]);
+      if (outcome?.case === "found") return claimOfFile(folded, file, outcome.value);
       throw outcome?.case ? errorOf(outcome.value) : malformed(name, "is missing");
     };
-    return Promise.all(lookups.map((lookup, index) => check(lookup, index).catch(asResult)));
+    const claims = await Promise.all(
+      lookups.map((lookup, index) => claimOf(lookup, index).catch(asResult)),
+    );
+    const strangers = claims.flatMap((claim, index) =>
+      claim instanceof DensysError || !needsKeyFile(claim, pins[index]) ? [] : [claim.name],
+    );
+    const keyFiles = await this.#keyFilesOf([...new Set(strangers)]);
+    return Promise.all(
+      claims.map((claim, index) => {
+        if (claim instanceof DensysError) return claim;
+        const keyFile = keyFiles.get(claim.name);
+        if (keyFile instanceof DensysError) return keyFile;
+        return this.#checkFile(claim, (lookups[index] as Lookup).file, pins[index]).catch(asResult);
+      }),
+    );
   }
 
-  async #checkFile(
-    name: FoldedName,
-    file: FileName,
-    response: GetResponse,
-    pin: Pin | undefined,
-  ): Promise<ResolvedFile> {
-    const claim = claimOfFile(name, file, response);
-    await this.#trust.check(claim, pin);
-    return resolvedFile(claim.files[file] as ClaimedFile);
+  async #keyFilesOf(names: string[]): Promise<Map<string, ResolvedFile | DensysError | undefined>> {
+    if (names.length === 0) return new Map();
+    const results = await this.batchGet(names.map((name) => ({ name, file: "key" })));
+    return new Map(names.map((name, index) => [name, results[index]]));
   }
+
+  async #checkFile(claim: Claim, file: FileName, pin: Pin | undefined): Promise<ResolvedFile> {
+    const { files } = await this.#trust.check(claim, pin);
+    return resolvedFile(files[file] as ClaimedFile);
+  }
+}
+
+/** An owner is never pinned without the key file, or the server could choose that one later. */
+function needsKeyFile(claim: Claim, pin: Pin | undefined): boolean {
+  return !claim.files.key && !knowsKeys(pin, claim);
 }
 
 function asResult(error: unknown): DensysError {

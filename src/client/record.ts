@@ -1,25 +1,16 @@
 import { type Timestamp, timestampDate } from "@bufbuild/protobuf/wkt";
 import type { GetResponse } from "../../gen/densys/v1/phonebook_pb.js";
-import type {
-  KeyChange as WireKeyChange,
-  Proof as WireProof,
-  Record as WireRecord,
-} from "../../gen/densys/v1/record_pb.js";
+import type { Proof as WireProof, Record as WireRecord } from "../../gen/densys/v1/record_pb.js";
 import { equalBytes } from "../protocol/bytes.js";
 import type { PublicKey } from "../protocol/eddsa.js";
 import { FILE_NAMES, type FileName } from "../protocol/files.js";
+import { keyFingerprint } from "../protocol/fingerprint.js";
 import { parseGua } from "../protocol/gua.js";
-import type { KeyChange } from "../protocol/key-change.js";
 import { KEY_BYTES, MAX_FILE_BYTES, REGISTRATION_ID_BYTES } from "../protocol/limits.js";
 import { type FoldedName, tryFoldName } from "../protocol/name.js";
 import type { Proof } from "../protocol/proof.js";
 import { quote } from "../protocol/text.js";
-import {
-  fromWire,
-  WIRE_KEY_CHANGES,
-  WIRE_PROOF_OPERATIONS,
-  WIRE_SCHEMES,
-} from "../protocol/wire.js";
+import { fromWire, WIRE_PROOF_OPERATIONS, WIRE_SCHEMES } from "../protocol/wire.js";
 import { revocationOf } from "./openpgp-key.js";
 import { TrustError } from "./trust/trust-error.js";
 
@@ -30,13 +21,15 @@ export interface ResolvedFile {
   content: Uint8Array;
   /** Whether the pinned owner key signed exactly this. If not, it is the server's word. */
   verified: boolean;
+  /** Present if a rotation took the file's proof away, and this client had checked that proof. */
+  signedEarlier?: true;
   /** Present if this is `pki` and its key has revoked itself. The signature was checked here. */
   revoked?: true;
   /** That signature, for `gpg --import`. `content` need not hold it. */
   revocation?: Uint8Array;
 }
 
-/** A name whose owner key is the pinned one, or follows from it by signed rotations. */
+/** A name whose owner key is the pinned one, or follows from it by signed rotations and recoveries. */
 export interface Resolved {
   /** The folded name. */
   name: string;
@@ -44,6 +37,10 @@ export interface Resolved {
   registrationId: Uint8Array;
   revision: number;
   owner: PublicKey;
+  /** Of the signing key and the encryption key together, for people to compare. */
+  fingerprint: string;
+  /** The name's recovery key. Unless it is `pinned`, this client will not follow its recoveries. */
+  recovery?: { key: Uint8Array; pinned: boolean };
   files: { key: ResolvedFile; pki?: ResolvedFile; gua?: ResolvedFile };
   /** The address in `files.gua`, in canonical spelling. */
   address?: string;
@@ -61,6 +58,8 @@ export interface ClaimedFile {
   proof: Proof | undefined;
   /** Unlike the rest, already verified. */
   revocation?: Uint8Array;
+  /** From the pin, once the claim has been checked. */
+  signedEarlier?: true;
 }
 
 /** What the server says about a name. A file is null if it is absent, and left out if not asked. */
@@ -69,6 +68,8 @@ export interface Claim {
   registrationId: Uint8Array;
   revision: number;
   owner: PublicKey;
+  /** `pinned` comes from the pin, once the claim has been checked. */
+  recovery: { key: Uint8Array | null; counter: number; pinned?: boolean };
   files: Partial<Record<FileName, ClaimedFile | null>>;
 }
 
@@ -96,17 +97,21 @@ export function claimOfFile(name: FoldedName, file: FileName, response: GetRespo
 }
 
 /** For a claim whose proofs have been checked. */
-export function resolvedFile({ content, proof, revocation }: ClaimedFile): ResolvedFile {
+export function resolvedFile(file: ClaimedFile): ResolvedFile {
+  const { content, proof, revocation, signedEarlier } = file;
   return {
     content,
     verified: proof !== undefined,
+    ...(signedEarlier && { signedEarlier }),
     ...(revocation && { revoked: true, revocation }),
   };
 }
 
-export function resolvedOf({ files, ...claimed }: Claim, record: WireRecord): Resolved {
+export function resolvedOf({ files, recovery, ...claimed }: Claim, record: WireRecord): Resolved {
   return {
     ...claimed,
+    fingerprint: keyFingerprint(claimed.owner.scheme, (files.key as ClaimedFile).content),
+    ...(recovery.key && { recovery: { key: recovery.key, pinned: recovery.pinned === true } }),
     displayName: record.displayName,
     files: {
       key: resolvedFile(files.key as ClaimedFile),
@@ -125,33 +130,6 @@ export function resolvedOf({ files, ...claimed }: Claim, record: WireRecord): Re
   };
 }
 
-export function keyChangeOf(name: FoldedName, change: WireKeyChange): KeyChange {
-  const kind = fromWire(WIRE_KEY_CHANGES, change.kind);
-  const previousScheme = fromWire(WIRE_SCHEMES, change.previousScheme);
-  const scheme = fromWire(WIRE_SCHEMES, change.scheme);
-  const { key, previousKey } = change;
-  if (
-    !kind ||
-    !previousScheme ||
-    !scheme ||
-    key.length < KEY_BYTES ||
-    key.length > MAX_FILE_BYTES
-  ) {
-    throw malformed(name, "has a malformed key history");
-  }
-  return {
-    kind,
-    revision: revisionOf(name, change.revision),
-    time: dateOf(change.time),
-    previousKey,
-    previousScheme,
-    key,
-    scheme,
-    previousKeySignature: change.previousKeySignature,
-    keySignature: change.keySignature,
-  };
-}
-
 export function malformed(name: string, fault: string): TrustError {
   return new TrustError(
     name,
@@ -162,13 +140,27 @@ export function malformed(name: string, fault: string): TrustError {
 
 function claim(
   name: FoldedName,
-  said: Pick<GetResponse, "registrationId" | "revision" | "ownerKey" | "scheme" | "pkiRevocation">,
+  said: Pick<
+    GetResponse,
+    | "registrationId"
+    | "revision"
+    | "ownerKey"
+    | "scheme"
+    | "pkiRevocation"
+    | "recoveryKey"
+    | "recoveryCounter"
+  >,
   files: Claim["files"],
 ): Claim {
   const { registrationId, ownerKey: key } = said;
   const scheme = fromWire(WIRE_SCHEMES, said.scheme);
   if (!scheme || key.length !== KEY_BYTES || registrationId.length !== REGISTRATION_ID_BYTES) {
     throw malformed(name, "lacks a valid owner key or registration id");
+  }
+  const counter = said.recoveryCounter === 0n ? 0 : revisionOf(name, said.recoveryCounter);
+  const recoveryKey = said.recoveryKey.length > 0 ? said.recoveryKey : null;
+  if (recoveryKey && (recoveryKey.length !== KEY_BYTES || counter === 0)) {
+    throw malformed(name, "has a malformed recovery key");
   }
   const { pki } = files;
   const revocation = pki && revocationOf(key, pki.content, said.pkiRevocation);
@@ -177,6 +169,7 @@ function claim(
     registrationId,
     revision: revisionOf(name, said.revision),
     owner: { scheme, key },
+    recovery: { key: recoveryKey, counter },
     files: revocation ? { ...files, pki: { ...pki, revocation } } : files,
   };
 }
@@ -195,12 +188,12 @@ function claimedFile(
   };
 }
 
-function revisionOf(name: string, revision: bigint): number {
+export function revisionOf(name: string, revision: bigint): number {
   if (revision >= 1n && revision < Number.MAX_SAFE_INTEGER) return Number(revision);
   throw malformed(name, "has an impossible revision");
 }
 
-function dateOf(timestamp: Timestamp | undefined): Date {
+export function dateOf(timestamp: Timestamp | undefined): Date {
   const date = timestamp && timestampDate(timestamp);
   return date && !Number.isNaN(date.getTime()) ? date : new Date(0);
 }

@@ -68,8 +68,9 @@ export async function* watchNames(
 }
 
 /** A revocation beside a locked name's file makes no revision. */
-function stateOf({ registrationId, revision, pkiRevocation }: WireRecord): string {
-  return `${toHex(registrationId)} ${revision} ${pkiRevocation.length > 0}`;
+function stateOf(record: WireRecord): string {
+  const { registrationId, recoveryCounter, revision, pkiRevocation } = record;
+  return `${toHex(registrationId)} ${recoveryCounter} ${revision} ${pkiRevocation.length > 0}`;
 }
 
 async function updateOf(

@@ -1,6 +1,13 @@
 import { backoffMs, isTransient, sleep } from "../client/connection.js";
-import type { Densys, DensysOptions, Identity, ResolvedFile } from "../client/index.js";
-import { concatBytes, NO_BYTES, toBytes } from "../protocol/bytes.js";
+import {
+  type Densys,
+  type DensysOptions,
+  type Identity,
+  type Resolved,
+  type ResolvedFile,
+  TrustError,
+} from "../client/index.js";
+import { concatBytes, equalBytes, NO_BYTES, toBytes } from "../protocol/bytes.js";
 import { DensysError, hasReason, messageOf } from "../protocol/errors.js";
 import { parseGua } from "../protocol/gua.js";
 import { quote } from "../protocol/text.js";
@@ -23,7 +30,10 @@ export interface Announcement {
 export interface Device {
   server: string;
   clientWith(options: Partial<DensysOptions>): Densys;
-  identityFor(name: string, key: Uint8Array): Promise<Identity>;
+  /** Newest first. */
+  identities(name: string): Promise<[Identity, ...Identity[]]>;
+  /** Keeps a `gua` file whose text is about to be left out, because nothing proves it. */
+  setAside(name: string, gua: Uint8Array, revision: number): Promise<void>;
   onAnnounced(announcement: Announcement): void;
   onWarning(warning: string): void;
 }
@@ -43,11 +53,7 @@ export class Announcer {
 
   async publishOnce(): Promise<void> {
     const route = await findRoute(this.#device.server, this.#choice);
-    await this.#publishAll(
-      this.#device.clientWith({ transport: transportAlong(route) }),
-      route,
-      true,
-    );
+    await this.#publishAll({ transport: transportAlong(route) }, route, true);
   }
 
   async keepPublishing(signal: AbortSignal): Promise<void> {
@@ -72,12 +78,8 @@ export class Announcer {
       if (!isDue && route.source === source) continue;
       try {
         const transport = transportAlong(route);
-        const client = this.#device.clientWith({
-          transport,
-          retries: 0,
-          timeoutMs: WATCH_TIMEOUT_MS,
-        });
-        await this.#publishAll(client, route, route.source !== source);
+        const options = { transport, retries: 0, timeoutMs: WATCH_TIMEOUT_MS };
+        await this.#publishAll(options, route, route.source !== source);
         this.#warned.clear();
         failures = 0;
         dueAt = Date.now() + REREAD_MS;
@@ -90,7 +92,11 @@ export class Announcer {
   }
 
   /** One name's refusal does not hold up the others. */
-  async #publishAll(client: Densys, { source }: Route, isNewAddress: boolean): Promise<void> {
+  async #publishAll(
+    options: Partial<DensysOptions>,
+    { source }: Route,
+    isNewAddress: boolean,
+  ): Promise<void> {
     if (isNewAddress && isMacDerived(source)) {
       this.#device.onWarning(
         `${source} is derived from a MAC address and lets anyone track this device; turn on IPv6 privacy extensions`,
@@ -99,7 +105,7 @@ export class Announcer {
     const refusals: unknown[] = [];
     for (const name of this.#names) {
       try {
-        const changed = await this.#publish(client, name, source);
+        const changed = await this.#publish(options, name, source);
         if (changed || isNewAddress) this.#device.onAnnounced({ name, address: source, changed });
       } catch (error) {
         if (isTransient(error)) throw error;
@@ -111,21 +117,34 @@ export class Announcer {
     if (refusals.length > 0) throw refusals[0];
   }
 
-  async #publish(client: Densys, name: string, source: string): Promise<boolean> {
-    const { address, files, owner } = await client.resolve(name);
-    // The same address without a proof, as a rotation leaves it, is worth a write.
-    if (address === source && files.gua?.verified) return false;
-    const identity = await this.#device.identityFor(name, owner.key);
+  async #publish(options: Partial<DensysOptions>, name: string, source: string): Promise<boolean> {
+    const client = this.#device.clientWith(options);
+    const owner = await client.ownerAmong(name, await this.#device.identities(name));
+    let record: Resolved;
+    try {
+      record = await client.resolveOwn(name, owner);
+    } catch (error) {
+      if (!(error instanceof TrustError && error.offeredKey)) throw error;
+      // An address alone takes nothing from the server, so an unattended device can stay reachable.
+      const unpinned = this.#device.clientWith({ ...options, pins: new Map() });
+      const offered = await unpinned.resolve(name);
+      if (textOf(offered.files.gua).length > 1) throw error;
+      this.#warnOnce(error.message);
+      if (isAt(offered, source)) return false;
+      await client.put(name, "gua", source, owner);
+      return true;
+    }
+    if (isAt(record, source)) return false;
+    const withText = (text: Uint8Array): Uint8Array => concatBytes(toBytes(source), text);
+    const seen = record.files.gua;
+    if (hasUnprovenText(seen))
+      await this.#device.setAside(name, withText(textOf(seen)), record.revision);
     const withNewAddress = (stored?: ResolvedFile): Uint8Array => {
-      const rest = stored ? parseGua(stored.content).rest : NO_BYTES;
-      if (rest.length > 1 && !stored?.verified) {
-        this.#device.onWarning(
-          `signing the text after the address of ${quote(name)}, which had no proof; see it with densys resolve`,
-        );
-      }
-      return concatBytes(toBytes(source), rest);
+      if (!hasUnprovenText(stored)) return withText(textOf(stored));
+      if (hasUnprovenText(seen) && equalBytes(textOf(stored), textOf(seen))) return toBytes(source);
+      throw new DensysError("stale_revision", `gua of ${quote(name)} has just changed; try again`);
     };
-    await client.edit(name, "gua", withNewAddress, identity);
+    await client.edit(name, "gua", withNewAddress, owner);
     return true;
   }
 
@@ -133,6 +152,20 @@ export class Announcer {
     if (!this.#warned.has(message)) this.#device.onWarning(message);
     this.#warned.add(message);
   }
+}
+
+/** The same address without a proof, as a rotation leaves it, is worth a write. */
+function isAt({ address, files }: Resolved, source: string): boolean {
+  return address === source && files.gua?.verified === true;
+}
+
+/** What follows the address, from its newline on. */
+function textOf(gua: ResolvedFile | undefined): Uint8Array {
+  return gua ? parseGua(gua.content).rest : NO_BYTES;
+}
+
+function hasUnprovenText(gua: ResolvedFile | undefined): boolean {
+  return !gua?.verified && !gua?.signedEarlier && textOf(gua).length > 1;
 }
 
 function translated({ message }: DensysError): DensysError {

@@ -9,6 +9,7 @@ import { networkInterfaces } from "node:os";
 import type { Transport } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-node";
 import ipaddr from "ipaddr.js";
+import { MAX_ANSWER_BYTES } from "../client/bounded-fetch.js";
 import { canonicalIpv6 } from "../protocol/address.js";
 import { DensysError, hasCode, messageOf } from "../protocol/errors.js";
 import { quote } from "../protocol/text.js";
@@ -52,6 +53,7 @@ export function transportAlong({ server, serverAddress, source }: Route): Transp
   return createConnectTransport({
     httpVersion: "1.1",
     baseUrl: server,
+    readMaxBytes: MAX_ANSWER_BYTES,
     nodeOptions: {
       agent: server.startsWith("https:") ? new HttpsAgent() : new HttpAgent(),
       localAddress: source,

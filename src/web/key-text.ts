@@ -12,7 +12,7 @@ const GPG_PREFIX = 0x40;
 export interface TypedKey {
   key: Uint8Array;
   openPgp?: OpenPgpKey;
-  /** What can be published of it: all, or all but other people's certifications, or nothing. */
+  /** What can be published of it: all, what `dropCertifications` leaves, or nothing. */
   pki?: OpenPgpKey;
 }
 

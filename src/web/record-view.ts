@@ -10,13 +10,21 @@ type Fact = [label: Content, ...value: Content[]] | undefined | false | "";
 
 const dates = new Intl.DateTimeFormat("en", { dateStyle: "long" });
 
+/** A page with many thousands of rows would freeze. */
+const MAX_CHANGES_SHOWN = 200;
+
 const CHANGES: Record<KeyHistoryEntry["kind"], string> = {
   bound: "Rotation, signed by both keys",
   bare: "Bare rotation, which nothing proves",
   undo: "Undone, signed by the restored key",
+  recovery: "Recovery, signed by the recovery key and the new key",
+  recovery_key_set: "Recovery key set, signed by it and the owner key",
+  recovery_key_replaced: "Recovery key replaced, signed by both",
+  recovery_key_removed: "Recovery key removed, signed by it",
 };
 
 export function recordView(record: Resolved, history: KeyHistoryEntry[]): Content[] {
+  const hidden = history.slice(0, -MAX_CHANGES_SHOWN);
   return [
     element("h2", {}, isolated(record.displayName)),
     facts(summaryOf(record)),
@@ -36,20 +44,31 @@ export function recordView(record: Resolved, history: KeyHistoryEntry[]): Conten
         "Provisioned with ",
         keyBlock((history[0]?.from ?? record.owner).key),
       ],
-      ...history.map(changeFact),
+      hidden.length > 0 && [
+        "Then",
+        hidden.every(({ kind, verified }) => verified || kind === "bare")
+          ? `${hidden.length} more changes`
+          : mark("bad", `${hidden.length} more changes, some not verified`),
+        ". For all of them, use ",
+        code("densys history"),
+      ],
+      ...history.slice(hidden.length).map(changeFact),
     ]),
   ];
 }
 
-function summaryOf({ owner, files, address, dnsName, locked, expiresAt, undo }: Resolved): Fact[] {
+function summaryOf(record: Resolved): Fact[] {
+  const { owner, files, address, dnsName, locked, expiresAt, undo, recovery } = record;
   const encryptionKey = encryptionKeyOf(files.key.content);
   const note = files.gua && new TextDecoder().decode(parseGua(files.gua.content).rest).trim();
   return [
+    ["Fingerprint of both keys", code(record.fingerprint)],
     ["Signing key", keyBlock(owner.key)],
     ["Scheme", owner.scheme === "ed25519" ? "Ed25519" : "EdDSA-BLAKE2b"],
     encryptionKey.length > 0 && ["Encryption key", keyBlock(encryptionKey)],
+    recovery && ["Recovery key", keyBlock(recovery.key)],
     files.pki && [
-      "Fingerprint",
+      "OpenPGP fingerprint",
       code(readCertificate(files.pki.content).fingerprint.replace(/.{4}(?!$)/g, "$& ")),
     ],
     files.pki?.revoked && [
@@ -84,12 +103,13 @@ function fileFact({ displayName, files }: Resolved, file: FileName): Fact {
   ];
 }
 
-function changeFact({ kind, verified, time, to }: KeyHistoryEntry): Fact {
+function changeFact({ kind, verified, time, to, recoveryKey }: KeyHistoryEntry): Fact {
   const verdict =
     kind === "bare" || verified
       ? mark(verified ? "good" : "caution", CHANGES[kind])
-      : mark("bad", "False signatures");
-  return [dates.format(time), verdict, keyBlock(to.key)];
+      : mark("bad", "False signatures, or a gap in the history");
+  const key = kind === "recovery" ? to.key : (recoveryKey ?? to.key);
+  return [dates.format(time), verdict, keyBlock(key)];
 }
 
 function keyBlock(key: Uint8Array): HTMLElement {

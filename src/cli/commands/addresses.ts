@@ -1,13 +1,19 @@
+import { join } from "node:path";
 import { type Command, InvalidArgumentError, Option } from "commander";
-import type { WatchUpdate } from "../../client/index.js";
+import type { PinStore, WatchUpdate } from "../../client/index.js";
 import { Announcer, type Device } from "../../peer/announcer.js";
 import type { RouteChoice } from "../../peer/route.js";
 import { canonicalIpv6 } from "../../protocol/address.js";
 import { toHex } from "../../protocol/bytes.js";
-import { quote } from "../../protocol/text.js";
+import { messageOf } from "../../protocol/errors.js";
+import { parseGua } from "../../protocol/gua.js";
+import { decodeText, nameArgument, quote, shellWord } from "../../protocol/text.js";
 import { recordAsJson } from "../describe.js";
 import { explain, failureAsJson } from "../failure.js";
+import { homeFor } from "../folders.js";
 import { untilInterrupted } from "../lifetime.js";
+import { pinFiles } from "../pin-files.js";
+import { cannotSave, writePrivateFile } from "../private-file.js";
 import { type Session, withSession } from "../session.js";
 import { warn } from "../terminal.js";
 import { define } from "./define.js";
@@ -41,10 +47,12 @@ async function announce(
 }
 
 function deviceOf(session: Session): Device {
+  const pins = savedIfPossible(pinFiles(homeFor(session.server)));
   return {
     server: session.server,
-    clientWith: (options) => session.clientWith(options),
-    identityFor: (name, key) => session.identityFor(name, key),
+    clientWith: (options) => session.clientWith({ pins, ...options }),
+    identities: (name) => session.identities(name),
+    setAside: (...found) => setAside(session, ...found),
     onAnnounced(announcement) {
       const { name, address, changed } = announcement;
       session.result(
@@ -54,6 +62,38 @@ function deviceOf(session: Session): Device {
     },
     onWarning: warn,
   };
+}
+
+/** A device whose disk is read-only must still announce. */
+function savedIfPossible(pins: PinStore): PinStore {
+  let hasWarned = false;
+  return {
+    ...pins,
+    async set(name, pin) {
+      try {
+        await pins.set(name, pin);
+      } catch (error) {
+        if (!hasWarned) warn(messageOf(error));
+        hasWarned = true;
+      }
+    },
+  };
+}
+
+async function setAside(
+  session: Session,
+  name: string,
+  gua: Uint8Array,
+  revision: number,
+): Promise<void> {
+  const path = join(session.keyring(name).folder, `gua-at-revision-${revision}.txt`);
+  await writePrivateFile(path, "replace", (file) => file.writeFile(gua)).catch((error) => {
+    throw cannotSave("text after the address", error);
+  });
+  const text = quote(decodeText(parseGua(gua).rest).trim());
+  warn(
+    `the text after the address of ${quote(name)}, ${text}, has no proof and is left out; if it is yours, run: densys put ${nameArgument(name)} gua ${shellWord(path)}`,
+  );
 }
 
 async function watch(session: Session, names: string[]): Promise<void> {

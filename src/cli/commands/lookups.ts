@@ -1,20 +1,26 @@
 import { type Command, InvalidArgumentError } from "commander";
-import type { FileName } from "../../client/index.js";
-import { DensysError } from "../../protocol/errors.js";
+import type { FileName, Resolved } from "../../client/index.js";
+import type { Confirmed } from "../../client/trust/choice.js";
+import { toHex } from "../../protocol/bytes.js";
+import { DensysError, hasReason } from "../../protocol/errors.js";
+import { readFingerprint } from "../../protocol/fingerprint.js";
 import { KEY_BYTES } from "../../protocol/limits.js";
+import { foldName } from "../../protocol/name.js";
 import { decodeBinaryText, nameArgument, quote } from "../../protocol/text.js";
 import {
   describeKeyChange,
   describeRecord,
   fileAsJson,
   fileRows,
-  keyAsJson,
+  keyChangeAsJson,
   recordAsJson,
   table,
 } from "../describe.js";
-import { UsageError } from "../failure.js";
+import { explain, UsageError } from "../failure.js";
+import { homeFor } from "../folders.js";
+import { pinFiles } from "../pin-files.js";
 import { type Session, withSession } from "../session.js";
-import { warn } from "../terminal.js";
+import { print, warn } from "../terminal.js";
 import { define, fileArgument } from "./define.js";
 
 export function addLookupCommands(program: Command): void {
@@ -38,21 +44,44 @@ export function addLookupCommands(program: Command): void {
     }),
   );
 
-  define(program, "history <name>", "list the changes of a name's key", [
+  define(program, "history <name>", "list the changes of a name's keys, and its recoveries", [
     "densys history alice",
   ]).action(withSession(history));
 
   define(program, "trust <name>", "replace your pin of a name with what the server says now", [
+    "densys trust alice --fingerprint FINGERPRINT    # the one that Alice gave you herself",
+    "densys trust alice --key KEY",
     "densys trust alice",
-    "densys trust alice --key KEY    # the key that Alice gave you herself",
   ])
-    .option("--key <hex>", "do so only if this is the owner key", parseKey)
-    .action(
-      withSession(async (session, name: string, { key }: { key?: Uint8Array }) => {
-        const record = await session.client.trust(name, key);
-        session.result(recordAsJson(record), "Pinned:", ...describeRecord(record));
-      }),
-    );
+    .option(
+      "--fingerprint <text>",
+      "do so only if this is the fingerprint of both keys",
+      parseFingerprint,
+    )
+    .option("--key <hex>", "do so only if this is the signing key", parseKey)
+    .option("--recovery-key <hex>", 'accept this recovery key too, or "none"', (text) =>
+      text === "none" ? text : parseKey(text),
+    )
+    .action(withSession(trust));
+}
+
+async function trust(
+  session: Session,
+  name: string,
+  options: Omit<Confirmed, "recoveryKey"> & { recoveryKey?: Uint8Array | "none" },
+): Promise<void> {
+  const { key, fingerprint } = options;
+  const recoveryKey = options.recoveryKey === "none" ? null : options.recoveryKey;
+  const record = await session.client.trust(name, { key, fingerprint, recoveryKey });
+  session.result(recordAsJson(record), "Pinned:", ...describeRecord(record));
+  if (session.json) return;
+  if (!fingerprint && !record.files.key.verified && record.files.key.content.length > KEY_BYTES)
+    warn("the encryption key has no proof; compare the fingerprint with its owner");
+  if (record.recovery?.pinned === false) warn(recoveryAdvice(record, record.recovery.key));
+}
+
+function recoveryAdvice({ name, fingerprint }: Resolved, key: Uint8Array): string {
+  return `the recovery key is not pinned, since this owner key did not set it; if the owner confirms it, run: densys trust --fingerprint ${fingerprint} --recovery-key ${toHex(key)} ${nameArgument(name)}`;
 }
 
 async function get(
@@ -88,29 +117,36 @@ function revokedAdvice(name: string): string {
 
 async function history(session: Session, name: string): Promise<void> {
   const changes = await session.client.history(name);
-  session.result(
-    {
-      name,
-      changes: changes.map((change) => ({
-        ...change,
-        from: keyAsJson(change.from),
-        to: keyAsJson(change.to),
-      })),
-    },
-    ...(changes.length > 0
-      ? changes.flatMap(describeKeyChange)
-      : [`${quote(name)} still has its first key.`]),
-  );
+  if (session.json) session.result({ name, changes: changes.map(keyChangeAsJson) });
+  else if (changes.length === 0) print(`${quote(name)} still has its first key.`);
+  else for (const change of changes) print(...describeKeyChange(change));
   if (changes.some(({ kind, verified }) => kind !== "bare" && !verified)) {
     throw new DensysError(
       "not_verified",
-      "the history has false signatures; do not trust this server",
+      "the history has false signatures or gaps; do not trust this server",
     );
   }
+  // A server can make up a whole history, with true signatures by keys of its own.
+  if (
+    !(await Promise.resolve(pinFiles(homeFor(session.server)).get(foldName(name))).catch(
+      () => undefined,
+    ))
+  )
+    return;
+  await session.client.resolve(name).catch((error) => {
+    if (!hasReason(error, "not_verified")) throw error;
+    warn(`this history does not follow from your pin: ${explain(error)}`);
+  });
 }
 
 function parseKey(text: string): Uint8Array {
   const key = decodeBinaryText(text);
   if (key?.length === KEY_BYTES) return key;
-  throw new InvalidArgumentError(`Give the ${KEY_BYTES}-byte key in hex or base64.`);
+  throw new InvalidArgumentError(`Give the ${KEY_BYTES}-byte key in hex, base32 or base64.`);
+}
+
+function parseFingerprint(text: string): string {
+  const fingerprint = readFingerprint(text);
+  if (fingerprint) return fingerprint;
+  throw new InvalidArgumentError("Give all six groups of five, as densys resolve shows them.");
 }

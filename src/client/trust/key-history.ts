@@ -1,74 +1,116 @@
-import { NO_BYTES } from "../../protocol/bytes.js";
-import { type PublicKey, verifySignature } from "../../protocol/eddsa.js";
-import { ownerKeyOf } from "../../protocol/files.js";
+import { type PublicKey, samePublicKey } from "../../protocol/eddsa.js";
 import type { KeyChange } from "../../protocol/key-change.js";
-import { type Change, encodeStatement } from "../../protocol/statement.js";
+import { MAX_BATCH } from "../../protocol/limits.js";
+import type { RecoveryOperation } from "../../protocol/recovery-change.js";
+import {
+  newKeyOf,
+  recoveryKeyAfter,
+  verifyRecoveryChange,
+} from "../../protocol/recovery-statement.js";
 import type { Connection } from "../connection.js";
-import { type Claim, type ClaimedFile, keyChangeOf, malformed } from "../record.js";
+import { type Claim, malformed } from "../record.js";
+import { Changes } from "./changes.js";
+import { isSigned, keysOf } from "./rotations.js";
 
-/** Bounds the work that a lying server can cause. */
-const MAX_CHANGES = 10_000;
+/** A few false entries are worth showing. More are only work that a lying server has set us. */
+const MAX_FALSE_ENTRIES = 100;
+
+const RECOVERY_KINDS = {
+  set: "recovery_key_set",
+  replace: "recovery_key_replaced",
+  remove: "recovery_key_removed",
+  recover: "recovery",
+} as const;
 
 export interface KeyHistoryEntry {
-  kind: KeyChange["kind"];
+  kind: KeyChange["kind"] | (typeof RECOVERY_KINDS)[RecoveryOperation];
   revision: number;
   /** By the server's clock. */
   time: Date;
+  /** The owner key before and after. They are the same where only the recovery key changed. */
   from: PublicKey;
   to: PublicKey;
-  /** Whether both keys signed a rotation, or `to` signed an undo. Never true of a bare rotation. */
+  /** The recovery key that was brought in or removed, or that made a recovery. */
+  recoveryKey?: Uint8Array;
+  /**
+   * Whether it has the signatures that its kind needs, and joins up with the entries around it.
+   * Never true of a bare rotation.
+   */
   verified: boolean;
 }
 
-export interface CheckedKeyChange extends KeyHistoryEntry {
-  /** The key file that came with a verified rotation. */
-  keyFile: ClaimedFile | undefined;
-}
-
-/** The key changes after `afterRevision` and up to the claim's, with their signatures checked. */
+/** Every change of keys up to the claim, oldest first, with its signatures checked. */
 export async function fetchKeyHistory(
   connection: Connection,
   claim: Claim,
-  afterRevision: number,
-): Promise<CheckedKeyChange[]> {
-  const { name } = claim;
-  const entries: CheckedKeyChange[] = [];
-  for (let after = afterRevision, more = true; more; ) {
-    const request = { name, afterRevision: BigInt(after) };
-    const page = await connection.call((rpc, options) => rpc.getKeyHistory(request, options));
-    for (const change of page.changes.map((wire) => keyChangeOf(name, wire))) {
-      if (change.revision <= after || entries.length >= MAX_CHANGES) {
-        throw malformed(name, "has a key history that is out of order or endless");
-      }
-      if (change.revision > claim.revision) return entries;
-      entries.push(check(claim, change));
-      after = change.revision;
+): Promise<KeyHistoryEntry[]> {
+  const changes = new Changes(connection, claim);
+  const entries: KeyHistoryEntry[] = [];
+  let falseEntries = 0;
+  for (const source of [rotationEntries(changes, claim), recoveryEntries(changes, claim)]) {
+    for await (const entry of source) {
+      if (!entry.verified && entry.kind !== "bare" && ++falseEntries > MAX_FALSE_ENTRIES)
+        throw malformed(claim.name, "has a history full of false signatures");
+      entries.push(entry);
     }
-    more = page.more && page.changes.length > 0;
   }
-  return entries;
+  entries.sort((a, b) => a.revision - b.revision);
+  return entries.map((entry, index) => {
+    const next = entries[index + 1];
+    // A recovery takes the name from whoever has it, and so follows from anything.
+    const joinsUp = next?.kind === "recovery" || samePublicKey(entry.to, next?.from ?? claim.owner);
+    return joinsUp ? entry : { ...entry, verified: false };
+  });
 }
 
-function check({ name, registrationId }: Claim, change: KeyChange): CheckedKeyChange {
-  const { kind, revision, time, scheme, key } = change;
-  const from = { scheme: change.previousScheme, key: change.previousKey };
-  const to = { scheme, key: ownerKeyOf(key) };
-  const signed: Change =
-    kind === "bound"
-      ? { operation: "rotate", scheme, content: key }
-      : { operation: "undo", previousKey: key };
-  const statement = encodeStatement({ name, registrationId, revision }, signed);
-  const signedBy = (signer: PublicKey, signature: Uint8Array | null): boolean =>
-    signature !== null && verifySignature(signer, statement, signature);
-  const verified =
-    kind !== "bare" &&
-    signedBy(to, change.keySignature) &&
-    (kind === "undo" || signedBy(from, change.previousKeySignature));
-  const proof = {
-    operation: "rotate",
-    revision,
-    signature: change.keySignature ?? NO_BYTES,
-  } as const;
-  const keyFile = verified && kind === "bound" ? { content: key, proof } : undefined;
-  return { kind, revision, time, from, to, verified, keyFile };
+export interface FormerKey extends PublicKey {
+  /** The revision that replaced it. */
+  replacedAt: number;
+}
+
+/** The owner keys that the server says the name has had, oldest first. No signature is checked. */
+export async function fetchFormerKeys(connection: Connection, claim: Claim): Promise<FormerKey[]> {
+  const changes = new Changes(connection, claim);
+  const former: FormerKey[] = [];
+  for await (const change of changes.ofOwnerKey(0))
+    former.push({ ...keysOf(change).from, replacedAt: change.revision });
+  for await (const { operation, revision, ownerScheme, ownerKey } of changes.ofRecovery(0)) {
+    if (operation === "recover")
+      former.push({ scheme: ownerScheme, key: Uint8Array.from(ownerKey), replacedAt: revision });
+  }
+  return former.sort((a, b) => a.replacedAt - b.replacedAt);
+}
+
+/** Checks a page's signatures side by side. */
+async function* rotationEntries(changes: Changes, claim: Claim): AsyncGenerator<KeyHistoryEntry> {
+  const pending: Promise<KeyHistoryEntry>[] = [];
+  for await (const change of changes.ofOwnerKey(0)) {
+    const { kind, revision, time } = change;
+    const entry = { kind, revision, time, ...keysOf(change) };
+    pending.push(isSigned(claim, change).then((verified) => ({ ...entry, verified })));
+    if (pending.length === MAX_BATCH) yield* await Promise.all(pending.splice(0));
+  }
+  yield* await Promise.all(pending);
+}
+
+async function* recoveryEntries(changes: Changes, claim: Claim): AsyncGenerator<KeyHistoryEntry> {
+  let before: Uint8Array | null = null;
+  for await (const change of changes.ofRecovery(0)) {
+    const { operation, revision, time } = change;
+    const from = { scheme: change.ownerScheme, key: Uint8Array.from(change.ownerKey) };
+    const heir = operation === "recover" && newKeyOf(change);
+    const verified = verifyRecoveryChange(claim, change, { owner: from, recoveryKey: before });
+    const after: Uint8Array | null = recoveryKeyAfter(change, before);
+    const recoveryKey = after ?? before;
+    yield {
+      kind: RECOVERY_KINDS[operation],
+      revision,
+      time,
+      from,
+      to: heir ? { ...heir, key: Uint8Array.from(heir.key) } : from,
+      ...(recoveryKey && { recoveryKey: Uint8Array.from(recoveryKey) }),
+      verified,
+    };
+    before = after;
+  }
 }

@@ -1,8 +1,10 @@
 import { sha256 } from "@noble/hashes/sha2.js";
 import { toHex } from "../../protocol/bytes.js";
-import type { Scheme } from "../../protocol/eddsa.js";
+import type { PublicKey, Scheme } from "../../protocol/eddsa.js";
 import { encryptionKeyOf, FILE_NAMES, type FileName } from "../../protocol/files.js";
 import type { Claim, ClaimedFile } from "../record.js";
+
+export { type PinStore, webStoragePins } from "./pin-store.js";
 
 /** What a client remembers of a name. It is plain JSON, with bytes in hex. */
 export interface Pin {
@@ -11,6 +13,8 @@ export interface Pin {
   key: string;
   revision: number;
   files: Partial<Record<FileName, PinnedFile>>;
+  /** Absent until the name is seen to have had a recovery key. */
+  recovery?: PinnedRecovery;
 }
 
 export interface PinnedFile {
@@ -21,50 +25,85 @@ export interface PinnedFile {
   proofRevision: number | null;
   /** For `key`: bytes 32 to 63. */
   encryptionKey?: string;
+  /** The content has no proof, but had one when it was seen before. */
+  signedEarlier?: true;
 }
 
-/** Where pins are kept, by folded name. Use one store for each server. A `Map` is one. */
-export interface PinStore {
-  get(name: string): Pin | undefined | Promise<Pin | undefined>;
-  set(name: string, pin: Pin): unknown;
+export interface PinnedRecovery {
+  /** The key whose recoveries are followed, if any. */
+  key: string | null;
+  counter: number;
+  /** The key came with a first look, and neither a signature nor the user has confirmed it. */
+  firstLook?: true;
+  /** A later counter that no signatures led to, kept to spare each read the same search. */
+  unprovenCounter?: number;
 }
 
-/** Keeps pins in a browser's `localStorage`. */
-export function webStoragePins(
-  storage: { getItem(key: string): string | null; setItem(key: string, value: string): void },
-  prefix = "densys-pin:",
-): PinStore {
-  return {
-    get: (name) => JSON.parse(storage.getItem(prefix + name) ?? "null") ?? undefined,
-    set: (name, pin) => storage.setItem(prefix + name, JSON.stringify(pin)),
-  };
+export function isOf(claim: Claim, pin: Pin): boolean {
+  return toHex(claim.registrationId) === pin.registrationId;
+}
+
+export function holdsKey(pin: Pin, { scheme, key }: PublicKey): boolean {
+  return pin.scheme === scheme && pin.key === toHex(key);
+}
+
+/** Whether the pin has both keys of the claim's owner, so that a claim of one file can stand alone. */
+export function knowsKeys(pin: Pin | undefined, claim: Claim): boolean {
+  return !!pin?.files.key && isOf(claim, pin) && holdsKey(pin, claim.owner);
+}
+
+/** The highest recovery counter that the pin has been held against. */
+export function counterSeen({ recovery }: Pin): number {
+  return recovery?.unprovenCounter ?? recovery?.counter ?? 0;
 }
 
 export function pinnedFileOf(
   file: FileName,
   claimed: ClaimedFile | null,
   seenAt: number,
+  earlier?: PinnedFile,
 ): PinnedFile {
   if (!claimed) return { seenAt, digest: null, proofRevision: null };
+  const digest = toHex(sha256(claimed.content));
+  const wasSigned = earlier?.digest === digest && (earlier.proofRevision || earlier.signedEarlier);
   return {
     seenAt,
-    digest: toHex(sha256(claimed.content)),
+    digest,
     proofRevision: claimed.proof?.revision ?? null,
     ...(file === "key" && { encryptionKey: toHex(encryptionKeyOf(claimed.content)) }),
+    ...(wasSigned && !claimed.proof && { signedEarlier: true }),
   };
 }
 
-/** The pin after an accepted claim. It never moves backwards within one registration. */
+/** The pin with the claim's owner and files. It never moves backwards within one registration. */
 export function advancePin(earlier: Pin | undefined, claim: Claim): Pin {
-  const registrationId = toHex(claim.registrationId);
-  const kept = earlier?.registrationId === registrationId ? earlier : undefined;
+  const kept = earlier && isOf(claim, earlier) ? earlier : undefined;
   const files = { ...kept?.files };
   for (const file of FILE_NAMES) {
     const claimed = claim.files[file];
     if (claimed === undefined || claim.revision < (files[file]?.seenAt ?? 0)) continue;
-    files[file] = pinnedFileOf(file, claimed, claim.revision);
+    files[file] = pinnedFileOf(file, claimed, claim.revision, files[file]);
   }
   if (kept && kept.revision > claim.revision) return { ...kept, files };
-  const { scheme, key } = claim.owner;
-  return { registrationId, scheme, key: toHex(key), revision: claim.revision, files };
+  const { registrationId, owner, revision } = claim;
+  return {
+    ...kept,
+    registrationId: toHex(registrationId),
+    scheme: owner.scheme,
+    key: toHex(owner.key),
+    revision,
+    files,
+  };
+}
+
+/** The claim's recovery key and counter, as a pin would hold them. */
+export function claimedRecovery({ recovery: { key, counter } }: Claim): PinnedRecovery {
+  return { key: key && toHex(key), counter };
+}
+
+/** With nothing to hold it against, all of a claim is taken at the server's word. */
+export function firstPin(claim: Claim): Pin {
+  const pin = advancePin(undefined, claim);
+  if (!claim.recovery.key) return pin;
+  return { ...pin, recovery: { ...claimedRecovery(claim), firstLook: true } };
 }

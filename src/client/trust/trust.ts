@@ -1,17 +1,18 @@
-import { toHex } from "../../protocol/bytes.js";
-import { isOwnerKey, type PublicKey, verifySignature } from "../../protocol/eddsa.js";
-import { FILE_NAMES, type FileName } from "../../protocol/files.js";
-import { parseGua } from "../../protocol/gua.js";
-import { type Change, encodeStatement } from "../../protocol/statement.js";
-import { quote } from "../../protocol/text.js";
+import { fromHex } from "../../protocol/bytes.js";
+import type { PublicKey } from "../../protocol/eddsa.js";
+import { FILE_NAMES } from "../../protocol/files.js";
 import { Turns } from "../../protocol/turns.js";
 import type { Connection } from "../connection.js";
-import { type Claim, type ClaimedFile, malformed } from "../record.js";
-import { fetchKeyHistory } from "./key-history.js";
-import { advancePin, type Pin, type PinnedFile, type PinStore, pinnedFileOf } from "./pins.js";
-import { TrustError, type TrustProblem } from "./trust-error.js";
+import type { Claim } from "../record.js";
+import { anchorPin } from "./anchor.js";
+import { Changes } from "./changes.js";
+import { type Confirmed, choose } from "./choice.js";
+import { follow } from "./follow.js";
+import { type PinStore, updatePin } from "./pin-store.js";
+import { advancePin, counterSeen, holdsKey, isOf, type Pin, pinnedFileOf } from "./pins.js";
+import { checkProofs } from "./proofs.js";
 
-/** Holds the server's claims against the proofs and the pins. */
+/** Holds the server's claims against the proofs and the pins. Nothing else writes a pin. */
 export class Trust {
   readonly #connection: Connection;
   readonly #pins: PinStore;
@@ -26,143 +27,93 @@ export class Trust {
     return this.#pins.get(name);
   }
 
-  /** Throws unless the claim follows from the pin. `asked` is the pin when the request was sent. */
-  async check(claim: Claim, asked: Pin | undefined): Promise<void> {
-    checkOnItsOwn(claim);
+  /**
+   * The way of every read: throws unless the claim follows from the pin, and moves the pin on.
+   * `asked` is the pin when the request was sent.
+   */
+  async check(claim: Claim, asked: Pin | undefined): Promise<Claim> {
+    checkProofs(claim);
+    const changes = new Changes(this.#connection, claim);
+    const earlier = asked && isOf(claim, asked) ? asked : undefined;
+    let checked = claim;
     await this.#update(claim.name, async (pin) => {
-      // An honest answer can be overtaken by a newer one. It then answers to the earlier pin.
-      const isOvertaken = pin && isOf(claim, pin) && claim.revision < pin.revision;
-      if (!isOvertaken || !(asked || holdsKey(pin, claim.owner))) return this.#follow(claim, pin);
-      await this.#follow(claim, asked);
-      return pin;
+      const isLate = pin && isOvertaken(claim, pin, earlier);
+      const reached = await follow(changes, claim, isLate ? earlier : pin);
+      checked = withPin(claim, reached);
+      return isLate ? pin : reached;
     });
+    return checked;
   }
 
-  /** Pins a claim as on first use, whatever was pinned before. */
-  async accept(claim: Claim): Promise<void> {
-    checkOnItsOwn(claim);
-    const pin = advancePin(undefined, claim);
-    await this.#turns.take(claim.name, async () => this.#pins.set(claim.name, pin));
+  /** Pins a whole record by the user's choice, also in place of a pin that cannot be read. */
+  async accept(claim: Claim, confirmed: Confirmed): Promise<Claim> {
+    checkProofs(claim);
+    const changes = new Changes(this.#connection, claim);
+    let accepted = claim;
+    const next = async (pin: Pin | undefined): Promise<Pin> => {
+      const chosen = await choose(changes, claim, pin, confirmed);
+      accepted = withPin(claim, chosen);
+      return chosen;
+    };
+    await this.#update(claim.name, next, () => this.pinOf(claim.name).catch(() => undefined));
+    return accepted;
   }
 
-  /** Pins the owner of a name that the caller has provisioned, in place of an earlier registration. */
-  adopt(claim: Claim): Promise<void> {
-    return this.#update(claim.name, (pin) =>
-      pin && isOf(claim, pin) ? pin : advancePin(undefined, { ...claim, files: {} }),
-    );
+  /** Pins the caller's own keys for a record of theirs, unless there is a pin that `stands`. */
+  anchor(
+    claim: Claim,
+    ownKeyFile: Uint8Array | undefined,
+    stands: (pin: Pin) => boolean = () => true,
+  ): Promise<void> {
+    return this.#update(claim.name, (pin) => {
+      const anchored = anchorPin(claim, ownKeyFile);
+      if (!pin || !stands(pin)) return anchored;
+      // The earlier release could pin an owner without the key file.
+      const lacksKeyFile = !pin.files.key && isOf(claim, pin) && holdsKey(pin, claim.owner);
+      return lacksKeyFile ? { ...pin, files: { ...pin.files, ...anchored.files } } : pin;
+    });
   }
 
   /** Pins the outcome of the caller's own write, unless the server's part in it is a surprise. */
   remember(outcome: Claim, signer: PublicKey): Promise<void> {
     return this.#update(outcome.name, (pin) =>
-      !pin || (isOf(outcome, pin) && holdsKey(pin, signer)) ? advancePin(pin, outcome) : pin,
+      pin && isOf(outcome, pin) && holdsKey(pin, signer) ? advancePin(pin, outcome) : pin,
     );
   }
 
-  /** One at a time for each name, so that no update is made from a pin that has since changed. */
-  #update(name: string, next: (pin: Pin | undefined) => Pin | Promise<Pin>): Promise<void> {
-    return this.#turns.take(name, async () => {
-      const before = await this.pinOf(name);
-      const after = await next(before);
-      if (JSON.stringify(after) !== JSON.stringify(before)) await this.#pins.set(name, after);
-    });
-  }
-
-  /** The pin that the claim leads to. */
-  async #follow(claim: Claim, pin: Pin | undefined): Promise<Pin> {
-    if (!pin) return advancePin(undefined, claim);
-    if (!isOf(claim, pin)) {
-      throw distrust(claim, "reregistered", "has been provisioned again, perhaps by someone else");
-    }
-    if (claim.revision < pin.revision) {
-      throw distrust(
-        claim,
-        "rollback",
-        `went back from revision ${pin.revision} to ${claim.revision}`,
-      );
-    }
-    const rotated = await this.#followRotations(claim, pin);
-    for (const file of FILE_NAMES) checkFile(claim, file, rotated.files[file]);
-    return advancePin(rotated, claim);
-  }
-
-  /** Each rotation also pins the key file that it signed, so the old encryption key cannot stay. */
-  async #followRotations(claim: Claim, pin: Pin): Promise<Pin> {
-    if (holdsKey(pin, claim.owner)) return pin;
-    const history = await fetchKeyHistory(this.#connection, claim, pin.revision);
-    let rotated = pin;
-    for (const { from, to, revision, keyFile } of history) {
-      if (!keyFile || !holdsKey(rotated, from)) continue;
-      rotated = advancePin(rotated, { ...claim, revision, owner: to, files: { key: keyFile } });
-    }
-    if (holdsKey(rotated, claim.owner)) return rotated;
-    const change = `has the key ${toHex(claim.owner.key)} in place of the pinned ${pin.key}`;
-    throw history.some(({ kind }) => kind !== "bound")
-      ? distrust(claim, "bare_rotation", `${change}, through a bare rotation, which nothing proves`)
-      : distrust(claim, "key_swapped", `${change}, and no signed rotation explains it`);
+  /** One at a time for each name, so that reads side by side do not all fetch the same history. */
+  #update(
+    name: string,
+    next: (pin: Pin | undefined) => Pin | undefined | Promise<Pin>,
+    read?: () => Promise<Pin | undefined>,
+  ): Promise<void> {
+    return this.#turns.take(name, () => updatePin(this.#pins, name, next, read));
   }
 }
 
-function isOf(claim: Claim, pin: Pin): boolean {
-  return toHex(claim.registrationId) === pin.registrationId;
+/** An honest answer can be overtaken by a newer one. It then answers to the earlier pin. */
+function isOvertaken(claim: Claim, pin: Pin, asked: Pin | undefined): boolean {
+  const { revision, recovery, owner, files } = claim;
+  if (!isOf(claim, pin) || revision >= pin.revision || recovery.counter > counterSeen(pin))
+    return false;
+  const isSameOwner = holdsKey(pin, owner);
+  // What came in between may be a recovery, after which the old owner counts for nothing.
+  if (asked?.files.key) return isSameOwner || recovery.counter === counterSeen(pin);
+  // With no earlier pin to answer to, it may not bring keys of its own.
+  if (!isSameOwner || !files.key || files.key.proof) return isSameOwner;
+  const { encryptionKey } = pinnedFileOf("key", files.key, revision);
+  return !encryptionKey || encryptionKey === pin.files.key?.encryptionKey;
 }
 
-function holdsKey(pin: Pin, { scheme, key }: PublicKey): boolean {
-  return pin.scheme === scheme && pin.key === toHex(key);
-}
-
-function checkOnItsOwn(claim: Claim): void {
-  const { name, owner, files } = claim;
-  if (!isOwnerKey(owner.key)) throw malformed(name, "has an invalid owner key");
+/** The claim, with what its pin knows and the server cannot say. */
+function withPin(claim: Claim, pin: Pin): Claim {
+  const files = { ...claim.files };
   for (const file of FILE_NAMES) {
-    if (files[file] && !hasTrueProofOrNone(claim, file, files[file])) {
-      throw malformed(
-        name,
-        `has a false proof for ${file}: the file is altered, or another name's`,
-      );
-    }
+    const claimed = files[file];
+    if (claimed && pin.files[file]?.signedEarlier)
+      files[file] = { ...claimed, signedEarlier: true };
   }
-  try {
-    if (files.gua) parseGua(files.gua.content);
-  } catch {
-    throw malformed(name, "has a gua file without an address");
-  }
-}
-
-function hasTrueProofOrNone(
-  claim: Claim,
-  file: FileName,
-  { content, proof }: ClaimedFile,
-): boolean {
-  if (!proof) return true;
-  const { operation, revision, signature } = proof;
-  if (revision > claim.revision || (operation === "rotate" && file !== "key")) return false;
-  const change: Change =
-    operation === "put"
-      ? { operation, file, content }
-      : { operation, scheme: claim.owner.scheme, content };
-  return verifySignature(claim.owner, encodeStatement({ ...claim, revision }, change), signature);
-}
-
-function checkFile(claim: Claim, file: FileName, pinned: PinnedFile | undefined): void {
-  const claimed = claim.files[file];
-  if (claimed === undefined || !pinned) return;
-  const seen = pinnedFileOf(file, claimed, claim.revision);
-  if (seen.digest === pinned.digest && seen.proofRevision === pinned.proofRevision) return;
-  // Whatever has changed since the file was last seen did so at a later revision.
-  if ((seen.proofRevision ?? claim.revision) <= pinned.seenAt) {
-    throw distrust(claim, "rollback", `has another ${file} file than before, but not a newer one`);
-  }
-  if (seen.proofRevision === null && seen.encryptionKey !== pinned.encryptionKey) {
-    throw distrust(
-      claim,
-      "encryption_key_swapped",
-      "has another encryption key than before, without a proof",
-    );
-  }
-}
-
-function distrust({ name, owner }: Claim, problem: TrustProblem, fault: string): TrustError {
-  const message = `${quote(name)} ${fault}; ask its owner`;
-  return new TrustError(name, problem, message, owner.key);
+  const { key, counter = 0 } = pin.recovery ?? {};
+  const recovery = key ? { key: fromHex(key), counter, pinned: true } : claim.recovery;
+  return { ...claim, files, recovery };
 }
