@@ -8,10 +8,17 @@ export function defaultDataDir(): string {
   return defaultFolder("server", "DENSYS_DATA_DIR");
 }
 
+export function clientHome(): string {
+  return process.env.DENSYS_HOME ?? defaultFolder("client", "DENSYS_HOME");
+}
+
 /** Where the keys and pins for one server are kept. */
 export function homeFor(server: string): string {
-  const home = process.env.DENSYS_HOME ?? defaultFolder("client", "DENSYS_HOME");
-  return join(home, fileNameFor(server));
+  return join(clientHome(), fileNameFor(server));
+}
+
+export function keyFolderIn(home: string, foldedName: string): string {
+  return join(home, "keys", fileNameFor(foldedName));
 }
 
 /** Safe on any file system, recognisable to a person, and distinct for each text. */

@@ -25,13 +25,17 @@ Keys and pins are kept for each server under DENSYS_HOME (default: the user's da
 
 export function createProgram(): Command {
   const { version, description } = createRequire(import.meta.url)("densys/package.json");
-  const server = new Option("--server <url>", "the server to talk to")
+  const server = new Option("--server <url>", "the server to talk to; see also default-server")
     .env("DENSYS_SERVER")
     .default(DEFAULT_SERVER);
   const program: Command = new Command("densys")
     .description(description)
     .option("-V, --version", "print the version")
     .addOption(server)
+    .option(
+      "--passphrase-file <path>",
+      "its first line is the passphrase (or set DENSYS_PASSPHRASE)",
+    )
     .option("--json", "print results and errors as JSON")
     .configureHelp({ showGlobalOptions: true })
     .addHelpText("after", EPILOGUE)

@@ -6,9 +6,13 @@ import { samePublicKey } from "../protocol/eddsa.js";
 import { hasReason, messageOf } from "../protocol/errors.js";
 import { foldName } from "../protocol/name.js";
 import { quote } from "../protocol/text.js";
+import { savedServer } from "./default-server.js";
 import { UsageError } from "./failure.js";
 import { homeFor } from "./folders.js";
+import { noSecretKey } from "./keys/inventory.js";
+import { Locks, type SavedKey } from "./keys/key-file.js";
 import { Keyring } from "./keys/keyring.js";
+import { type PassphraseFiles, Passphrases } from "./keys/passphrases.js";
 import { pinFiles } from "./pin-files.js";
 import { print } from "./terminal.js";
 
@@ -21,19 +25,18 @@ export class Session {
   readonly server: string;
   readonly json: boolean;
   readonly client: Densys;
-  readonly #home: string;
+  readonly passphrases: Passphrases;
+  readonly locks: Locks;
   readonly #pins: PinStore;
 
   constructor(command: Command) {
-    const { server, json } = command.optsWithGlobals<{ server: string; json?: boolean }>();
-    try {
-      this.server = baseUrlOf(server);
-    } catch (error) {
-      throw new UsageError(messageOf(error));
-    }
-    this.json = json === true;
-    this.#home = homeFor(this.server);
-    this.#pins = pinFiles(this.#home);
+    const options = command.optsWithGlobals<{ server: string; json?: boolean } & PassphraseFiles>();
+    const isDefault = command.getOptionValueSourceWithGlobals("server") === "default";
+    this.server = (isDefault && savedServer()) || serverUrl(options.server);
+    this.json = options.json === true;
+    this.passphrases = new Passphrases(options);
+    this.locks = new Locks(this.passphrases);
+    this.#pins = pinFiles(homeFor(this.server));
     this.client = this.clientWith({ pins: this.#pins });
   }
 
@@ -43,16 +46,26 @@ export class Session {
   }
 
   keyring(name: string): Keyring {
-    return new Keyring(this.#home, name);
+    return new Keyring(this.server, name, this.locks);
   }
 
-  /** Newest first, and at least one. */
-  async identities(name: string): Promise<[Identity, ...Identity[]]> {
-    const [newest, ...older] = await this.keyring(name).list();
+  /** Newest first, and at least one. This needs no passphrase. */
+  async savedKeys(name: string): Promise<[SavedKey, ...SavedKey[]]> {
+    const [newest, ...older] = await this.keyring(name).saved();
     if (newest) return [newest, ...older];
-    throw new Error(
-      `there is no secret key for ${quote(name)} at ${this.server} here; run densys provision or densys import`,
-    );
+    throw await noSecretKey(this.server, name);
+  }
+
+  /** The same with their secrets. */
+  async identities(name: string): Promise<[Identity, ...Identity[]]> {
+    const [newest, ...older] = await this.savedKeys(name);
+    const open = (key: SavedKey): Promise<Identity> => this.keyring(name).open(key);
+    return Promise.all([open(newest), ...older.map(open)]);
+  }
+
+  async pinnedKey(name: string): Promise<Uint8Array | undefined> {
+    const pin = await this.#pins.get(foldName(name));
+    return pin && fromHex(pin.key);
   }
 
   /** The local key that owns the name. The server is asked only if there are several. */
@@ -64,18 +77,17 @@ export class Session {
     try {
       return await this.identityFor(name, (await client.resolve(name)).owner.key);
     } catch (error) {
-      const pin =
-        hasReason(error, "unreachable", "unavailable") && (await this.#pins.get(foldName(name)));
-      if (pin) return this.identityFor(name, fromHex(pin.key));
+      const pinned = hasReason(error, "unreachable", "unavailable") && (await this.pinnedKey(name));
+      if (pinned) return this.identityFor(name, pinned);
       throw error;
     }
   }
 
   async identityFor(name: string, key: Uint8Array): Promise<Identity> {
-    const match = (await this.identities(name)).find(({ publicKey }) =>
+    const match = (await this.savedKeys(name)).find(({ publicKey }) =>
       equalBytes(publicKey.key, key),
     );
-    if (match) return match;
+    if (match) return this.keyring(name).open(match);
     throw new Error(
       `${quote(name)} needs the key ${toHex(key)}, whose secret is not here; import it, or see densys history`,
     );
@@ -85,6 +97,14 @@ export class Session {
   result(json: object, ...lines: string[]): void {
     if (this.json) print(JSON.stringify(json));
     else print(...lines);
+  }
+}
+
+export function serverUrl(text: string): string {
+  try {
+    return baseUrlOf(text);
+  } catch (error) {
+    throw new UsageError(messageOf(error));
   }
 }
 

@@ -15,6 +15,7 @@ export { dropCertifications } from "../protocol/pki/minimal.js";
 export { solveAltcha } from "./captcha.js";
 export { Densys, type DensysOptions } from "./densys.js";
 export { Identity, type Secrets } from "./identity.js";
+export { type KeyExport, needsPassphrase, readKeyExport, writeKeyExport } from "./key-export.js";
 export { type OpenPgpKey, readOpenPgpKey } from "./openpgp-key.js";
 export type { NameCheck, ProvisionOptions } from "./provision.js";
 export type { Lookup } from "./reader.js";

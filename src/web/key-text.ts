@@ -1,13 +1,17 @@
 import { dropCertifications, type OpenPgpKey, readOpenPgpKey } from "../client/index.js";
-import { toBytes } from "../protocol/bytes.js";
+import { toBytes, toHex } from "../protocol/bytes.js";
 import { checkOwnerKey } from "../protocol/eddsa.js";
 import { DensysError } from "../protocol/errors.js";
 import { KEY_BYTES, MAX_FILE_BYTES } from "../protocol/limits.js";
 import { loneRevocationOf } from "../protocol/pki/key-revocation.js";
-import { decodeBinaryText } from "../protocol/text.js";
+import { decodeBinaryText, decodeText, readBinaryFile, readBinaryText } from "../protocol/text.js";
 
 /** gpg writes this byte in front of an Ed25519 key. */
 const GPG_PREFIX = 0x40;
+
+/** In hex, what precedes an Ed25519 key in OpenSSH's form and in SubjectPublicKeyInfo. */
+const WRAPPED_KEY =
+  /^(?:0000000b7373682d6564323535313900000020|302a300506032b6570032100)([0-9a-f]{64})$/;
 
 export interface TypedKey {
   key: Uint8Array;
@@ -18,23 +22,42 @@ export interface TypedKey {
 
 /** Reads a public key in the forms that people copy one in. */
 export function parseKeyText(text: string): TypedKey {
-  if (/(PRIVATE|SECRET) KEY|"seed"/.test(text)) {
+  const { bytes, kind } = readBinaryText(unwrapped(text) ?? text) ?? {};
+  if (kind === "secret" || /(PRIVATE|SECRET) KEY|"seed"|"secrets"|BEGIN AGE /.test(text)) {
     throw new DensysError(
       "invalid_key",
       "this is a secret key; keep it to yourself, and give the public one",
     );
   }
   if (text.includes("-----BEGIN PGP")) return fromOpenPgp(toBytes(text));
-  const bytes = decodeBinaryText(text);
   if (!bytes) {
     throw new DensysError(
       "invalid_key",
-      "this is not a whole key; give 64 hex digits, or 44 characters of base64",
+      "this is not a whole key; give 64 hex digits, 52 characters of base32, or 44 of base64",
     );
   }
   const key = bytes.length === KEY_BYTES + 1 && bytes[0] === GPG_PREFIX ? bytes.subarray(1) : bytes;
   checkOwnerKey(key);
   return { key };
+}
+
+/** A key file as text for `parseKeyText`. It may hold raw bytes, with or without a prefix. */
+export function keyTextOfFile(file: Uint8Array): string {
+  const { bytes, kind } = readBinaryFile(file, [KEY_BYTES]) ?? {};
+  if (bytes?.length !== KEY_BYTES) return decodeText(file);
+  return `${kind ? `${kind}-` : ""}${toHex(bytes)}`;
+}
+
+/** The key of an OpenSSH public key or a PEM one, in hex. */
+function unwrapped(text: string): string | undefined {
+  const [, ssh, pem] =
+    /(?:ssh|ecdsa)-\S+\s+(AAAA\S+)|-----BEGIN PUBLIC KEY-----([^-]+)/.exec(text.slice(0, 4096)) ??
+    [];
+  const bytes = (ssh ?? pem) && decodeBinaryText(ssh ?? pem ?? "");
+  if (!bytes) return undefined;
+  const key = WRAPPED_KEY.exec(toHex(bytes))?.[1];
+  if (key) return key;
+  throw new DensysError("invalid_key", "this is not an Ed25519 key; give one of that type");
 }
 
 export function fromOpenPgp(file: Uint8Array): TypedKey {

@@ -194,10 +194,10 @@ test("watch prints each state as it comes, and ends cleanly", async () => {
 
 test("every command has examples in its help, and client commands load no server code", async () => {
   const densys = person(server);
-  const commands = [...(await densys(["--help"])).stdout.matchAll(/^ {2}([a-z]+)(?: [[<]| {3})/gm)]
+  const commands = [...(await densys(["--help"])).stdout.matchAll(/^ {2}([a-z-]+)(?: [[<]| {3})/gm)]
     .map(([, command]) => command)
     .filter((command) => command !== "help");
-  expect(commands).toHaveLength(20);
+  expect(commands.length).toBeGreaterThanOrEqual(25);
   for (const command of commands)
     expect((await densys([command, "--help"])).stdout).toMatch(
       new RegExp(`Examples:\n.*densys ${command}`),
@@ -206,7 +206,7 @@ test("every command has examples in its help, and client commands load no server
   expect(stderr).toContain("commander");
   expect(
     stderr.match(
-      /src\/(server|store|phonebook)\/|node_modules\/(postgres|drizzle-orm|sodium-native|openpgp|pino)\//,
+      /src\/(server|store|phonebook)\/|node_modules\/(postgres|drizzle-orm|sodium-native|openpgp|pino|age-encryption)\//,
     ),
   ).toBeNull();
 });

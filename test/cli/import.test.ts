@@ -1,9 +1,11 @@
 import { generateKeyPairSync } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { base32nopad } from "@scure/base";
 import { expect, test } from "vitest";
-import { readSecretKey } from "../../src/cli/keys/secret-formats.js";
+import { checkReadScheme, readSecrets } from "../../src/cli/keys/secret-formats.js";
 import { Identity, readOpenPgpKey } from "../../src/client/index.js";
+import { keyTextOfFile, parseKeyText } from "../../src/web/key-text.js";
 import {
   concat,
   fixture,
@@ -20,8 +22,12 @@ import { uniqueName, useServer } from "../support/server.js";
 import { describeWith } from "../support/tools.js";
 
 const server = useServer();
-const read = (file, passphrase = "", scheme = undefined) =>
-  readSecretKey(Buffer.from(file), { scheme, passphrase: async () => passphrase });
+async function read(file, passphrase = "", scheme = undefined) {
+  const passphrases = { use: (open) => open(passphrase) };
+  const [identity] = (await readSecrets(Buffer.from(file), { scheme, passphrases })).identities;
+  checkReadScheme(identity, scheme);
+  return identity;
+}
 const keyIn = async (...input) => hex((await read(...input)).publicKey.key);
 const asSaved = (text) => [
   text,
@@ -32,12 +38,38 @@ const asSaved = (text) => [
   utf16(text).swap16(),
   utf16(text).subarray(2),
 ];
+const pythonForms = (bytes, prefixes) =>
+  [
+    hex(bytes),
+    base32nopad.encode(bytes).toLowerCase(),
+    Buffer.from(bytes).toString("base64").replace(/=+$/, ""),
+  ].flatMap((text) => prefixes.map((prefix) => prefix + text));
+
+test("python-ed25519's base32 gives the seed of RFC 8032", async () => {
+  expect(hex((await read(fixture("tried/seed-base32.txt"))).seed)).toBe(
+    "9d61b19deffd5a60ba844af492ec2cc44449c5697b326919703bac031cae7f60",
+  );
+});
+
+test("the page takes the public forms that import refuses", async () => {
+  const onPage = (file) => hex(parseKeyText(keyTextOfFile(Buffer.from(file))).key);
+  const { publicKey, seed } = Identity.generate();
+  const labelled = [...pythonForms(publicKey.key, ["pub0-"]), concat("verf0-", publicKey.key)];
+  for (const file of [...labelled, ...pythonForms(publicKey.key, [""]), publicKey.key])
+    expect(onPage(file)).toBe(hex(publicKey.key));
+  const wrapped = [fixture("tried/ssh.pub"), fixture("tried/pub.pem")];
+  expect(wrapped.map((file) => onPage(file).slice(0, 8))).toEqual(["08bef4ee", "e672b0a0"]);
+  for (const file of [...labelled, ...wrapped])
+    await expect(read(file)).rejects.toThrow(/is a public key/);
+  for (const file of [...pythonForms(seed, ["priv0-"]), concat("sign0-", seed)])
+    expect(() => onPage(file)).toThrow(/a secret key/);
+});
 
 test.each([
   `20${"7b".repeat(15)}ff${"c6".repeat(14)}0a`,
   `efbbbf${"fe".repeat(29)}`,
   "002fb2c6df0c290483ee851edb6e9f08e2592111aa66efe5400644726763631f",
-])("the seed %s is read raw, in hex and in base64, alone or with its public key", async (seed) => {
+])("the seed %s is read raw, and as text, alone or with its public key", async (seed) => {
   const { key } = new Identity({ seed: unhex(seed) }).publicKey;
   for (const bytes of [unhex(seed), concat(unhex(seed), key)]) {
     const texts = [
@@ -46,10 +78,12 @@ test.each([
       hex(bytes).replace(/.{8}/g, "$& "),
       bytes.toString("base64"),
       bytes.toString("base64url"),
+      ...pythonForms(bytes, ["", "priv0-", "my-app-v1:"]),
     ];
     for (const file of [
       bytes,
       concat(bytes, "\n"),
+      concat("sign0-", bytes),
       concat(bytes, "\r\n"),
       ...texts.flatMap(asSaved),
     ])

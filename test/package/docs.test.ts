@@ -26,7 +26,8 @@ const INTERPRETERS = {
 /** What each page's examples have to print. */
 const OUTPUTS = {
   "README.md": /( [0-9a-f]{2}){16}\nmeet at noon/,
-  "docs/cli.md": /the door code is 4711.*signed by both keys.*Deleted the name "carol"/s,
+  "docs/cli.md": /the door code is 4711.*signed by both keys/s,
+  "docs/keys.md": /current .*former .*an old letter.*Deleted the name "carol"/s,
   "docs/devices.md": /is now at ::1\n::1$/,
   "docs/library.md": /^hello\nreregistered\n$/,
   "docs/protocol.md": /my own bytes.*STATUS_TAKEN.*PhonebookService\/Watch/s,

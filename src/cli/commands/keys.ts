@@ -4,14 +4,25 @@ import { provisioningUrl } from "../../client/provision.js";
 import { equalBytes, toHex } from "../../protocol/bytes.js";
 import { type Scheme, samePublicKey } from "../../protocol/eddsa.js";
 import { encryptionKeyOf } from "../../protocol/files.js";
-import { decodeText, nameArgument, quote } from "../../protocol/text.js";
+import { nameArgument, quote } from "../../protocol/text.js";
 import { keyAsJson, type Row, table } from "../describe.js";
 import { UsageError } from "../failure.js";
-import { readInput } from "../input.js";
-import { MAX_KEY_FILE_BYTES, readKeyBytes, readSecretKey } from "../keys/secret-formats.js";
+import { addMissing, type ImportOptions, readImport } from "../keys/importing.js";
+import type { PublicHalf } from "../keys/key-file.js";
+import type { Keyring } from "../keys/keyring.js";
+import { howToGetEncryptionSecret } from "../keys/message-files.js";
+import { newPassphraseOption, protectOption } from "../keys/passphrases.js";
+import { type Standing, statusOf } from "../keys/standing.js";
 import { type Session, withSession } from "../session.js";
-import { askPassphrase, tell, warn } from "../terminal.js";
+import { tell, warn } from "../terminal.js";
+import { addDefaultServerCommand } from "./default-server.js";
 import { define, schemeOption } from "./define.js";
+import { addKeyringCommands } from "./keyring.js";
+
+export interface NewKeyOptions {
+  scheme?: Scheme;
+  protect?: boolean;
+}
 
 export function addKeyCommands(program: Command): void {
   define(program, "keygen <name>", "make keys for a name, unless it has some here", [
@@ -19,29 +30,32 @@ export function addKeyCommands(program: Command): void {
     "densys keygen sensor-7 --scheme eddsa-blake2b",
   ])
     .addOption(schemeOption("how the key signs (default: ed25519)"))
+    .addOption(protectOption())
     .action(withSession(keygen));
 
-  define(program, "import <name> [path]", "add a secret key that you already have", [
+  define(program, "import <name> [path]", "add secret keys that you already have", [
+    "densys import alice alice.keys    # from densys export",
     "densys import alice ~/.ssh/id_ed25519",
     "gpg --export-secret-keys alice@example.org | densys import alice",
     "densys import sensor-7 seed.bin --scheme eddsa-blake2b",
   ])
     .addOption(schemeOption("how a bare 32-byte seed signs (default: ed25519)"))
-    .option(
-      "--passphrase-file <path>",
-      "its first line is the passphrase (or set DENSYS_PASSPHRASE)",
-    )
+    .addOption(protectOption())
+    .addOption(newPassphraseOption())
     .option("--encryption-key <path>", "a 32-byte X25519 secret to go with it")
     .action(withSession(importKey));
+
+  addKeyringCommands(program);
+  addDefaultServerCommand(program);
 }
 
 /** The name's newest key, or a new one if it has none. */
 export async function ensureKey(
-  session: Session,
+  keyring: Keyring,
   name: string,
-  scheme?: Scheme,
+  { scheme, protect }: NewKeyOptions,
 ): Promise<Identity> {
-  const keyring = session.keyring(name);
+  if (protect) await keyring.ensureProtected();
   const [newest] = await keyring.list();
   if (!newest) return keyring.add(Identity.generate(scheme));
   checkScheme(name, newest, scheme);
@@ -60,75 +74,86 @@ export function checkScheme(
   );
 }
 
-async function keygen(
-  session: Session,
-  name: string,
-  { scheme }: { scheme?: Scheme },
-): Promise<void> {
-  showKey(session, name, await ensureKey(session, name, scheme), true);
-}
-
-interface ImportOptions {
-  scheme?: Scheme;
-  passphraseFile?: string;
-  encryptionKey?: string;
+async function keygen(session: Session, name: string, options: NewKeyOptions): Promise<void> {
+  const identity = await ensureKey(session.keyring(name), name, options);
+  showKey(session, name, identity, howToProvision(session, name, identity));
 }
 
 async function importKey(
   session: Session,
   name: string,
   path: string | undefined,
-  options: ImportOptions,
+  options: ImportOptions & NewKeyOptions,
 ): Promise<void> {
   const keyring = session.keyring(name);
-  const read = await readSecretKey(await readInput(path, MAX_KEY_FILE_BYTES), {
-    scheme: options.scheme,
-    passphrase: () => readPassphrase(options.passphraseFile),
-  });
-  const known = await keyring.list();
-  const same = known.find(({ publicKey }) => samePublicKey(publicKey, read.publicKey));
-  const encryptionSecret = options.encryptionKey
-    ? readKeyBytes(await readInput(options.encryptionKey, MAX_KEY_FILE_BYTES))
-    : (read.encryptionSecret ?? same?.encryptionSecret);
-  const identity = new Identity({
-    seed: read.seed,
-    scheme: read.publicKey.scheme,
-    encryptionSecret,
-  });
-  if (!same || !equalBytes(same.keyFile, identity.keyFile)) await keyring.add(identity);
-  if (!same && known.length > 0) {
-    warn(
-      `the other keys of ${quote(name)} are kept; to hand the name to this one: densys rotate ${nameArgument(name)}`,
-    );
-  }
-  showKey(session, name, identity, known.length === 0);
+  const { identities, standing } = await readImport(session, name, path, options);
+  if (options.protect) await keyring.ensureProtected();
+  const newest = await addMissing(keyring, identities);
+  const saved = await keyring.saved();
+  const record = standing?.record;
+  const isCurrent = ({ publicKey }: PublicHalf): boolean =>
+    statusOf(publicKey, standing) === "current";
+  const shown = isCurrent(newest) ? newest : (identities.find(isCurrent) ?? newest);
+  const published = record && encryptionKeyOf(record.files.key.content);
+  const opensLetters = ({ keyFile }: PublicHalf): boolean =>
+    !published?.length || equalBytes(encryptionKeyOf(keyFile), published);
+  if (isCurrent(shown) && !saved.some(opensLetters))
+    warn(`letters to ${quote(name)} will not open here; ${howToGetEncryptionSecret(name)}`);
+  const steps = afterImport(session, name, shown, saved, standing);
+  showKey(session, name, shown, steps, { status: statusOf(shown.publicKey, standing) });
 }
 
-async function readPassphrase(path: string | undefined): Promise<string> {
-  if (!path) return process.env.DENSYS_PASSPHRASE ?? askPassphrase();
-  return decodeText(await readInput(path, MAX_KEY_FILE_BYTES)).split("\n")[0] ?? "";
+function afterImport(
+  session: Session,
+  name: string,
+  key: PublicHalf,
+  saved: PublicHalf[],
+  standing: Standing | undefined,
+): Row[] {
+  const status = statusOf(key.publicKey, standing);
+  if (status === "current") return [["status", `this key owns ${quote(name)}`]];
+  if (status === "former") return [["status", "a former key, which opens the letters of its time"]];
+  const others = saved.filter(({ publicKey }) => !samePublicKey(publicKey, key.publicKey));
+  const rotation = `densys rotate --to ${toHex(key.publicKey.key)} ${nameArgument(name)}`;
+  if (!standing) {
+    warn(`the server did not answer, so this key was not compared with those of ${quote(name)}`);
+    return [["next", "densys list shows whether it owns the name, once the server answers"]];
+  }
+  if (!standing.record) return howToProvision(session, name, key);
+  if (!others.some(({ publicKey }) => statusOf(publicKey, standing) === "current")) {
+    warn(
+      `${quote(name)} belongs to another key, whose secret is not here; check the file, and --scheme for a bare seed`,
+    );
+    return [];
+  }
+  warn(`the other keys of ${quote(name)} are kept; to hand the name to this one: ${rotation}`);
+  return [];
+}
+
+function howToProvision(session: Session, name: string, { publicKey }: PublicHalf): Row[] {
+  return [
+    ["to provision", `densys provision ${nameArgument(name)}`],
+    ["or open", provisioningUrl(session.server, name, publicKey)],
+  ];
 }
 
 function showKey(
   session: Session,
   name: string,
-  { publicKey, keyFile }: Identity,
-  offerToProvision: boolean,
+  { publicKey, keyFile }: PublicHalf,
+  nextSteps: Row[],
+  more: object = {},
 ): void {
   const { folder } = session.keyring(name);
   const encryptionKey = toHex(encryptionKeyOf(keyFile)) || undefined;
   const page = provisioningUrl(session.server, name, publicKey);
-  const nextSteps: Row[] = [
-    ["to provision", `densys provision ${nameArgument(name)}`],
-    ["or open", page],
-  ];
   session.result(
-    { name, ...keyAsJson(publicKey), encryptionKey, folder, page },
+    { name, ...keyAsJson(publicKey), encryptionKey, folder, page, ...more },
     ...table([
       ["signing key", `${toHex(publicKey.key)} (${publicKey.scheme})`],
       ["encryption key", encryptionKey],
       ["secrets in", folder],
-      ...(offerToProvision ? nextSteps : []),
+      ...nextSteps,
     ]),
   );
 }

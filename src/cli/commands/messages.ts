@@ -1,6 +1,5 @@
 import type { Command } from "commander";
 import {
-  open,
   type PublicKey,
   seal,
   sign,
@@ -9,13 +8,14 @@ import {
   verifyDetached,
 } from "../../client/index.js";
 import { toHex } from "../../protocol/bytes.js";
-import { DensysError, messageOf } from "../../protocol/errors.js";
+import { DensysError } from "../../protocol/errors.js";
 import { encryptionKeyOf } from "../../protocol/files.js";
 import { SIGNATURE_BYTES } from "../../protocol/limits.js";
-import { decodeBinaryText, decodeText, quote } from "../../protocol/text.js";
+import { quote } from "../../protocol/text.js";
 import { base64 } from "../describe.js";
 import { UsageError } from "../failure.js";
 import { readInput } from "../input.js";
+import { openBox, readSignature } from "../keys/message-files.js";
 import { type Session, withSession } from "../session.js";
 import { printBytes, tell, warn } from "../terminal.js";
 import { define } from "./define.js";
@@ -38,7 +38,10 @@ export function addMessageCommands(program: Command): void {
     "densys verify alice < signed",
     "densys verify alice firmware.bin --signature firmware.sig",
   ])
-    .option("--signature <path>", "a detached signature (raw, hex or base64); nothing is printed")
+    .option(
+      "--signature <path>",
+      "a detached signature (raw, hex, base32 or base64); nothing is printed",
+    )
     .action(withSession(verifyMessage));
 
   define(program, "seal <name> [path]", "encrypt a message to a name", [
@@ -107,15 +110,7 @@ async function signedByEarlierKey(
 async function openMessage(session: Session, name: string, path: Path): Promise<void> {
   const identities = await session.identities(name);
   const box = await readInput(path, MAX_WRAPPED_BYTES);
-  try {
-    emit(session, "message", open(identities, box));
-  } catch (error) {
-    if (identities[0].encryptionSecret) throw error;
-    throw new DensysError(
-      "not_verified",
-      `${messageOf(error)}; if you published an encryption key, add its secret with densys import --encryption-key`,
-    );
-  }
+  emit(session, "message", openBox(name, identities, box));
 }
 
 async function sealMessage(session: Session, name: string, path: Path): Promise<void> {
@@ -129,11 +124,6 @@ async function sealMessage(session: Session, name: string, path: Path): Promise<
     );
   }
   emit(session, "box", seal(content, message));
-}
-
-async function readSignature(path: string): Promise<Uint8Array> {
-  const file = await readInput(path, 1024);
-  return file.length === SIGNATURE_BYTES ? file : (decodeBinaryText(decodeText(file)) ?? file);
 }
 
 function emit(session: Session, field: string, bytes: Uint8Array, more: object = {}): void {

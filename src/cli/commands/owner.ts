@@ -1,22 +1,26 @@
-import type { Command } from "commander";
+import { type Command, Option } from "commander";
 import type { Densys, FileName, Identity } from "../../client/index.js";
 import { findRoute, transportAlong } from "../../peer/route.js";
 import { equalBytes, toHex } from "../../protocol/bytes.js";
-import { type Scheme, samePublicKey } from "../../protocol/eddsa.js";
+import { samePublicKey } from "../../protocol/eddsa.js";
 import { DensysError, hasReason } from "../../protocol/errors.js";
 import { encryptionKeyOf } from "../../protocol/files.js";
 import { parseGua } from "../../protocol/gua.js";
 import { KEY_BYTES, MAX_ARMORED_BYTES } from "../../protocol/limits.js";
-import { quote } from "../../protocol/text.js";
+import { nameArgument, quote } from "../../protocol/text.js";
 import { describeRecord, recordAsJson } from "../describe.js";
 import { UsageError } from "../failure.js";
 import { readInput } from "../input.js";
+import { keysElsewhere } from "../keys/inventory.js";
+import { howToGetEncryptionSecret } from "../keys/message-files.js";
+import { protectOption } from "../keys/passphrases.js";
+import { refuseToUse } from "../keys/standing.js";
 import { type Session, withSession } from "../session.js";
 import { confirm, progress, tell, warn } from "../terminal.js";
 import { define, fileArgument, schemeOption } from "./define.js";
-import { checkScheme, ensureKey } from "./keys.js";
+import { checkScheme, ensureKey, type NewKeyOptions } from "./keys.js";
 import { type PutOptions, putPki } from "./put-pki.js";
-import { rotate, undoRotation } from "./rotate.js";
+import { type RotateOptions, rotate, undoRotation } from "./rotate.js";
 
 export function addOwnerCommands(program: Command): void {
   define(program, "provision <name>", "claim a name, making its keys if it has none", [
@@ -24,6 +28,7 @@ export function addOwnerCommands(program: Command): void {
     "DENSYS_INVITE_TOKEN=... densys provision sensor-7    # without the CAPTCHA",
   ])
     .addOption(schemeOption("how a new key signs (default: ed25519)"))
+    .addOption(protectOption())
     .action(withSession(provision));
 
   define(program, "put <name>", "publish a file, from a path or stdin", [
@@ -33,7 +38,10 @@ export function addOwnerCommands(program: Command): void {
   ])
     .addArgument(fileArgument("<file>"))
     .argument("[path]", "where to read it (default: stdin)")
-    .option("--drop-certifications", "publish pki without other people's certifications")
+    .option(
+      "--drop-certifications",
+      "publish pki without other people's certifications and, if still too large, its outdated parts",
+    )
     .action(withSession(put));
 
   define(program, "delete <name>", "delete a file, or the whole name", [
@@ -47,15 +55,17 @@ export function addOwnerCommands(program: Command): void {
   define(program, "rotate <name>", "hand a name to a new key, or to one that you imported", [
     "densys rotate alice",
     "densys rotate alice --scheme eddsa-blake2b",
+    "densys rotate alice --to 3d4017c3    # the start of a key in densys list",
     "densys rotate alice --undo",
   ])
     .addOption(
       schemeOption("how the new key signs (default: as the present one)").conflicts("undo"),
     )
-    .option("--undo", "take the name back after a bare rotation")
+    .option("--to <key>", "a key in densys list, or the path of a secret key")
+    .addOption(new Option("--undo", "take the name back after a bare rotation").conflicts("to"))
     .action(
-      withSession((session, name: string, { undo, scheme }: { undo?: boolean; scheme?: Scheme }) =>
-        undo ? undoRotation(session, name) : rotate(session, name, scheme),
+      withSession((session, name: string, options: RotateOptions & { undo?: boolean }) =>
+        options.undo ? undoRotation(session, name) : rotate(session, name, options),
       ),
     );
 
@@ -72,16 +82,12 @@ export function addOwnerCommands(program: Command): void {
   }
 }
 
-async function provision(
-  session: Session,
-  name: string,
-  { scheme }: { scheme?: Scheme },
-): Promise<void> {
+async function provision(session: Session, name: string, options: NewKeyOptions): Promise<void> {
   // This is what Node makes of an argument in another encoding.
   if (name.includes("\ufffd"))
     throw new UsageError("the name is not valid UTF-8; check the terminal's encoding");
   const keyring = session.keyring(name);
-  const identity = await keyToProvision(session, name, scheme);
+  const identity = await keyToProvision(session, name, options);
   const solving = progress("Solving the CAPTCHA");
   const record = await session.client
     .provision(name, identity, {
@@ -95,17 +101,23 @@ async function provision(
     })
     .finally(() => solving.done());
   if (!equalBytes(encryptionKeyOf(record.files.key.content), encryptionKeyOf(identity.keyFile))) {
-    warn(
-      "the published encryption key is not the one here; add its secret with densys import --encryption-key",
-    );
+    warn(`the published encryption key is not the one here; ${howToGetEncryptionSecret(name)}`);
   }
   session.result(recordAsJson(record), ...describeRecord(record));
-  if (!session.json)
-    tell(`The secret keys are in ${keyring.folder}. Back them up: nobody can reset them.`);
+  if (session.json) return;
+  const word = nameArgument(name);
+  tell(`The secret keys are in ${keyring.folder}. Back them up with: densys export ${word}`);
+  tell(
+    `A lost or stolen key loses the name. To be able to take it back, run: densys recovery create ${word}`,
+  );
 }
 
 /** The local key that holds the name already, as after an interruption, or else the newest. */
-async function keyToProvision(session: Session, name: string, scheme?: Scheme): Promise<Identity> {
+async function keyToProvision(
+  session: Session,
+  name: string,
+  options: NewKeyOptions,
+): Promise<Identity> {
   const keyring = session.keyring(name);
   const existing = await session
     .clientWith()
@@ -113,17 +125,22 @@ async function keyToProvision(session: Session, name: string, scheme?: Scheme): 
     .catch((error) => {
       if (!hasReason(error, "name_not_found")) throw error;
     });
-  if (!existing) return keyring.complete(await ensureKey(session, name, scheme));
+  if (!existing) {
+    const identity = await ensureKey(keyring, name, options);
+    await refuseToUse(identity);
+    return keyring.complete(identity);
+  }
   const holder = (await keyring.list()).find(({ publicKey }) =>
     samePublicKey(publicKey, existing.owner),
   );
   if (!holder) {
     throw new DensysError(
       "name_taken",
-      `the name ${quote(name)} is taken; choose another, or import its key`,
+      `the name ${quote(name)} is taken; ${(await keysElsewhere(session.server, name)) ?? "choose another, or import its key"}`,
     );
   }
-  checkScheme(name, holder, scheme);
+  checkScheme(name, holder, options.scheme);
+  if (options.protect) await keyring.ensureProtected();
   return encryptionKeyOf(existing.files.key.content).length > 0 ? holder : keyring.complete(holder);
 }
 

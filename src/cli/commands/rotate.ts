@@ -1,35 +1,101 @@
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { Identity, type Resolved, type ResolvedFile } from "../../client/index.js";
 import { concatBytes, NO_BYTES, toHex } from "../../protocol/bytes.js";
-import { type Scheme, samePublicKey } from "../../protocol/eddsa.js";
+import type { Scheme } from "../../protocol/eddsa.js";
 import { KEY_BYTES } from "../../protocol/limits.js";
 import { nameArgument, quote } from "../../protocol/text.js";
 import { keyAsJson } from "../describe.js";
+import { UsageError } from "../failure.js";
+import { addMissing, readImport } from "../keys/importing.js";
+import { beginRotation, endRotation, pendingRotation } from "../keys/pending-rotation.js";
+import { checkReadScheme } from "../keys/secret-formats.js";
+import { findKey, refuseToUse, type Standing, statusOf } from "../keys/standing.js";
 import { writePrivateFile } from "../private-file.js";
 import type { Session } from "../session.js";
-import { warn } from "../terminal.js";
+import { tell, warn } from "../terminal.js";
+
+export interface RotateOptions {
+  scheme?: Scheme;
+  to?: string;
+}
 
 export async function rotate(
   session: Session,
   name: string,
-  scheme: Scheme | undefined,
+  { scheme, to }: RotateOptions,
 ): Promise<void> {
-  const record = await session.clientWith().resolve(name);
-  const owner = await session.identityFor(name, record.owner.key);
   const keyring = session.keyring(name);
-  const waiting = await findWaitingKey(session, name, owner, scheme);
+  // Any passphrase is asked for before the name is read, so that the record is fresh.
+  await session.identities(name);
+  const client = session.clientWith();
+  const record = await client.resolve(name);
+  const owner = await session.identityFor(name, record.owner.key);
+  const formerKeys = (await client.history(name)).map(({ from }) => toHex(from.key));
+  const standing = { record, formerKeys };
+  const pending = await pendingRotation(keyring.folder);
+  const waiting = to
+    ? await chosenKey(session, name, to, scheme)
+    : findWaitingKey(await keyring.list(), standing, pending?.to, scheme);
+  const finish = async (revision: number, heir: Identity, warnings: string[]): Promise<void> => {
+    session.result(
+      { name, revision, ...keyAsJson(heir.publicKey) },
+      `${quote(name)} now belongs to ${toHex(heir.publicKey.key)}${waiting ? ", which was waiting here" : ""}.`,
+    );
+    for (const warning of warnings) warn(warning);
+    await endRotation(keyring.folder);
+  };
+
+  if (waiting && statusOf(waiting.publicKey, standing) === "current") {
+    // Moves the pin, as the rotation would have.
+    await session.client.resolve(name);
+    warn(
+      "that rotation was made earlier, and nothing has changed; for a new key, run densys rotate again",
+    );
+    const isPending = pending?.to === toHex(waiting.publicKey.key);
+    return finish(record.revision, waiting, isPending ? pending.warnings : []);
+  }
+  if (waiting) await refuseToUse(waiting, standing);
+  if (waiting && statusOf(waiting.publicKey, standing) === "former")
+    warn("this key has owned the name before; whoever has a copy of it gets the name too");
   const heir = await (waiting
     ? keyring.complete(waiting)
-    : keyring.add(Identity.generate(scheme ?? record.owner.scheme)));
+    : keyring.add(Identity.generate(scheme ?? owner.publicKey.scheme)));
   const keyFile = concatBytes(heir.keyFile, await extraKeyBytes(record, keyring.folder));
+  const warnings = warningsAfterRotating(name, record);
+  await beginRotation(keyring.folder, { to: toHex(heir.publicKey.key), warnings });
   const revision = await session.client.rotate(name, owner, heir, keyFile);
-  session.result(
-    { name, revision, ...keyAsJson(heir.publicKey) },
-    `${quote(name)} now belongs to ${toHex(heir.publicKey.key)}${waiting ? ", which was waiting here" : ""}.`,
-  );
-  if (record.files.pki) warn(fateOfOpenPgpKey(record.files.pki));
-  if (record.files.gua)
-    warn(`gua has lost its proof; to renew it: densys announce ${nameArgument(name)}`);
+  await finish(revision, heir, warnings);
+  if (!session.json)
+    tell(`Earlier backups lack the new secrets: densys export ${nameArgument(name)}`);
+}
+
+async function chosenKey(
+  session: Session,
+  name: string,
+  to: string,
+  scheme?: Scheme,
+): Promise<Identity> {
+  const local = findKey(await session.identities(name), to);
+  if (local) {
+    checkReadScheme(local, scheme);
+    return local;
+  }
+  if (to !== "-" && !existsSync(to)) {
+    // Not quoted, since it may be a secret.
+    throw new UsageError(
+      `--to is neither a key of ${quote(name)} here nor a file; see densys list, or import its secret first`,
+    );
+  }
+  const { identities } = await readImport(session, name, to, { scheme });
+  return addMissing(session.keyring(name), identities);
+}
+
+function warningsAfterRotating(name: string, { files: { pki, gua } }: Resolved): string[] {
+  return [
+    ...(pki ? [fateOfOpenPgpKey(pki)] : []),
+    ...(gua ? [`gua has lost its proof; to renew it: densys announce ${nameArgument(name)}`] : []),
+  ];
 }
 
 function fateOfOpenPgpKey({ revoked }: ResolvedFile): string {
@@ -39,19 +105,25 @@ function fateOfOpenPgpKey({ revoked }: ResolvedFile): string {
   return `pki belonged to the old key and was removed; ${forPeers}`;
 }
 
-/** The newest key, if it has never owned the name: imported, or left by an interrupted rotation. */
-async function findWaitingKey(
-  session: Session,
-  name: string,
-  owner: Identity,
+/** The key of an unfinished rotation, or else the newest unused one that came after the owner's. */
+function findWaitingKey(
+  keys: Identity[],
+  standing: Standing,
+  pendingKey: string | undefined,
   scheme?: Scheme,
-): Promise<Identity | undefined> {
-  const [newest] = await session.identities(name);
-  const used = [owner.publicKey, ...(await session.client.history(name)).map(({ from }) => from)];
-  if (used.some((key) => samePublicKey(key, newest.publicKey))) return undefined;
-  if (!scheme || newest.publicKey.scheme === scheme) return newest;
-  warn(`passing over the unused ${newest.publicKey.scheme} key here, to make an ${scheme} one`);
-  return undefined;
+): Identity | undefined {
+  const statuses = keys.map(({ publicKey }) => statusOf(publicKey, standing));
+  const pending = keys.find(
+    ({ publicKey }, index) => toHex(publicKey.key) === pendingKey && statuses[index] !== "former",
+  );
+  const newer = keys.slice(0, statuses.lastIndexOf("current"));
+  const unused = newer.find((_, index) => statuses[index] === "unused");
+  const fitting = [pending, unused].find(
+    (key) => key && (!scheme || key.publicKey.scheme === scheme),
+  );
+  if (unused && !fitting)
+    warn(`passing over the unused ${unused.publicKey.scheme} key here, to make an ${scheme} one`);
+  return fitting;
 }
 
 /** What follows the two keys is kept, unless signing it would turn the server's word into proof. */

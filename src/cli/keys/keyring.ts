@@ -1,64 +1,151 @@
-import { readdir, readFile } from "node:fs/promises";
+import { readdir, readFile, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { Identity } from "../../client/index.js";
+import { equalBytes } from "../../protocol/bytes.js";
 import { hasCode, messageOf } from "../../protocol/errors.js";
 import { foldName } from "../../protocol/name.js";
-import { decodeText } from "../../protocol/text.js";
-import { fileNameFor } from "../folders.js";
+import { decodeText, nameArgument, quote } from "../../protocol/text.js";
+import { homeFor, keyFolderIn } from "../folders.js";
 import { cannotSave, ignoreMissing, writePrivateFile } from "../private-file.js";
+import { warn } from "../terminal.js";
+import { isProtected, type Locks, parseProtectedKey, type SavedKey } from "./key-file.js";
+import { saveLabel } from "./labels.js";
+import { WrongPassphrase } from "./passphrases.js";
 
 /**
- * The secret keys of one name, in numbered files that are only ever added to. Which of them owns
+ * The secret keys of one name, in numbered files that only `forget` removes. Which of them owns
  * the name is not recorded: the server knows, so an interrupted change leaves nothing to repair.
  */
 export class Keyring {
   readonly folder: string;
+  readonly #server: string;
+  readonly #name: string;
+  readonly #locks: Locks;
+  #lockForFirstKey: string | undefined;
 
-  constructor(home: string, name: string) {
-    this.folder = join(home, "keys", fileNameFor(foldName(name)));
+  constructor(server: string, name: string, locks: Locks) {
+    this.folder = keyFolderIn(homeFor(server), foldName(name));
+    this.#server = server;
+    this.#name = name;
+    this.#locks = locks;
+  }
+
+  /** Newest first. Their public halves need no passphrase. */
+  saved(): Promise<SavedKey[]> {
+    return savedKeysIn(this.folder);
   }
 
   /** Newest first. */
   async list(): Promise<Identity[]> {
-    const numbers = await this.#numbers();
-    return Promise.all(numbers.map((number) => this.#read(number)));
+    return Promise.all((await this.saved()).map((key) => this.open(key)));
   }
 
+  open(key: SavedKey): Promise<Identity> {
+    return this.#withPrompt((prompt) => this.#locks.open(key, prompt));
+  }
+
+  /** Protected, if the others are. */
   async add(identity: Identity): Promise<Identity> {
-    const [last = 0] = await this.#numbers();
+    const lock = (await this.saved()).find(isProtected)?.lock ?? this.#lockForFirstKey;
+    const text = await this.#withPrompt((prompt) => this.#locks.write(identity, lock, prompt));
+    const [last = 0] = await numbersIn(this.folder);
     try {
-      await writePrivateFile(this.#pathOf(last + 1), "keep", (file) =>
-        file.writeFile(identity.export()),
-      );
+      await saveLabel(this.folder, { server: this.#server, name: this.#name });
+      await writePrivateFile(pathOf(this.folder, last + 1), "keep", (file) => file.writeFile(text));
       return identity;
     } catch (error) {
-      if (hasCode(error, "EEXIST") && (await this.#numbers()).includes(last + 1))
+      if (hasCode(error, "EEXIST") && (await numbersIn(this.folder)).includes(last + 1))
         return this.add(identity);
       throw cannotSave("key", error);
     }
   }
 
   /** The identity with an encryption key, which is made and saved if it has none. */
-  complete(identity: Identity): Identity | Promise<Identity> {
-    return identity.encryptionSecret ? identity : this.add(identity.withEncryptionKey());
+  async complete(identity: Identity): Promise<Identity> {
+    if (identity.encryptionSecret) return identity;
+    const completed = await this.add(identity.withEncryptionKey());
+    warn(
+      `the imported key only signs, so an encryption secret was made for it; your gpg, SSH or seed backup alone cannot open letters, so back up both with: densys export ${nameArgument(this.#name)}`,
+    );
+    return completed;
   }
 
-  async #numbers(): Promise<number[]> {
-    const files = (await readdir(this.folder).catch(ignoreMissing)) ?? [];
-    const numbered = files.filter((file) => /^[1-9]\d*\.json$/.test(file));
-    return numbered.map((file) => Number.parseInt(file, 10)).sort((a, b) => b - a);
+  /** Puts the keys under a passphrase, unless they have one. So are those added through this. */
+  async ensureProtected(): Promise<void> {
+    if (!(await this.saved()).some(isProtected)) await this.protect();
   }
 
-  async #read(number: number): Promise<Identity> {
-    const path = this.#pathOf(number);
+  /** Sets or changes the passphrase. */
+  async protect(): Promise<void> {
+    await this.list();
+    const fresh = (await this.saved()).some(isProtected);
+    await this.#rewrite(await this.#locks.create({ fresh }));
+  }
+
+  unprotect(): Promise<void> {
+    return this.#rewrite(undefined);
+  }
+
+  /** Deletes the secrets of one signing key, or all. The folder goes with the last. */
+  async forget(key?: Uint8Array): Promise<void> {
+    for (const number of key ? await numbersIn(this.folder) : []) {
+      const path = pathOf(this.folder, number);
+      if (key && equalBytes((await readKey(path)).publicKey.key, key)) await rm(path);
+    }
+    if (!key || (await numbersIn(this.folder)).length === 0)
+      await rm(this.folder, { recursive: true, force: true });
+  }
+
+  /** Each file is replaced whole, so after an interruption it opens the old way or the new. */
+  async #rewrite(lock: string | undefined): Promise<void> {
+    this.#lockForFirstKey = lock;
+    for (const number of await numbersIn(this.folder)) {
+      const path = pathOf(this.folder, number);
+      const text = await this.#locks.write(await this.open(await readKey(path)), lock);
+      await writePrivateFile(path, "replace", (file) => file.writeFile(text)).catch((error) => {
+        throw cannotSave("key", error);
+      });
+    }
+    // A killed command can leave a key in a temporary file.
+    for (const file of await filesIn(this.folder))
+      if (/^\d+\.json\..*\.tmp$/.test(file)) await rm(join(this.folder, file), { force: true });
+  }
+
+  async #withPrompt<T>(action: (prompt: string) => Promise<T>): Promise<T> {
     try {
-      return Identity.parse(decodeText(await readFile(path)));
+      return await action(`Passphrase for ${quote(this.#name)}`);
     } catch (error) {
-      throw new Error(`${path}: ${messageOf(error)}; restore it, or move it away`);
+      if (!(error instanceof WrongPassphrase)) throw error;
+      throw new WrongPassphrase(
+        `the keys of ${quote(this.#name)} do not open with this passphrase; if it is lost, move ${this.folder} away, and use densys import or densys recover`,
+      );
     }
   }
+}
 
-  #pathOf(number: number): string {
-    return join(this.folder, `${number}.json`);
+/** Newest first. */
+export async function savedKeysIn(folder: string): Promise<SavedKey[]> {
+  return Promise.all((await numbersIn(folder)).map((number) => readKey(pathOf(folder, number))));
+}
+
+export async function numbersIn(folder: string): Promise<number[]> {
+  const numbered = (await filesIn(folder)).filter((file) => /^[1-9]\d*\.json$/.test(file));
+  return numbered.map((file) => Number.parseInt(file, 10)).sort((a, b) => b - a);
+}
+
+async function filesIn(folder: string): Promise<string[]> {
+  return (await readdir(folder).catch(ignoreMissing)) ?? [];
+}
+
+async function readKey(path: string): Promise<SavedKey> {
+  try {
+    const text = decodeText(await readFile(path));
+    return parseProtectedKey(text) ?? Identity.parse(text);
+  } catch (error) {
+    throw new Error(`${path}: ${messageOf(error)}; restore it, or move it away`);
   }
+}
+
+function pathOf(folder: string, number: number): string {
+  return join(folder, `${number}.json`);
 }

@@ -1,65 +1,82 @@
 import { createPrivateKey } from "node:crypto";
-import { Identity } from "../../client/index.js";
+import { Identity, type KeyExport, needsPassphrase, readKeyExport } from "../../client/index.js";
 import { equalBytes } from "../../protocol/bytes.js";
 import { SCHEMES, type Scheme } from "../../protocol/eddsa.js";
 import { DensysError } from "../../protocol/errors.js";
 import { KEY_BYTES } from "../../protocol/limits.js";
 import { dearmor } from "../../protocol/pki/armor.js";
 import { startsWithKey } from "../../protocol/pki/layout.js";
-import { decodeBinaryText, decodeText } from "../../protocol/text.js";
+import { decodeText, readBinaryFile } from "../../protocol/text.js";
+import { type Locks, parseProtectedKey, unlock } from "./key-file.js";
+import { type Passphrases, WrongPassphrase } from "./passphrases.js";
 
 export const MAX_KEY_FILE_BYTES = 1_048_576;
 
 export interface ReadOptions {
   /** For a bare seed, which does not say. */
   scheme?: Scheme;
-  /** Called only if the key has one. */
-  passphrase: () => Promise<string>;
+  /** Used only if the key has one. */
+  passphrases: Pick<Passphrases, "use">;
+  locks: Locks;
 }
 
-/** Reads a secret signing key in any of the forms that people keep one in. */
-export async function readSecretKey(file: Uint8Array, options: ReadOptions): Promise<Identity> {
-  const identity = await identify(file, options);
-  const { scheme } = identity.publicKey;
-  if (!options.scheme || options.scheme === scheme) return identity;
-  throw unreadable(`is an ${scheme} key, not ${options.scheme}; leave out --scheme`);
-}
+type Ask = ReadOptions["passphrases"];
 
-/** 32 or 64 bytes: raw, in hex or in base64. */
-export function readKeyBytes(file: Uint8Array): Uint8Array {
-  const hasKeyLength = ({ length }: Uint8Array): boolean =>
-    length === KEY_BYTES || length === 2 * KEY_BYTES;
-  const text = decodeText(file);
-  // Random bytes are as good as never all printable, so text is never mistaken for a raw key.
-  if (/^[\s!-~]*$/.test(text)) {
-    const decoded = decodeBinaryText(text);
-    if (decoded && hasKeyLength(decoded)) return decoded;
-    if (decoded) throw unreadable(`holds ${decoded.length} bytes; a secret key has 32 or 64`);
-  } else {
-    // An editor or `echo` may have added a BOM or a line end.
-    const forms = Buffer.from(file).toString("latin1").match(RAW_KEY);
-    if (forms?.[1]) return Buffer.from(forms[1], "latin1");
+const PUBLIC_FORMS =
+  /^(?:\S+ +)?(ssh-|ecdsa-|sk-)\S+ +AAAA|^age1\w{58}|BEGIN (\w+ )?(PUBLIC KEY|CERTIFICATE)|^(MCowBQYDK2V|AAAAC3NzaC1lZDI1NTE5|0\*0\cE\cF\cC\+e)/m;
+
+/** Reads secret keys in any of the forms that people keep them in. */
+export async function readSecrets(file: Uint8Array, options: ReadOptions): Promise<KeyExport> {
+  if (needsPassphrase(file)) {
+    const content = await options.passphrases.use((passphrase) => unlock(file, passphrase));
+    return readSecrets(content, options);
   }
+  const text = decodeText(file).trim();
+  if (/^\{\s*"/.test(text) && isLong(file)) {
+    const saved = parseProtectedKey(text);
+    if (saved) return { identities: [await options.locks.open(saved)] };
+    if (/"(key|publicKey|x)"\s*:/.test(text) && !/"(format|seed|d)"/.test(text)) throw isPublic();
+    return readKeyExport(text);
+  }
+  return { identities: [await identify(file, text, options)] };
+}
+
+export function checkReadScheme({ publicKey: { scheme } }: Identity, wanted?: Scheme): void {
+  if (wanted && wanted !== scheme)
+    throw unreadable(`is an ${scheme} key, not ${wanted}; leave out --scheme`);
+}
+
+/** 32 or 64 bytes: raw, or in hex, base32 or base64. */
+export function readKeyBytes(file: Uint8Array): Uint8Array {
+  const lengths = [2 * KEY_BYTES, KEY_BYTES];
+  const { bytes, kind } = readBinaryFile(file, lengths) ?? {};
+  if (kind === "public" || PUBLIC_FORMS.test(decodeText(file).trim())) throw isPublic();
+  if (kind === "signature") throw unreadable("is a signature; give the secret key");
+  if (bytes && lengths.includes(bytes.length)) return bytes;
+  if (bytes) throw unreadable(`holds ${bytes.length} bytes; a secret key has 32 or 64`);
   throw unreadable(
-    "is in no known form; give a seed (raw, hex or base64), PKCS#8 PEM, an OpenSSH key, a gpg secret export or a densys key file",
+    "is in no known form; give a seed (raw, hex, base32 or base64), PKCS#8 PEM, an OpenSSH key, a gpg secret export or a densys key file",
   );
 }
 
-const RAW_KEY = /^(?:\xef\xbb\xbf)?(.{64}|.{32})\s{0,4}$/s;
+/** Too long for raw key bytes, which may start like anything. */
+function isLong(file: Uint8Array): boolean {
+  return file.length > 3 * KEY_BYTES;
+}
 
-async function identify(file: Uint8Array, { scheme, passphrase }: ReadOptions): Promise<Identity> {
-  const text = decodeText(file).trim();
-  const isLong = file.length > 3 * KEY_BYTES;
-  if (isLong && (startsWithKey(file) || text.includes("-----BEGIN PGP"))) {
-    return new Identity({ seed: await readOpenPgp(file, passphrase) });
+async function identify(
+  file: Uint8Array,
+  text: string,
+  { scheme, passphrases }: ReadOptions,
+): Promise<Identity> {
+  if (isLong(file) && (startsWithKey(file) || text.includes("-----BEGIN PGP"))) {
+    return new Identity({ seed: await readOpenPgp(file, passphrases) });
   }
-  if (/^\{\s*"/.test(text) && isLong) return Identity.parse(text);
-  if (/^(ssh-|ecdsa-)|-----BEGIN (SSH2 )?PUBLIC KEY/.test(text)) throw isPublic();
   const pem = /-----BEGIN ([A-Z ]*)PRIVATE KEY-----.*?-----END [A-Z ]+-----/s.exec(text);
   if (pem) {
     const block = `${pem[0].replace(/[ \t]*\n\s*/g, "\n")}\n`;
     const read = pem[1] === "OPENSSH " ? readOpenSsh : readPkcs8;
-    return new Identity({ seed: await read(block, passphrase) });
+    return new Identity({ seed: await read(block, passphrases) });
   }
   return fromKeyBytes(readKeyBytes(file), scheme);
 }
@@ -73,30 +90,31 @@ function fromKeyBytes(bytes: Uint8Array, scheme: Scheme | undefined): Identity {
   );
   if (match) return match;
   throw unreadable(
-    "has 64 bytes, but the second 32 are not the public key of the first; give the seed",
+    "has 64 bytes, but the second 32 are not the public key of the first; it may be a public key file or a signature, so give the secret key",
   );
 }
 
-async function readPkcs8(pem: string, ask: ReadOptions["passphrase"]): Promise<Uint8Array> {
-  const passphrase = pem.includes("ENCRYPTED") ? await ask() : undefined;
-  const key = await attempt(() => createPrivateKey({ key: pem, passphrase }), passphrase);
+async function readPkcs8(pem: string, ask: Ask): Promise<Uint8Array> {
+  const key = await attempt(
+    (passphrase) => createPrivateKey({ key: pem, passphrase }),
+    pem.includes("ENCRYPTED") && ask,
+  );
   if (key.asymmetricKeyType !== "ed25519") throw notEd25519(key.asymmetricKeyType);
   return Buffer.from(key.export({ format: "jwk" }).d ?? "", "base64url");
 }
 
-async function readOpenSsh(pem: string, ask: ReadOptions["passphrase"]): Promise<Uint8Array> {
+async function readOpenSsh(pem: string, ask: Ask): Promise<Uint8Array> {
   const { default: sshpk } = await import("sshpk");
   const encrypted = Buffer.from(pem.replace(/-----.*-----/g, ""), "base64").includes("bcrypt");
-  const passphrase = encrypted ? await ask() : undefined;
   const key = await attempt(
-    () => sshpk.parsePrivateKey(pem, "ssh-private", { passphrase }),
-    passphrase,
+    (passphrase) => sshpk.parsePrivateKey(pem, "ssh-private", { passphrase }),
+    encrypted && ask,
   );
   if (key.type !== "ed25519") throw notEd25519(key.type);
   return key.parts.find(({ name }) => (name as string) === "k")?.data ?? new Uint8Array();
 }
 
-async function readOpenPgp(file: Uint8Array, ask: ReadOptions["passphrase"]): Promise<Uint8Array> {
+async function readOpenPgp(file: Uint8Array, ask: Ask): Promise<Uint8Array> {
   const { readKeys, SecretKeyPacket } = await import("openpgp");
   const binaryKeys = dearmor(file);
   const keys = await attempt(() => readKeys({ binaryKeys }));
@@ -108,29 +126,27 @@ async function readOpenPgp(file: Uint8Array, ask: ReadOptions["passphrase"]): Pr
   const { algorithm } = packet.getAlgorithmInfo();
   if (algorithm !== "eddsaLegacy" && algorithm !== "ed25519") throw notEd25519(algorithm);
   if (packet.isDummy()) throw unreadable("lacks the primary secret, which is offline or on a card");
-  if (!packet.isDecrypted()) {
-    const passphrase = await ask();
-    await attempt(() => packet.decrypt(passphrase), passphrase);
-  }
+  if (!packet.isDecrypted()) await attempt((passphrase = "") => packet.decrypt(passphrase), ask);
   await attempt(() => packet.validate());
   return (packet.privateParams as { seed: Uint8Array }).seed;
 }
 
 /** The libraries' own messages help little, and could quote the secret. */
-async function attempt<T>(read: () => T | Promise<T>, passphrase?: string): Promise<T> {
-  try {
-    return await read();
-  } catch {
-    throw unreadable(
-      passphrase === undefined
-        ? "is damaged; export it again"
-        : "does not open with this passphrase",
-    );
-  }
+function attempt<T>(read: (passphrase?: string) => T | Promise<T>, ask?: Ask | false): Promise<T> {
+  const once = async (passphrase?: string): Promise<T> => {
+    try {
+      return await read(passphrase);
+    } catch {
+      throw ask ? new WrongPassphrase() : unreadable("is damaged; export it again");
+    }
+  };
+  return ask ? ask.use(once) : once();
 }
 
-function isPublic(): DensysError {
-  return unreadable("is a public key; give the secret one (with gpg: --export-secret-keys)");
+export function isPublic(): DensysError {
+  return unreadable(
+    "is a public key, not a secret one; give the secret key (with gpg: --export-secret-keys)",
+  );
 }
 
 function notEd25519(kind: string | undefined): DensysError {

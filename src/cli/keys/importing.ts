@@ -1,0 +1,108 @@
+import { stat } from "node:fs/promises";
+import { Identity, type KeyExport, needsPassphrase } from "../../client/index.js";
+import { equalBytes } from "../../protocol/bytes.js";
+import { isOwnerKey, type Scheme, samePublicKey } from "../../protocol/eddsa.js";
+import { KEY_BYTES } from "../../protocol/limits.js";
+import { foldName, tryFoldName } from "../../protocol/name.js";
+import { nameArgument, quote, readBinaryFile } from "../../protocol/text.js";
+import { readInput } from "../input.js";
+import type { Session } from "../session.js";
+import { warn } from "../terminal.js";
+import { isProtected } from "./key-file.js";
+import { type Keyring, savedKeysIn } from "./keyring.js";
+import {
+  checkReadScheme,
+  MAX_KEY_FILE_BYTES,
+  readKeyBytes,
+  readSecrets,
+} from "./secret-formats.js";
+import {
+  BRIEFLY,
+  knownPublicKeys,
+  refusePublic,
+  type Standing,
+  standingOf,
+  statusOf,
+} from "./standing.js";
+
+export interface ImportOptions {
+  scheme?: Scheme;
+  encryptionKey?: string;
+  protect?: boolean;
+}
+
+/** The secrets in a file, a key folder or stdin, newest first. None of them is a public key. */
+export async function readImport(
+  session: Session,
+  name: string,
+  path: string | undefined,
+  { scheme, encryptionKey, protect }: ImportOptions,
+): Promise<Pick<KeyExport, "identities"> & { standing?: Standing }> {
+  const isFolder = path && (await stat(path).catch(() => undefined))?.isDirectory();
+  const file = isFolder ? undefined : await readInput(path, MAX_KEY_FILE_BYTES);
+  const standing = await standingOf(session.clientWith(BRIEFLY), name);
+  const known = await knownPublicKeys(standing);
+  const bare = file && readBinaryFile(file, [2 * KEY_BYTES, KEY_BYTES]);
+  refusePublic(bare?.bytes, known);
+  const read = file
+    ? await readSecrets(file, { scheme, passphrases: session.passphrases, locks: session.locks })
+    : await readFolder(session, path as string);
+  let [newest, ...older] = read.identities;
+  checkReadScheme(newest, scheme);
+  if (encryptionKey) {
+    const encryptionSecret = readKeyBytes(await readInput(encryptionKey, MAX_KEY_FILE_BYTES));
+    if (newest.encryptionSecret) older = [newest, ...older];
+    newest = new Identity({ seed: newest.seed, scheme: newest.publicKey.scheme, encryptionSecret });
+  }
+  for (const { seed, encryptionSecret } of [newest, ...older])
+    for (const secret of [seed, encryptionSecret]) refusePublic(secret, known);
+  const isUnlabelledSeed = bare?.bytes.length === KEY_BYTES && !bare.kind;
+  if (
+    isUnlabelledSeed &&
+    isOwnerKey(newest.seed) &&
+    statusOf(newest.publicKey, standing) !== "current"
+  ) {
+    warn(
+      "these bytes would also pass for a public key, as 1 seed in 16 does; if they are one, anyone can sign with this key, so remove it with densys forget",
+    );
+  }
+  if (read.name && tryFoldName(read.name) !== foldName(name))
+    warn(`these keys were exported for ${quote(read.name)}, not ${quote(name)}`);
+  const staysProtected = protect || (await session.keyring(name).saved()).some(isProtected);
+  if (
+    !staysProtected &&
+    (file ? needsPassphrase(file) : (await savedKeysIn(path as string)).some(isProtected))
+  )
+    warn(
+      `the keys are kept here without a passphrase; to set one: densys protect ${nameArgument(name)}`,
+    );
+  return { identities: [newest, ...older], standing };
+}
+
+/** Adds those that bring a new secret, and returns the first as it is kept. */
+export async function addMissing(
+  keyring: Keyring,
+  identities: KeyExport["identities"],
+): Promise<Identity> {
+  for (const identity of identities.toReversed()) {
+    const isKept = (await keyring.saved()).some(({ publicKey, keyFile }) =>
+      identity.encryptionSecret
+        ? equalBytes(keyFile, identity.keyFile)
+        : samePublicKey(publicKey, identity.publicKey),
+    );
+    if (!isKept) await keyring.add(identity);
+  }
+  const [first] = identities;
+  if (first.encryptionSecret) return first;
+  const kept = (await keyring.saved()).find((key) => samePublicKey(key.publicKey, first.publicKey));
+  return kept ? keyring.open(kept) : first;
+}
+
+async function readFolder(session: Session, folder: string): Promise<KeyExport> {
+  const saved = await savedKeysIn(folder);
+  const [newest, ...older] = await Promise.all(saved.map((key) => session.locks.open(key)));
+  if (newest) return { identities: [newest, ...older] };
+  throw new Error(
+    `${quote(folder)} is a folder without densys key files (1.json and so on); give a key file, or one name's folder under keys/. For gpg, pipe in gpg --export-secret-keys`,
+  );
+}

@@ -1,0 +1,59 @@
+import { readdir } from "node:fs/promises";
+import { basename, join } from "node:path";
+import { toHex } from "../../protocol/bytes.js";
+import { foldName } from "../../protocol/name.js";
+import { quote, shellWord } from "../../protocol/text.js";
+import { clientHome, fileNameFor } from "../folders.js";
+import { numbersIn, savedKeysIn } from "./keyring.js";
+import { fieldsIn, type Label, labelOf } from "./labels.js";
+
+// What is under DENSYS_HOME, for every server.
+
+export interface KeyFolder extends Label {
+  folder: string;
+}
+
+export async function keyFolders(likelyServer: string): Promise<KeyFolder[]> {
+  const found: KeyFolder[] = [];
+  for (const folder of await pathsUnder("keys")) {
+    if ((await numbersIn(folder).catch(() => [])).length > 0)
+      found.push({ folder, ...(await labelOf(folder, likelyServer)) });
+  }
+  return found;
+}
+
+/** Says where the name's keys are, if they are filed under another server URL. */
+export async function noSecretKey(server: string, name: string): Promise<Error> {
+  const problem = `there is no secret key for ${quote(name)} at ${server} here`;
+  const hint = await keysElsewhere(server, name);
+  return new Error(`${problem}; ${hint ?? "run densys provision or densys import"}`);
+}
+
+export async function keysElsewhere(server: string, name: string): Promise<string | undefined> {
+  const places = (await keyFolders(server)).filter(
+    (place) => place.server !== server && basename(place.folder) === fileNameFor(foldName(name)),
+  );
+  const [first] = places;
+  if (!first) return undefined;
+  const where = places.map((place) => place.server ?? place.folder).join(" and ");
+  const option = first.server ? `use --server ${shellWord(first.server)}, or ` : "";
+  return `its keys are kept for ${where}; if that is the same server, ${option}copy them with: densys import -- ${shellWord(name)} ${shellWord(first.folder)}`;
+}
+
+/** In hex: the public halves of all the keys here, and every pinned key. */
+export async function localPublicKeys(): Promise<string[]> {
+  const digits: string[] = [];
+  for (const folder of await pathsUnder("keys")) {
+    const keys = await savedKeysIn(folder).catch(() => []);
+    digits.push(...keys.map(({ keyFile }) => toHex(keyFile)));
+  }
+  for (const path of await pathsUnder("pins")) digits.push(JSON.stringify(await fieldsIn(path)));
+  return digits.flatMap((text) => text.match(/[0-9a-f]{64}/g) ?? []);
+}
+
+async function pathsUnder(kind: "keys" | "pins"): Promise<string[]> {
+  const inside = async (folder: string): Promise<string[]> =>
+    (await readdir(folder).catch(() => [])).sort().map((entry) => join(folder, entry));
+  const homes = await inside(clientHome());
+  return (await Promise.all(homes.map((home) => inside(join(home, kind))))).flat();
+}

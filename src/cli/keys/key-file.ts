@@ -1,0 +1,121 @@
+import { Identity, type PublicKey } from "../../client/index.js";
+import { fieldsOf } from "../../client/key-export.js";
+import { decryptWithPassphrase, encryptWithPassphrase } from "../../client/passphrase.js";
+import { equalBytes, fromHex, toHex } from "../../protocol/bytes.js";
+import { SCHEMES } from "../../protocol/eddsa.js";
+import { ownerKeyOf } from "../../protocol/files.js";
+import { decodeText } from "../../protocol/text.js";
+import { type Passphrases, WrongPassphrase } from "./passphrases.js";
+
+// A protected key file shows its public keys, and holds a plain key file encrypted to a lock: an
+// age key, itself under the passphrase. A name's files each carry the same lock, so every file
+// stands alone, and yet the slow step from passphrase to key is taken once for all of them.
+
+const PROTECTED_FORMAT = "densys-protected-key-1";
+
+export interface PublicHalf {
+  publicKey: PublicKey;
+  /** The public `key` file. */
+  keyFile: Uint8Array;
+}
+
+export interface ProtectedKey extends PublicHalf {
+  lock: string;
+  secrets: string;
+}
+
+export type SavedKey = Identity | ProtectedKey;
+
+export function isProtected(key: SavedKey): key is ProtectedKey {
+  return "lock" in key;
+}
+
+export function parseProtectedKey(text: string): ProtectedKey | undefined {
+  const { format, keyFile: digits, lock, secrets, ...more } = fieldsOf(text);
+  if (format !== PROTECTED_FORMAT) return undefined;
+  const scheme = SCHEMES.find((known) => known === more.scheme);
+  const hasKeys = /^([0-9a-f]{64}){1,2}$/.test(String(digits));
+  if (!scheme || !hasKeys || typeof lock !== "string" || typeof secrets !== "string")
+    throw damaged();
+  const keyFile = fromHex(String(digits));
+  return { publicKey: { scheme, key: ownerKeyOf(keyFile) }, keyFile, lock, secrets };
+}
+
+/** Opens and writes protected key files, and remembers what it has opened. */
+export class Locks {
+  readonly #passphrases: Passphrases;
+  readonly #ageKeys = new Map<string, Promise<string>>();
+  /** By public keys, so that a long-running command outlasts a change of passphrase. */
+  readonly #opened = new Map<string, Identity>();
+
+  constructor(passphrases: Passphrases) {
+    this.#passphrases = passphrases;
+  }
+
+  async create(options?: { fresh: boolean }): Promise<string> {
+    const passphrase = await this.#passphrases.choose(options);
+    const ageKey = await (await import("age-encryption")).generateX25519Identity();
+    const lock = await encryptWithPassphrase(ageKey, passphrase);
+    this.#ageKeys.set(lock, Promise.resolve(ageKey));
+    return lock;
+  }
+
+  async open(key: SavedKey, prompt?: string): Promise<Identity> {
+    const identity = isProtected(key)
+      ? (this.#opened.get(toHex(key.keyFile)) ?? (await this.#decrypt(key, prompt)))
+      : key;
+    this.#opened.set(toHex(key.keyFile), identity);
+    return identity;
+  }
+
+  /** The text of a key file. It takes the passphrase, so no key goes under a forgotten one. */
+  async write(identity: Identity, lock: string | undefined, prompt?: string): Promise<string> {
+    if (!lock) return identity.export();
+    const { Encrypter, armor, identityToRecipient } = await import("age-encryption");
+    const encrypter = new Encrypter();
+    encrypter.addRecipient(await identityToRecipient(await this.#ageKey(lock, prompt)));
+    const saved = {
+      format: PROTECTED_FORMAT,
+      scheme: identity.publicKey.scheme,
+      keyFile: toHex(identity.keyFile),
+      lock,
+      secrets: armor.encode(await encrypter.encrypt(identity.export())),
+    };
+    return `${JSON.stringify(saved, null, 2)}\n`;
+  }
+
+  async #decrypt({ lock, secrets, keyFile }: ProtectedKey, prompt?: string): Promise<Identity> {
+    const ageKey = await this.#ageKey(lock, prompt);
+    const { Decrypter, armor } = await import("age-encryption");
+    try {
+      const decrypter = new Decrypter();
+      decrypter.addIdentity(ageKey);
+      const identity = Identity.parse(await decrypter.decrypt(armor.decode(secrets), "text"));
+      if (equalBytes(identity.keyFile, keyFile)) return identity;
+    } catch {
+      // Reported below.
+    }
+    throw damaged();
+  }
+
+  #ageKey(lock: string, prompt?: string): Promise<string> {
+    const ageKey =
+      this.#ageKeys.get(lock) ??
+      this.#passphrases.use(
+        async (passphrase) => decodeText(await unlock(lock, passphrase)),
+        prompt,
+      );
+    this.#ageKeys.set(lock, ageKey);
+    return ageKey;
+  }
+}
+
+export async function unlock(file: string | Uint8Array, passphrase: string): Promise<Uint8Array> {
+  const content = await decryptWithPassphrase(file, passphrase);
+  if (content) return content;
+  throw new WrongPassphrase();
+}
+
+function damaged(): Error {
+  return new Error("the protected key file is damaged");
+}

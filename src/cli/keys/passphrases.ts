@@ -1,0 +1,115 @@
+import { Option } from "commander";
+import { DensysError } from "../../protocol/errors.js";
+import { decodeText } from "../../protocol/text.js";
+import { UsageError } from "../failure.js";
+import { readInput } from "../input.js";
+import { askHidden, askPassphrase, tell } from "../terminal.js";
+
+const MAX_PASSPHRASE_FILE_BYTES = 1_048_576;
+const ATTEMPTS = 3;
+
+export class WrongPassphrase extends DensysError {
+  constructor(message = "the key file does not open with this passphrase") {
+    super("invalid_key", message);
+  }
+}
+
+export interface PassphraseFiles {
+  passphraseFile?: string;
+  newPassphraseFile?: string;
+}
+
+/** The passphrases of one command. Whatever is known is tried before anyone is asked. */
+export class Passphrases {
+  readonly #files: PassphraseFiles;
+  #given: Promise<string[]> | undefined;
+  #lastUsed: string | undefined;
+  readonly #typed: string[] = [];
+  #turn: Promise<unknown> = Promise.resolve();
+
+  constructor(files: PassphraseFiles) {
+    this.#files = files;
+  }
+
+  /** Whether a file or a variable gives one. */
+  get supplied(): boolean {
+    const { passphraseFile, newPassphraseFile } = this.#files;
+    const { DENSYS_PASSPHRASE, DENSYS_NEW_PASSPHRASE } = process.env;
+    return !!(passphraseFile ?? newPassphraseFile ?? DENSYS_PASSPHRASE ?? DENSYS_NEW_PASSPHRASE);
+  }
+
+  /** Runs `open` until it does not throw `WrongPassphrase`. Calls take turns at the terminal. */
+  use<T>(open: (passphrase: string) => Promise<T>, prompt?: string): Promise<T> {
+    const result = this.#turn.then(() => this.#find(open, prompt));
+    this.#turn = result.catch(() => {});
+    return result;
+  }
+
+  /** One to encrypt with. Unless it has to be `fresh`, the one in use will do. */
+  async choose({ fresh = false } = {}): Promise<string> {
+    const { newPassphraseFile } = this.#files;
+    const chosen =
+      (newPassphraseFile ? await firstLine(newPassphraseFile) : undefined) ??
+      process.env.DENSYS_NEW_PASSPHRASE ??
+      (fresh ? undefined : (this.#lastUsed ?? (await this.#readGiven())[0])) ??
+      (await askForNew());
+    if (!chosen) throw new UsageError("the passphrase is empty; choose one");
+    this.#typed.push(chosen);
+    return chosen;
+  }
+
+  async #find<T>(open: (passphrase: string) => Promise<T>, prompt?: string): Promise<T> {
+    const given = await this.#readGiven();
+    const known = [...new Set([...this.#typed, ...given])];
+    // A wrong passphrase from a script is a failure, unless it was meant for another file.
+    const prompts = given.length === 0 || this.#lastUsed !== undefined ? ATTEMPTS : 0;
+    for (let attempt = 0; ; attempt++) {
+      const passphrase = known[attempt] ?? (await askPassphrase(prompt));
+      try {
+        const opened = await open(passphrase);
+        this.#lastUsed = passphrase;
+        if (attempt >= known.length) this.#typed.push(passphrase);
+        return opened;
+      } catch (error) {
+        if (!(error instanceof WrongPassphrase) || attempt + 1 >= known.length + prompts)
+          throw error;
+        if (attempt >= known.length) tell("That is not the passphrase. Try again.");
+      }
+    }
+  }
+
+  #readGiven(): Promise<string[]> {
+    const { passphraseFile } = this.#files;
+    this.#given ??= Promise.all([
+      passphraseFile ? firstLine(passphraseFile) : undefined,
+      process.env.DENSYS_PASSPHRASE,
+    ]).then((all) => all.filter((passphrase) => passphrase !== undefined));
+    return this.#given;
+  }
+}
+
+export function newPassphraseOption(): Option {
+  return new Option(
+    "--new-passphrase-file <path>",
+    "its first line is the passphrase to encrypt with (or set DENSYS_NEW_PASSPHRASE)",
+  );
+}
+
+export function protectOption(): Option {
+  return new Option("--protect", "keep the name's keys under a passphrase");
+}
+
+async function askForNew(): Promise<string> {
+  const passphrase = await askHidden("New passphrase");
+  if (passphrase === undefined) {
+    throw new UsageError(
+      "a new passphrase is needed; use --new-passphrase-file, or set DENSYS_NEW_PASSPHRASE",
+    );
+  }
+  if (!passphrase || passphrase === (await askHidden("The same again"))) return passphrase;
+  throw new Error("the two passphrases differ; nothing has changed");
+}
+
+async function firstLine(path: string): Promise<string> {
+  return decodeText(await readInput(path, MAX_PASSPHRASE_FILE_BYTES)).split("\n")[0] ?? "";
+}

@@ -1,0 +1,65 @@
+import { DensysError } from "../protocol/errors.js";
+import { decodeText } from "../protocol/text.js";
+import { Identity } from "./identity.js";
+import { decryptWithPassphrase, encryptWithPassphrase, isAgeFile } from "./passphrase.js";
+
+const FORMAT = "densys-keys-1";
+
+/** All the secrets of one name. */
+export interface KeyExport {
+  name?: string;
+  server?: string;
+  /** Newest first. The earlier ones open the letters from their time. */
+  identities: [Identity, ...Identity[]];
+}
+
+/** The text that `densys export` writes: JSON, inside an age file if there is a passphrase. */
+export async function writeKeyExport(
+  { name, server, identities }: KeyExport,
+  passphrase?: string,
+): Promise<string> {
+  const keys = identities.map((identity) => JSON.parse(identity.export()));
+  const text = `${JSON.stringify({ format: FORMAT, name, server, keys }, null, 2)}\n`;
+  return passphrase === undefined ? text : encryptWithPassphrase(text, passphrase);
+}
+
+/** Whether `readKeyExport` needs a passphrase for this file. */
+export const needsPassphrase = isAgeFile;
+
+/** Reads what `writeKeyExport` or `Identity.export` wrote. */
+export async function readKeyExport(
+  file: string | Uint8Array,
+  passphrase?: string,
+): Promise<KeyExport> {
+  if (!isAgeFile(file)) return parse(typeof file === "string" ? file : decodeText(file));
+  if (passphrase === undefined) throw invalid("has a passphrase; give it");
+  const content = await decryptWithPassphrase(file, passphrase);
+  if (content) return parse(decodeText(content));
+  throw invalid("does not open with this passphrase");
+}
+
+function parse(text: string): KeyExport {
+  const { format, name, server, keys } = fieldsOf(text);
+  if (format !== FORMAT) return { identities: [Identity.parse(text)] };
+  const saved = Array.isArray(keys) ? keys : [];
+  const [newest, ...older] = saved.map((key) => Identity.parse(JSON.stringify(key)));
+  if (!newest) throw invalid("holds no keys; export it again");
+  return {
+    name: typeof name === "string" ? name : undefined,
+    server: typeof server === "string" ? server : undefined,
+    identities: [newest, ...older],
+  };
+}
+
+/** The fields of a JSON object, or none. The parser's own message could quote a secret. */
+export function fieldsOf(text: string): Record<string, unknown> {
+  try {
+    return { ...JSON.parse(text) };
+  } catch {
+    return {};
+  }
+}
+
+function invalid(fault: string): DensysError {
+  return new DensysError("invalid_key", `the key file ${fault}`);
+}
