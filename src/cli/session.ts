@@ -2,8 +2,7 @@ import type { Command } from "commander";
 import { baseUrlOf } from "../client/connection.js";
 import { Densys, type DensysOptions, type Identity, type PinStore } from "../client/index.js";
 import { equalBytes, fromHex, toHex } from "../protocol/bytes.js";
-import { samePublicKey } from "../protocol/eddsa.js";
-import { hasReason, messageOf } from "../protocol/errors.js";
+import { messageOf } from "../protocol/errors.js";
 import { foldName } from "../protocol/name.js";
 import { quote } from "../protocol/text.js";
 import { savedServer } from "./default-server.js";
@@ -18,8 +17,6 @@ import { print } from "./terminal.js";
 
 export const DEFAULT_SERVER = "http://localhost:8080";
 
-const NO_PINS: PinStore = { get: () => undefined, set: () => {} };
-
 /** What a client command works with: the server, and the user's keys and pins for it. */
 export class Session {
   readonly server: string;
@@ -27,7 +24,7 @@ export class Session {
   readonly client: Densys;
   readonly passphrases: Passphrases;
   readonly locks: Locks;
-  readonly #pins: PinStore;
+  readonly pins: PinStore;
 
   constructor(command: Command) {
     const options = command.optsWithGlobals<{ server: string; json?: boolean } & PassphraseFiles>();
@@ -36,13 +33,17 @@ export class Session {
     this.json = options.json === true;
     this.passphrases = new Passphrases(options);
     this.locks = new Locks(this.passphrases);
-    this.#pins = pinFiles(homeFor(this.server));
-    this.client = this.clientWith({ pins: this.#pins });
+    this.pins = pinFiles(homeFor(this.server));
+    this.client = this.clientWith();
   }
 
-  /** Without pins unless they are given. That suits owners, who know their key without one. */
   clientWith(options: Partial<DensysOptions> = {}): Densys {
-    return new Densys({ server: this.server, pins: NO_PINS, ...options });
+    return new Densys({ server: this.server, pins: this.pins, ...options });
+  }
+
+  /** For a look at what the server says, which no pin stops and nothing is signed on. */
+  unpinned(options: Partial<DensysOptions> = {}): Densys {
+    return this.clientWith({ pins: new Map(), ...options });
   }
 
   keyring(name: string): Keyring {
@@ -64,23 +65,13 @@ export class Session {
   }
 
   async pinnedKey(name: string): Promise<Uint8Array | undefined> {
-    const pin = await this.#pins.get(foldName(name));
+    const pin = await this.pins.get(foldName(name));
     return pin && fromHex(pin.key);
   }
 
   /** The local key that owns the name. The server is asked only if there are several. */
-  async owner(name: string, client: Densys = this.clientWith()): Promise<Identity> {
-    const identities = await this.identities(name);
-    const [newest] = identities;
-    if (identities.every(({ publicKey }) => samePublicKey(publicKey, newest.publicKey)))
-      return newest;
-    try {
-      return await this.identityFor(name, (await client.resolve(name)).owner.key);
-    } catch (error) {
-      const pinned = hasReason(error, "unreachable", "unavailable") && (await this.pinnedKey(name));
-      if (pinned) return this.identityFor(name, pinned);
-      throw error;
-    }
+  async owner(name: string, client: Densys = this.client): Promise<Identity> {
+    return client.ownerAmong(name, await this.identities(name));
   }
 
   async identityFor(name: string, key: Uint8Array): Promise<Identity> {

@@ -1,12 +1,10 @@
 import { Identity, type OpenPgpKey, type PublicKey, type SchemeName } from "../client/index.js";
 import { toHex } from "../protocol/bytes.js";
 import { pkiTooLarge } from "../protocol/files.js";
-import { KEY_BYTES } from "../protocol/limits.js";
 import { startsWithKey } from "../protocol/pki/layout.js";
 import { MAX_EXPORT_BYTES } from "../protocol/pki/minimal.js";
-import { decodeText } from "../protocol/text.js";
 import { byId, type Content, code, element, type State, sentence, setVerdict } from "./dom.js";
-import { fromOpenPgp, parseKeyText, type TypedKey } from "./key-text.js";
+import { fromOpenPgp, keyTextOfFile, parseKeyText, type TypedKey } from "./key-text.js";
 
 /** The owner key: typed, pasted, read from a file, or made here. */
 export class KeyField {
@@ -94,9 +92,7 @@ export class KeyField {
     const bytes = new Uint8Array(await file.slice(0, MAX_EXPORT_BYTES + 1).arrayBuffer());
     this.#show(() => {
       if (bytes.length > MAX_EXPORT_BYTES) throw pkiTooLarge();
-      const typed = startsWithKey(bytes)
-        ? fromOpenPgp(bytes)
-        : parseKeyText(bytes.length === KEY_BYTES ? toHex(bytes) : decodeText(bytes));
+      const typed = startsWithKey(bytes) ? fromOpenPgp(bytes) : parseKeyText(keyTextOfFile(bytes));
       this.input.value = toHex(typed.key);
       return typed;
     });

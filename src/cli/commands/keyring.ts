@@ -182,7 +182,7 @@ async function dangerOfForgetting(
   name: string,
   keys: SavedKey[],
 ): Promise<string | undefined> {
-  const standing = await standingOf(session.clientWith(BRIEFLY), name);
+  const standing = await standingOf(session.unpinned(BRIEFLY), name);
   if (!standing)
     return `the server did not answer, so this may be the key that owns ${quote(name)}`;
   const includes = (key: Uint8Array | undefined): boolean =>

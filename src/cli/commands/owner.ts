@@ -120,7 +120,7 @@ async function keyToProvision(
 ): Promise<Identity> {
   const keyring = session.keyring(name);
   const existing = await session
-    .clientWith()
+    .unpinned()
     .resolve(name)
     .catch((error) => {
       if (!hasReason(error, "name_not_found")) throw error;

@@ -56,7 +56,7 @@ async function shortened(content: Uint8Array, options: PutOptions): Promise<Uint
   if (content.length <= MAX_FILE_BYTES) return content;
   const shorter = dropCertifications(content);
   if (shorter.length > MAX_FILE_BYTES) throw pkiTooLarge(content.length);
-  const question = `The key is ${content.length} bytes, and a pki file holds ${MAX_FILE_BYTES}. Publish it without other people's certifications, as ${shorter.length} bytes?`;
+  const question = `The key is ${content.length} bytes, and a pki file holds ${MAX_FILE_BYTES}. Publish it without other people's certifications (and, if need be, replaced self-signatures and expired subkeys), as ${shorter.length} bytes?`;
   if (await agrees(question)) return shorter;
   throw new DensysError(
     "too_large",

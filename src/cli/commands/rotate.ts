@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { Identity, type Resolved, type ResolvedFile } from "../../client/index.js";
 import { concatBytes, NO_BYTES, toHex } from "../../protocol/bytes.js";
 import type { Scheme } from "../../protocol/eddsa.js";
+import { keyFingerprint } from "../../protocol/fingerprint.js";
 import { KEY_BYTES } from "../../protocol/limits.js";
 import { nameArgument, quote } from "../../protocol/text.js";
 import { keyAsJson } from "../describe.js";
@@ -26,29 +27,29 @@ export async function rotate(
   { scheme, to }: RotateOptions,
 ): Promise<void> {
   const keyring = session.keyring(name);
-  // Any passphrase is asked for before the name is read, so that the record is fresh.
-  await session.identities(name);
-  const client = session.clientWith();
-  const record = await client.resolve(name);
-  const owner = await session.identityFor(name, record.owner.key);
-  const formerKeys = (await client.history(name)).map(({ from }) => toHex(from.key));
+  const owner = await session.owner(name);
+  const record = await session.client.resolveOwn(name, owner);
+  const formerKeys = (await session.client.formerKeys(name)).map(({ key }) => toHex(key));
   const standing = { record, formerKeys };
   const pending = await pendingRotation(keyring.folder);
   const waiting = to
     ? await chosenKey(session, name, to, scheme)
     : findWaitingKey(await keyring.list(), standing, pending?.to, scheme);
   const finish = async (revision: number, heir: Identity, warnings: string[]): Promise<void> => {
+    const fingerprint =
+      revision === record.revision
+        ? record.fingerprint
+        : keyFingerprint(heir.publicKey.scheme, heir.keyFile);
     session.result(
-      { name, revision, ...keyAsJson(heir.publicKey) },
+      { name, revision, ...keyAsJson(heir.publicKey), fingerprint },
       `${quote(name)} now belongs to ${toHex(heir.publicKey.key)}${waiting ? ", which was waiting here" : ""}.`,
+      `Its fingerprint is ${fingerprint}.`,
     );
     for (const warning of warnings) warn(warning);
     await endRotation(keyring.folder);
   };
 
   if (waiting && statusOf(waiting.publicKey, standing) === "current") {
-    // Moves the pin, as the rotation would have.
-    await session.client.resolve(name);
     warn(
       "that rotation was made earlier, and nothing has changed; for a new key, run densys rotate again",
     );
@@ -140,7 +141,7 @@ async function extraKeyBytes({ files, revision }: Resolved, folder: string): Pro
 }
 
 export async function undoRotation(session: Session, name: string): Promise<void> {
-  const { undo } = await session.clientWith().resolve(name);
+  const { undo } = await session.unpinned().resolve(name);
   // With nothing to undo, any key will do to hear the server say why.
   const previous = undo
     ? await session.identityFor(name, undo.previousKey)

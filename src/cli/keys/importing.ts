@@ -40,7 +40,7 @@ export async function readImport(
 ): Promise<Pick<KeyExport, "identities"> & { standing?: Standing }> {
   const isFolder = path && (await stat(path).catch(() => undefined))?.isDirectory();
   const file = isFolder ? undefined : await readInput(path, MAX_KEY_FILE_BYTES);
-  const standing = await standingOf(session.clientWith(BRIEFLY), name);
+  const standing = await standingOf(session.unpinned(BRIEFLY), name);
   const known = await knownPublicKeys(standing);
   const bare = file && readBinaryFile(file, [2 * KEY_BYTES, KEY_BYTES]);
   refusePublic(bare?.bytes, known);

@@ -25,8 +25,8 @@ export type KeyStatus = "current" | "former" | "unused" | "unknown";
 export async function standingOf(client: Densys, name: string): Promise<Standing | undefined> {
   try {
     const record = await client.resolve(name);
-    const history = await client.history(name).catch(() => []);
-    return { record, formerKeys: history.map(({ from }) => toHex(from.key)) };
+    const former = await client.formerKeys(name).catch(() => []);
+    return { record, formerKeys: former.map(({ key }) => toHex(key)) };
   } catch (error) {
     return hasReason(error, "name_not_found") ? { formerKeys: [] } : undefined;
   }
