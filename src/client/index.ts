@@ -10,8 +10,10 @@ export {
   type Reason as RefusalReason,
 } from "../protocol/errors.js";
 export type { FileName } from "../protocol/files.js";
+export { keyFingerprint } from "../protocol/fingerprint.js";
 export { foldName } from "../protocol/name.js";
 export { dropCertifications } from "../protocol/pki/minimal.js";
+export { MAX_ANSWER_BYTES } from "./bounded-fetch.js";
 export { solveAltcha } from "./captcha.js";
 export { Densys, type DensysOptions } from "./densys.js";
 export { Identity, type Secrets } from "./identity.js";
@@ -22,7 +24,9 @@ export type { Lookup } from "./reader.js";
 export type { Resolved, ResolvedFile } from "./record.js";
 export { open, seal } from "./sealed-box.js";
 export { sign, signDetached, verify, verifyDetached } from "./signing.js";
-export type { KeyHistoryEntry } from "./trust/key-history.js";
-export { type Pin, type PinnedFile, type PinStore, webStoragePins } from "./trust/pins.js";
+export type { Confirmed } from "./trust/choice.js";
+export type { FormerKey, KeyHistoryEntry } from "./trust/key-history.js";
+export { type PinStore, webStoragePins } from "./trust/pin-store.js";
+export type { Pin, PinnedFile, PinnedRecovery } from "./trust/pins.js";
 export { TrustError, type TrustProblem } from "./trust/trust-error.js";
 export type { WatchOptions, WatchUpdate } from "./watch.js";

@@ -1,6 +1,5 @@
 import { type Command, InvalidArgumentError } from "commander";
-import type { FileName, Resolved } from "../../client/index.js";
-import type { Confirmed } from "../../client/trust/choice.js";
+import type { Confirmed, FileName, Resolved } from "../../client/index.js";
 import { toHex } from "../../protocol/bytes.js";
 import { DensysError, hasReason } from "../../protocol/errors.js";
 import { readFingerprint } from "../../protocol/fingerprint.js";

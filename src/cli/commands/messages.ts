@@ -24,6 +24,9 @@ import { define } from "./define.js";
 const MAX_MESSAGE_BYTES = 256 * 1024 * 1024;
 const MAX_WRAPPED_BYTES = MAX_MESSAGE_BYTES + SIGNATURE_BYTES;
 
+/** Each try hashes the whole message, and only improves an error. */
+const FORMER_KEYS_TRIED = 20;
+
 type Path = string | undefined;
 
 export function addMessageCommands(program: Command): void {
@@ -95,10 +98,11 @@ async function signedByEarlierKey(
   name: string,
   check: (key: PublicKey) => unknown,
 ): Promise<DensysError | undefined> {
-  for (const { from, revision } of await session.client.history(name).catch(() => [])) {
+  const formerKeys = await session.client.formerKeys(name).catch(() => []);
+  for (const key of formerKeys.slice(-FORMER_KEYS_TRIED)) {
     try {
-      check(from);
-      const message = `the signature is by a key that ${quote(name)} replaced at revision ${revision}; ask for a new one`;
+      check(key);
+      const message = `the signature is by a key that ${quote(name)} replaced at revision ${key.replacedAt}, the server says; ask for a new one`;
       return new DensysError("not_verified", message);
     } catch {
       // Not this one either.
@@ -120,7 +124,7 @@ async function sealMessage(session: Session, name: string, path: Path): Promise<
   const { content, verified } = await session.client.get(name, "key");
   if (!verified && encryptionKeyOf(content).length > 0) {
     warn(
-      `the encryption key of ${quote(name)} has no proof; it is pinned as the server first gave it`,
+      `the encryption key of ${quote(name)} has no proof; check its fingerprint (densys resolve) with the owner, if you have not`,
     );
   }
   emit(session, "box", seal(content, message));

@@ -4,8 +4,6 @@ import type { PublicKey, Scheme } from "../../protocol/eddsa.js";
 import { encryptionKeyOf, FILE_NAMES, type FileName } from "../../protocol/files.js";
 import type { Claim, ClaimedFile } from "../record.js";
 
-export { type PinStore, webStoragePins } from "./pin-store.js";
-
 /** What a client remembers of a name. It is plain JSON, with bytes in hex. */
 export interface Pin {
   registrationId: string;
