@@ -10,9 +10,7 @@ import { parseGua } from "../../protocol/gua.js";
 import { decodeText, nameArgument, quote, shellWord } from "../../protocol/text.js";
 import { recordAsJson } from "../describe.js";
 import { explain, failureAsJson } from "../failure.js";
-import { homeFor } from "../folders.js";
 import { untilInterrupted } from "../lifetime.js";
-import { pinFiles } from "../pin-files.js";
 import { cannotSave, writePrivateFile } from "../private-file.js";
 import { type Session, withSession } from "../session.js";
 import { warn } from "../terminal.js";
@@ -47,7 +45,7 @@ async function announce(
 }
 
 function deviceOf(session: Session): Device {
-  const pins = savedIfPossible(pinFiles(homeFor(session.server)));
+  const pins = savedIfPossible(session.pins);
   return {
     server: session.server,
     clientWith: (options) => session.clientWith({ pins, ...options }),

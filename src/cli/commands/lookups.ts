@@ -16,8 +16,6 @@ import {
   table,
 } from "../describe.js";
 import { explain, UsageError } from "../failure.js";
-import { homeFor } from "../folders.js";
-import { pinFiles } from "../pin-files.js";
 import { type Session, withSession } from "../session.js";
 import { print, warn } from "../terminal.js";
 import { define, fileArgument } from "./define.js";
@@ -126,12 +124,7 @@ async function history(session: Session, name: string): Promise<void> {
     );
   }
   // A server can make up a whole history, with true signatures by keys of its own.
-  if (
-    !(await Promise.resolve(pinFiles(homeFor(session.server)).get(foldName(name))).catch(
-      () => undefined,
-    ))
-  )
-    return;
+  if (!(await Promise.resolve(session.pins.get(foldName(name))).catch(() => undefined))) return;
   await session.client.resolve(name).catch((error) => {
     if (!hasReason(error, "not_verified")) throw error;
     warn(`this history does not follow from your pin: ${explain(error)}`);
