@@ -53,8 +53,7 @@ describe("a large key", () => {
       const post = async (body) =>
         (await server.fetch(`/${name}/pki`, { method: "POST", body })).text();
       const refusal = async (promise) => (await failureOf(promise)).message;
-      // A connection whose request was left unread is not used again.
-      const options = { baseUrl: server.url, httpVersion: "1.1", nodeOptions: { agent: false } };
+      const options = { baseUrl: server.url, httpVersion: "1.1" };
       const rpc = createClient(PhonebookService, createConnectTransport(options));
       const grpcWeb = createClient(PhonebookService, createGrpcWebTransport(options));
       const put = { name, file: File.PKI, content };

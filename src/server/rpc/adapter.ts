@@ -74,6 +74,10 @@ async function serveRpc(
     admission.owe(1);
     return sendText(response, 400, "the request's target or headers are malformed");
   }
+  // Connect's own iterator destroys a request that it leaves, which then cannot be drained.
+  if (!("stream" in request)) {
+    universal = { ...universal, body: request.iterator({ destroyOnReturn: false }) };
+  }
   closeWithConnection(request, response);
   response.setHeader("access-control-allow-origin", "*");
   response.setHeader("access-control-expose-headers", EXPOSED_HEADERS);
