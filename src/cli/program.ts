@@ -7,6 +7,7 @@ import { addLookupCommands } from "./commands/lookups.js";
 import { addMessageCommands } from "./commands/messages.js";
 import { addOperatorCommands } from "./commands/operator.js";
 import { addOwnerCommands } from "./commands/owner.js";
+import { addRecoveryCommands } from "./commands/recovery.js";
 import { DASH_ADVICE, EXIT, UsageError, withoutSecrets } from "./failure.js";
 import { DEFAULT_SERVER } from "./session.js";
 import { print } from "./terminal.js";
@@ -59,6 +60,7 @@ export function createProgram(): Command {
     .helpCommand(true);
   addKeyCommands(program.commandsGroup("Keys:"));
   addOwnerCommands(program.commandsGroup("Your names:"));
+  addRecoveryCommands(program.commandsGroup("Never losing a name:"));
   addLookupCommands(program.commandsGroup("Other people's names:"));
   addMessageCommands(program.commandsGroup("Messages:"));
   addAddressCommands(program.commandsGroup("Addresses:"));

@@ -29,6 +29,8 @@ import {
   type ResolvedFile,
   resolvedOf,
 } from "./record.js";
+import type { RecoveryPhrase } from "./recovery/phrase.js";
+import { Recoverer } from "./recovery/recoverer.js";
 import type { Confirmed } from "./trust/choice.js";
 import {
   type FormerKey,
@@ -54,12 +56,14 @@ export class Densys {
   readonly #trust: Trust;
   readonly #reader: Reader;
   readonly #own: OwnName;
+  readonly #recoverer: Recoverer;
 
   constructor({ pins = new Map(), ...options }: DensysOptions) {
     this.#connection = new Connection(options);
     this.#trust = new Trust(this.#connection, pins);
     this.#reader = new Reader(this.#connection, this.#trust);
     this.#own = new OwnName(this.#reader, this.#trust);
+    this.#recoverer = new Recoverer(this.#connection, this.#reader, this.#own);
   }
 
   get server(): string {
@@ -203,6 +207,30 @@ export class Densys {
     return this.#own.undo(foldName(name), previousOwner, () =>
       this.#write(name, previousOwner, { operation: "undo", previousKey }),
     );
+  }
+
+  /** Lets the phrase take the name back. Have it safely shown first: nothing replaces a lost one. */
+  async setRecoveryKey(name: string, owner: Identity, phrase: RecoveryPhrase): Promise<number> {
+    return this.#recoverer.set(foldName(name), owner, phrase);
+  }
+
+  async replaceRecoveryKey(
+    name: string,
+    phrase: RecoveryPhrase,
+    newPhrase: RecoveryPhrase,
+  ): Promise<number> {
+    return this.#recoverer.retire(foldName(name), phrase, newPhrase);
+  }
+
+  async removeRecoveryKey(name: string, phrase: RecoveryPhrase): Promise<number> {
+    return this.#recoverer.retire(foldName(name), phrase);
+  }
+
+  /** Gives the name to `heir`, whoever has it. Save `heir` first. Safe to call again. */
+  async recover(name: string, phrase: RecoveryPhrase, heir: Identity): Promise<number> {
+    await this.#recoverer.recover(foldName(name), phrase, heir);
+    // A recovery is no file's proof, so the key file gets one of the usual kind.
+    return this.put(name, "key", heir.keyFile, heir);
   }
 
   /** Makes the name refuse bare and unsigned writes. */

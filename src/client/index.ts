@@ -22,6 +22,7 @@ export { type OpenPgpKey, readOpenPgpKey } from "./openpgp-key.js";
 export type { NameCheck, ProvisionOptions } from "./provision.js";
 export type { Lookup } from "./reader.js";
 export type { Resolved, ResolvedFile } from "./record.js";
+export { type PhraseTarget, RecoveryPhrase } from "./recovery/phrase.js";
 export { open, seal } from "./sealed-box.js";
 export { sign, signDetached, verify, verifyDetached } from "./signing.js";
 export type { Confirmed } from "./trust/choice.js";

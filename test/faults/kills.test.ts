@@ -38,6 +38,7 @@ describeWith(["postgres"], "kill -9", () => {
     await workload.progresses();
     const figures = await workload.finish(postgres);
     expect(figures.failures).toBeGreaterThan(KILLS);
+    expect(figures.recoveries).toBeGreaterThan(0);
     console.log("kills", JSON.stringify({ kills: KILLS, ...figures }));
   });
 });

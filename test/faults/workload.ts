@@ -6,6 +6,7 @@ import { concat, hex } from "../support/files.js";
 import { bareSign, reasonOf, rest } from "../support/interfaces.js";
 import { eventually } from "../support/processes.js";
 import { randomFrom, SEED } from "../support/random.js";
+import { recoveryRequest } from "../support/recovery.js";
 import { access } from "../support/server.js";
 
 const CLIENTS = 12;
@@ -13,21 +14,22 @@ const NAMES = 4;
 
 // The journal is written in each write's own transaction, so it is what the database really kept.
 const JOURNAL = `
-  create table journal (id serial, name text, revision int, key bytea, previous_key bytea);
+  create table journal (id serial, name text, revision int, key bytea, previous_key bytea, recovered bool);
   create function record() returns trigger language plpgsql as $$ begin
-    insert into journal (name, revision, key, previous_key) values (new.name, new.revision, new.key, old.key);
+    insert into journal (name, revision, key, previous_key, recovered)
+    values (new.name, new.revision, new.key, old.key, new.recovery_counter <> old.recovery_counter);
     return null;
   end $$;
   create trigger record after update on names for each row
     when (old.key <> new.key or old.revision <> new.revision) execute function record()`;
 
 /**
- * Clients that race to write and rotate a few names, now and then with a key that has been replaced.
+ * Clients that race to write, rotate and recover a few names, now and then with a replaced key.
  * Each key file is: the owner key, the key that signed it, and a serial number.
  */
 export async function startWorkload(urls, postgres) {
   const servers = urls.map(({ url }) => access(url));
-  await postgres.sql((sql) => sql.unsafe(JOURNAL));
+  const paper = Identity.generate();
   const identities = new Map();
   const newIdentity = () => {
     const identity = Identity.generate();
@@ -37,12 +39,15 @@ export async function startWorkload(urls, postgres) {
   const names = [];
   for (let i = 0; i < NAMES; i++) {
     const { name, identity } = await servers[0].provision(`name${i}`, newIdentity());
-    names.push({ name, replaced: [identity], highest: 1 });
+    const { record } = await servers[0].rpc.getRecord({ name });
+    await recoveryRequest(record, "set", identity, paper)(servers[0].rpc);
+    names.push({ name, replaced: [identity], highest: 2 });
   }
+  await postgres.sql((sql) => sql.unsafe(JOURNAL));
 
   const acknowledged = [];
   const violations = [];
-  const counts = { failures: 0, rotations: 0, refusedReplacedKeys: 0 };
+  const counts = { failures: 0, rotations: 0, recoveries: 0, refusedReplacedKeys: 0 };
   let serial = 0;
   let running = true;
   onTestFinished(() => {
@@ -52,7 +57,7 @@ export async function startWorkload(urls, postgres) {
   async function step({ pick, below }) {
     const [{ rpc, url }, target] = [pick(servers), pick(names)];
     const { name, highest } = target;
-    const { registrationId, revision, ownerKey } = await rpc.get(
+    const { registrationId, revision, ownerKey, recoveryCounter } = await rpc.get(
       { name, file: File.KEY },
       { timeoutMs: 15_000 },
     );
@@ -62,7 +67,12 @@ export async function startWorkload(urls, postgres) {
       below(10) ? owner : pick(target.replaced),
       below(10) ? undefined : newIdentity(),
     ];
-    const content = concat((heir ?? signer).publicKey.key, signer.publicKey.key, `${serial++}`);
+    const recovers = heir && below(3) === 0;
+    const content = concat(
+      (heir ?? signer).publicKey.key,
+      (recovers ? paper : signer).publicKey.key,
+      `${serial++}`,
+    );
     const change = heir
       ? { operation: "rotate", scheme: "ed25519", content }
       : { operation: "put", file: "key", content };
@@ -77,7 +87,12 @@ export async function startWorkload(urls, postgres) {
     };
 
     let made;
-    if (heir) {
+    if (recovers) {
+      const state = { name, registrationId, recoveryCounter };
+      made = (await recoveryRequest(state, "recover", paper, heir, content)(rpc)).revision;
+      target.replaced.push(owner);
+      counts.recoveries++;
+    } else if (heir) {
       made = (
         await rpc.rotate({
           name,
@@ -144,10 +159,24 @@ export async function startWorkload(urls, postgres) {
         const revisions = journal
           .filter((row) => row.name === name)
           .map(({ revision }) => revision);
-        expect(revisions).toEqual(revisions.map((_, index) => index + 2));
+        expect(revisions).toEqual(revisions.map((_, index) => index + 3));
+        const recovered = journal.filter((row) => row.name === name && row.recovered);
+        const history = await survivor.sql(
+          (sql) =>
+            sql`select revision::int from recovery_changes where name = ${name} and counter > 1 order by counter`,
+        );
+        expect(
+          history.map((row) => row.revision),
+          "the recovery history",
+        ).toEqual(recovered.map((row) => row.revision));
       }
       expect(
-        journal.filter((row) => !row.key.subarray(32, 64).equals(row.previous_key.subarray(0, 32))),
+        journal.filter(
+          (row) =>
+            !row.key
+              .subarray(32, 64)
+              .equals(row.recovered ? paper.publicKey.key : row.previous_key.subarray(0, 32)),
+        ),
         "writes by replaced keys",
       ).toEqual([]);
       expect(counts.refusedReplacedKeys).toBeGreaterThan(0);

@@ -31,6 +31,7 @@ const OUTPUTS = {
   "docs/devices.md": /is now at ::1\n::1$/,
   "docs/library.md": /^hello\nreregistered\n$/,
   "docs/protocol.md": /my own bytes.*STATUS_TAKEN.*PhonebookService\/Watch/s,
+  "docs/recovery.md": /Recovered "erin".*proved: true/s,
   "docs/statements.md": /proved at revision 2/,
 };
 

@@ -1,12 +1,19 @@
 import { createClient } from "@connectrpc/connect";
 import { expect, onTestFinished, test } from "vitest";
-import { File, PhonebookService, Reason, readOpenPgpKey } from "../../src/client/index.js";
+import {
+  File,
+  Identity,
+  PhonebookService,
+  Reason,
+  readOpenPgpKey,
+} from "../../src/client/index.js";
 import { REASONS } from "../../src/protocol/errors.js";
 import { dnsQuery } from "../support/dns.js";
 import { concat, hex } from "../support/files.js";
-import { INTERFACES, TRANSPORTS } from "../support/interfaces.js";
+import { INTERFACES, reasonOf, TRANSPORTS } from "../support/interfaces.js";
 import { pgpKey } from "../support/pgp.js";
 import { randomFrom, SEED } from "../support/random.js";
+import { recoveryRequest } from "../support/recovery.js";
 import { DAY, launch } from "../support/server.js";
 
 /** The rules once more, in their plainest form. Writes answer with a REST status; time is in days. */
@@ -27,7 +34,7 @@ class Model {
 
   provision(name, owner) {
     if (this.find(name)) return 409;
-    this.names.set(name, { owner, key: owner.key, revision: 1, used: this.day });
+    this.names.set(name, { owner, key: owner.key, revision: 1, counter: 0, used: this.day });
     return 202;
   }
 
@@ -51,6 +58,26 @@ class Model {
     return 202;
   }
 
+  /** `heir` is the new recovery key, or in a recovery the new owner. */
+  changeRecovery(name, operation, signer, heir) {
+    const entry = this.find(name);
+    if ((operation === "set") === Boolean(entry.paper)) return 409;
+    if (heir && [entry.owner, entry.paper].includes(heir)) return 400;
+    if (signer !== (entry.paper ?? entry.owner)) return 403;
+    const anew = { pki: undefined, pkiSigned: false, gua: undefined, locked: false };
+    Object.assign(
+      entry,
+      operation === "recover" ? { ...anew, owner: heir, key: heir.key } : { paper: heir },
+      {
+        revision: entry.revision + 1,
+        counter: entry.counter + 1,
+        guarded: true,
+        undo: undefined,
+      },
+    );
+    return 202;
+  }
+
   effect(entry, how, { file, content, remove, heir, undo, locked }) {
     const replace = (owner, key) => ({ owner, key, pki: undefined, pkiSigned: false });
     if (locked !== undefined) return { locked };
@@ -69,6 +96,7 @@ class Model {
     const isSame = entry[file]?.equals(content);
     if (remove) {
       if (!entry[file]) return 404;
+      if (file === "key" && entry.paper) return 409;
       return how === "bare" && !isSame
         ? 409
         : { [file]: undefined, ...(file === "pki" && { pkiSigned: true }) };
@@ -102,6 +130,7 @@ test.each([0, 1, 2])(
         return { ...person, key: Buffer.from(person.identity.publicKey.key) };
       }),
     );
+    const papers = [1, 2].map(() => ({ identity: Identity.generate() }));
     const model = new Model();
     const statusOf = (call) =>
       call.then(
@@ -174,6 +203,30 @@ test.each([0, 1, 2])(
           model.write(name, person, "bound", { locked }),
         ];
       },
+      async recovery({ name, spelled, person }) {
+        const rpc = createClient(PhonebookService, pick(transports));
+        const { record } = await rpc.getRecord({ name: spelled }).catch(() => ({}));
+        if (!model.read(name, "key")) return [record, undefined];
+        const { paper, counter } = model.find(name);
+        expect([hex(record.recoveryKey), Number(record.recoveryCounter)]).toEqual([
+          paper ? hex(paper.identity.publicKey.key) : "",
+          counter,
+        ]);
+        const operation = pick(["set", "set", "replace", "remove", "recover", "recover"]);
+        const signer = below(4) ? (paper ?? person) : pick([person, ...papers]);
+        const heir = { recover: pick(people), set: pick(papers), replace: pick(papers) }[operation];
+        const status = await recoveryRequest(
+          record,
+          operation,
+          signer.identity,
+          heir?.identity,
+        )(rpc).then(
+          () => 202,
+          (error) => REASONS[reasonOf(error).toLowerCase()].status,
+        );
+        if (status === 202) succeeded.add(operation);
+        return [status, model.changeRecovery(name, operation, signer, heir)];
+      },
       async get({ name, spelled, file }) {
         const { status, content } = await pick(apis).get(spelled, file);
         return [status === 404 ? undefined : content, model.read(name, file)];
@@ -227,7 +280,7 @@ test.each([0, 1, 2])(
       const [name, file, operation] = [
         pick(["ann", "bo", "cy"]),
         pick(["key", "pki", "gua"]),
-        pick([...Object.keys(operations), "bare", "rotate"]),
+        pick([...Object.keys(operations), "bare", "rotate", "recovery", "recovery"]),
       ];
       const person = below(5) ? (model.find(name)?.owner ?? pick(people)) : pick(people);
       const [actual, expected] = await operations[operation]({
@@ -241,7 +294,16 @@ test.each([0, 1, 2])(
       if (actual === 202) succeeded.add(operation);
     }
     expect([...succeeded]).toEqual(
-      expect.arrayContaining(["provision", "bare", "bound", "unsigned", "rotate", "lock"]),
+      expect.arrayContaining([
+        "provision",
+        "bare",
+        "bound",
+        "unsigned",
+        "rotate",
+        "lock",
+        "set",
+        "recover",
+      ]),
     );
   },
 );

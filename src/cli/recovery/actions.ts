@@ -1,0 +1,121 @@
+import { Identity, RecoveryPhrase, type Resolved } from "../../client/index.js";
+import { noRecoveryKey } from "../../client/recovery/write.js";
+import { equalBytes, toHex } from "../../protocol/bytes.js";
+import type { Scheme } from "../../protocol/eddsa.js";
+import { DensysError } from "../../protocol/errors.js";
+import { nameArgument, quote } from "../../protocol/text.js";
+import { keyAsJson } from "../describe.js";
+import { endRotation } from "../keys/pending-rotation.js";
+import type { Session } from "../session.js";
+import { tell, warn } from "../terminal.js";
+import { readPhrase, showPhrase } from "./phrase-io.js";
+
+export interface RecoveryOptions {
+  phraseFile?: string;
+  newPhraseFile?: string;
+  existing?: boolean;
+  yes?: boolean;
+  scheme?: Scheme;
+}
+
+export async function create(
+  session: Session,
+  name: string,
+  options: RecoveryOptions,
+): Promise<void> {
+  const owner = await session.owner(name);
+  const { recovery } = await session.clientWith().resolveOwn(name, owner);
+  const given =
+    options.existing || options.phraseFile ? await readPhrase(options.phraseFile) : undefined;
+  if (recovery && !(given && equalBytes(given.keyFor(name).publicKey.key, recovery.key))) {
+    throw new DensysError(
+      "recovery_key_set",
+      `${quote(name)} has a recovery key already; with its phrase, run: densys recovery replace ${nameArgument(name)}`,
+    );
+  }
+  await install(session, name, given, options, (phrase) =>
+    session.client.setRecoveryKey(name, owner, phrase),
+  );
+}
+
+export async function replace(
+  session: Session,
+  name: string,
+  options: RecoveryOptions,
+): Promise<void> {
+  const { phrase: old } = await readPhraseOf(session, name, options);
+  const given = options.newPhraseFile ? await readPhrase(options.newPhraseFile) : undefined;
+  await install(session, name, given, options, (phrase) =>
+    session.client.replaceRecoveryKey(name, old, phrase),
+  );
+}
+
+export async function remove(
+  session: Session,
+  name: string,
+  options: RecoveryOptions,
+): Promise<void> {
+  const { phrase } = await readPhraseOf(session, name, options);
+  const revision = await session.client.removeRecoveryKey(name, phrase);
+  session.result(
+    { name, revision },
+    `${quote(name)} has no recovery key; its owner key alone decides over it.`,
+  );
+}
+
+export async function recover(
+  session: Session,
+  name: string,
+  options: RecoveryOptions,
+): Promise<void> {
+  const { phrase, before } = await readPhraseOf(session, name, options);
+  // Always new, since whatever waits in this keyring may be what was stolen.
+  const keyring = session.keyring(name);
+  const heir = await keyring.add(Identity.generate(options.scheme));
+  await endRotation(keyring.folder);
+  const revision = await session.client.recover(name, phrase, heir);
+  session.result(
+    { name, revision, ...keyAsJson(heir.publicKey) },
+    `Recovered ${quote(name)}. It belongs to the new key ${toHex(heir.publicKey.key)}.`,
+  );
+  tell("The phrase stays good. Letters sealed to earlier keys open with those keys only.");
+  const argument = nameArgument(name);
+  tell(`Back up the new secrets: densys export ${argument}`);
+  if (before.files.pki) warn("pki belonged to the old key and was removed");
+  if (before.files.gua) warn(`gua was removed; to publish it again: densys announce ${argument}`);
+  if (before.locked) warn(`the name was unlocked; to lock it again: densys lock ${argument}`);
+}
+
+/** Asks the server first, so that nobody types 24 words in vain. */
+async function readPhraseOf(
+  session: Session,
+  name: string,
+  { phraseFile }: RecoveryOptions,
+): Promise<{ phrase: RecoveryPhrase; before: Resolved }> {
+  const before = await session.clientWith().resolve(name);
+  if (!before.recovery) throw noRecoveryKey(name);
+  return {
+    phrase: await readPhrase(phraseFile, { name, recoveryKey: before.recovery.key }),
+    before,
+  };
+}
+
+/** A new phrase is all that goes to stdout, and the server hears of it only afterwards. */
+async function install(
+  session: Session,
+  name: string,
+  given: RecoveryPhrase | undefined,
+  { yes }: RecoveryOptions,
+  send: (phrase: RecoveryPhrase) => Promise<number>,
+): Promise<void> {
+  const phrase = given ?? RecoveryPhrase.generate();
+  const recoveryKey = toHex(phrase.keyFor(name).publicKey.key);
+  if (!given) await showPhrase(phrase, name, { json: session.json, yes });
+  const revision = await send(phrase).catch((error) => {
+    warn(`keep the phrase: it is in force if densys resolve shows the recovery key ${recoveryKey}`);
+    throw error;
+  });
+  const done = `The phrase can take ${quote(name)} back: densys recover ${nameArgument(name)}`;
+  if (given) session.result({ name, revision, recoveryKey }, done);
+  else tell(done);
+}

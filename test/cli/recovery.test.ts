@@ -1,0 +1,118 @@
+import { expect, test } from "vitest";
+import { Identity, RecoveryPhrase } from "../../src/client/index.js";
+import { hex, tempFile } from "../support/files.js";
+import { CLI, eventually, person, run } from "../support/processes.js";
+import { earlierRelease } from "../support/release.js";
+import { failureOf, uniqueName, useServer } from "../support/server.js";
+import { describeWith } from "../support/tools.js";
+
+const server = useServer();
+const recordOf = async (name) => (await server.rpc.getRecord({ name })).record;
+
+async function protectedName() {
+  const [name, owner, phrase] = [uniqueName(), Identity.generate(), RecoveryPhrase.generate()];
+  await server.provision(name, owner);
+  await server.client().put(name, "key", owner.keyFile, owner);
+  await server.client().setRecoveryKey(name, owner, phrase);
+  return { name, owner, phrase, text: phrase.words.join(" ") };
+}
+
+test("the phrase alone takes back a name whose key is lost, and a peer follows", async () => {
+  const [name, lost, fresh, peer] = [uniqueName(), person(server), person(server), person(server)];
+  await lost(["provision", name]);
+  await peer(["resolve", name]);
+  const words = (await lost(["recovery", "create", name])).stdout.trim().split(" ");
+  expect(words).toHaveLength(24);
+
+  const typo = await fresh.try(["recover", name], words.with(4, "xylofone").join(" "));
+  expect([typo.code, typo.stderr]).toEqual([1, expect.stringContaining("word 5 ")]);
+  const paper = words.map((word, index) => `${index + 1}. ${word.toUpperCase()}\r\n`).join("");
+  await fresh(["recover", name], paper);
+
+  const { bytes } = await peer(["seal", name], "welcome back");
+  expect((await fresh(["open", name], bytes)).stdout).toBe("welcome back");
+  expect((await lost.try(["lock", name])).code).not.toBe(0);
+});
+
+test("it takes back a name from a thief who has rotated it and keeps writing", async () => {
+  const { name, owner, text } = await protectedName();
+  const [thief, peer, fresh] = [Identity.generate(), person(server), person(server)];
+  await peer(["resolve", name]);
+  await server.client().rotate(name, owner, thief);
+  await server.client().lock(name, thief);
+  await peer(["resolve", name]);
+
+  let writes = 0;
+  const stealing = [1, 2, 3].map(async () => {
+    const client = server.client();
+    for (; ; writes++) {
+      const error = await client.put(name, "gua", `::1\n${writes}`, thief).then(
+        () => {},
+        (error) => error,
+      );
+      if (error && error.reason !== "stale_revision") return;
+    }
+  });
+  await eventually(() => expect(writes).toBeGreaterThan(5));
+  const { key } = await fresh.json(["recover", name], text);
+  await Promise.all(stealing);
+
+  const record = await recordOf(name);
+  expect([hex(record.key.content.subarray(0, 32)), record.gua]).toEqual([key, undefined]);
+  expect(hex((await peer(["get", name, "key", "--verified"])).bytes)).toBe(hex(record.key.content));
+});
+
+test("replacing and removing need the phrase, and a fleet can share one", async () => {
+  const [{ name, text }, densys, sibling] = [await protectedName(), person(server), uniqueName()];
+  const { stdout: saved } = await densys(["recovery", "replace", name, "--json"], text);
+  const old = await densys.try(["recovery", "remove", name], text);
+  expect([old.code, old.stderr]).toEqual([1, expect.stringContaining("is not that of")]);
+
+  await densys(["provision", sibling]);
+  const { recoveryKey } = await densys.json(["recovery", "create", sibling, "--existing"], saved);
+  expect(hex((await recordOf(sibling)).recoveryKey)).toBe(recoveryKey);
+  expect(recoveryKey).not.toBe(JSON.parse(saved).recoveryKey);
+  expect(await densys.try(["recovery", "create", sibling])).toMatchObject({ code: 1, stdout: "" });
+
+  await densys(["recovery", "remove", name, "--phrase-file", tempFile(saved)]);
+  expect((await recordOf(name)).recoveryKey).toHaveLength(0);
+});
+
+test("the server never hears of a phrase that was not shown", async () => {
+  const [densys, name] = [person(server), uniqueName()];
+  await densys(["provision", name]);
+  const create = [...CLI, "recovery", "create", name];
+  const discarded = await run(["sh", "-c", '"$@" > /dev/null', "sh", ...create], {
+    env: densys.env,
+  });
+  const unread = densys.start(create.slice(CLI.length));
+  unread.child.stdout.destroy();
+  expect([discarded.code, (await unread.ended).code]).toEqual([2, 1]);
+  expect((await recordOf(name)).recoveryCounter).toBe(0n);
+});
+
+test("the phrase signs no counter of the server's choosing", async () => {
+  const { name, phrase } = await protectedName();
+  await server.sql(async (sql) => {
+    await sql`update names set recovery_counter = 9 where name = ${name}`;
+    await sql`update recovery_changes set counter = 9 where name = ${name}`;
+  });
+  const failure = await failureOf(server.client().recover(name, phrase, Identity.generate()));
+  expect([failure.problem, (await recordOf(name)).recoveryCounter]).toEqual(["forged", 9n]);
+});
+
+describeWith(["release"], "the earlier release", () => {
+  test("gets a clean trust error for a recovered name, and carries on after trust", async () => {
+    const [{ name, phrase }, heir] = [await protectedName(), Identity.generate()];
+    const { command } = await earlierRelease();
+    const [peer, newcomer] = [person(server, { command }), person(server, { command })];
+    await peer(["resolve", name]);
+    await server.client().recover(name, phrase, heir);
+    const { code, stderr } = await peer.try(["resolve", name, "--json"]);
+    expect([code, JSON.parse(stderr).error.problem]).toEqual([4, "key_swapped"]);
+    await peer(["trust", "--key", hex(heir.publicKey.key), name]);
+    await server.client().rotate(name, heir, Identity.generate());
+    for (const someone of [peer, newcomer]) await someone(["seal", name], "hello");
+    await peer(["history", name]);
+  }, 300_000);
+});

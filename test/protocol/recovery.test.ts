@@ -1,0 +1,85 @@
+import { readFileSync } from "node:fs";
+import { inspect } from "node:util";
+import { expect, test } from "vitest";
+import { RecoveryPhrase } from "../../src/client/index.js";
+import { createSignature, verifySignature } from "../../src/protocol/eddsa.js";
+import { RECOVERY_OPERATIONS } from "../../src/protocol/recovery-change.js";
+import { encodeRecoveryStatement } from "../../src/protocol/recovery-statement.js";
+import { looksLikeStatement } from "../../src/protocol/statement.js";
+import { hex, repoPath, unhex } from "../support/files.js";
+
+// These vectors were made with Python's hmac and PyNaCl, from the tables in docs/statements.md.
+const { keys, valid, invalid } = JSON.parse(
+  readFileSync(repoPath("docs/statement-vectors.json"), "utf8"),
+).recovery;
+
+function statementOf({ name, registrationId, counter, ...vector }) {
+  const operation = RECOVERY_OPERATIONS[vector.operation - 7];
+  const content = unhex(vector.content).subarray(operation === "recover" ? 1 : 0);
+  return encodeRecoveryStatement(
+    { name, registrationId: unhex(registrationId) },
+    { operation, counter, content, scheme: "ed25519" },
+  );
+}
+
+test.each(valid)("valid: $about", (vector) => {
+  const statement = statementOf(vector);
+  expect(hex(statement)).toBe(vector.statement);
+  expect(hex(createSignature(vector.scheme, unhex(vector.seed), statement))).toBe(vector.signature);
+  expect(looksLikeStatement(statement)).toBe(true);
+});
+
+test.each(invalid)("invalid: $fault", (vector) => {
+  const signer = { scheme: vector.scheme, key: unhex(vector.publicKey) };
+  expect(verifySignature(signer, statementOf(vector), unhex(vector.signature))).toBe(false);
+});
+
+test.each(keys)("a phrase gives $name the key $publicKey", ({ phrase, name, seed, publicKey }) => {
+  const key = RecoveryPhrase.parse(phrase).keyFor(name.toUpperCase());
+  expect([hex(key.seed), hex(key.publicKey.key)]).toEqual([seed, publicKey]);
+});
+
+const WORDS =
+  `${"legal winner thank year wave sausage worth useful ".repeat(2)}legal winner thank year wave sausage worth title`.split(
+    " ",
+  );
+const NUMBERED = WORDS.map((word, index) => `${index + 1}. ${word}`);
+const inColumns = (cells) =>
+  cells
+    .slice(0, 12)
+    .map((cell, row) => `${cell}\t${cells[row + 12]}\n`)
+    .join("");
+const target = {
+  name: "alice",
+  recoveryKey: RecoveryPhrase.parse(WORDS.join(" ")).keyFor("alice").publicKey.key,
+};
+
+test.each([
+  ["capitals, commas and a BOM", `\uFEFF${WORDS.join(", ").toUpperCase()}`],
+  ["numbered lines", NUMBERED.join("\r\n")],
+  ["tight numbers", WORDS.map((word, index) => `(${index + 1})${word}`).join(" ")],
+  ["numbered columns", inColumns(NUMBERED)],
+  ["plain columns", inColumns(WORDS)],
+  ["four letters a word", WORDS.map((word) => word.slice(0, 4)).join("\u00a0")],
+])("a phrase is read with %s", (_, text) => {
+  expect(RecoveryPhrase.parse(text, target).words).toEqual(WORDS);
+  expect(RecoveryPhrase.parse(text).words).toEqual(WORDS);
+});
+
+test.each([
+  [WORDS.with(6, "wroth"), /word 7 is not in the word list/],
+  [WORDS.with(20, "save"), /word 21 is wrong/],
+  [WORDS.slice(1), /has 23 words in place of 24/],
+  [[], /has 0 words/],
+  [WORDS.with(0, "winner").with(1, "legal"), /fails its checksum/],
+  [keys[0].phrase.split(" "), /is not that of "alice"/],
+])("a faulty phrase is explained without its words: %#", (words, fault) => {
+  const parse = () => RecoveryPhrase.parse(words.join(" "), target);
+  expect(parse).toThrow(fault);
+  expect(parse).not.toThrow(/wroth|worth|save|wave|legal/);
+});
+
+test("logging a phrase shows nothing", () => {
+  const phrase = RecoveryPhrase.generate();
+  expect([inspect(phrase), JSON.stringify(phrase)]).toEqual(["RecoveryPhrase {}", "{}"]);
+});
