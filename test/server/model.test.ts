@@ -1,12 +1,7 @@
 import { createClient } from "@connectrpc/connect";
+import { readKey } from "openpgp";
 import { expect, onTestFinished, test } from "vitest";
-import {
-  File,
-  Identity,
-  PhonebookService,
-  Reason,
-  readOpenPgpKey,
-} from "../../src/client/index.js";
+import { File, Identity, PhonebookService, Reason } from "../../src/client/index.js";
 import { REASONS } from "../../src/protocol/errors.js";
 import { dnsQuery } from "../support/dns.js";
 import { concat, hex } from "../support/files.js";
@@ -262,7 +257,10 @@ test.each([0, 1, 2])(
       async hkp({ name, spelled }) {
         const response = await pick(servers).fetch(`/pks/lookup?op=get&search=${spelled}`);
         return [
-          response.ok ? hex(readOpenPgpKey(Buffer.from(await response.text())).content) : undefined,
+          // The keyserver frames packets in its own way.
+          response.ok
+            ? hex((await readKey({ armoredKey: await response.text() })).write())
+            : undefined,
           model.read(name, "pki") && hex(model.find(name).owner.exported),
         ];
       },
