@@ -6,7 +6,9 @@ import { WIRE_RECOVERY_OPERATIONS } from "../../src/protocol/wire.js";
 import { hex } from "../support/files.js";
 import { bareSign } from "../support/interfaces.js";
 import { person } from "../support/processes.js";
+import { earlierRelease } from "../support/release.js";
 import { useServer } from "../support/server.js";
+import { describeWith } from "../support/tools.js";
 import { sceneAt } from "./scene.js";
 
 const real = useServer();
@@ -169,5 +171,21 @@ describe("the server cannot", () => {
     await expect(client.trust(name, { fingerprint })).rejects.toMatchObject(SWAPPED);
     const { recovery } = await client.trust(name, { fingerprint, recoveryKey: keyOf(thief) });
     expect(recovery).toEqual({ key: keyOf(thief), pinned: true });
+  });
+});
+
+describeWith(["release"], "pins shared with the earlier release", () => {
+  test("work for both, and follow a recovery", async () => {
+    const { name, identity, owner, client, pins, url, change, sayAlso, paper, heir, ownerKey } =
+      await scene();
+    const earlier = new (await earlierRelease()).library.Densys({ server: url, pins });
+    await change("set", identity, paper);
+    await client.resolveOwn(name, identity);
+    await owner.lock(name, identity);
+    await sayAlso();
+    expect((await earlier.resolve(name)).locked).toBe(true);
+    await change("recover", paper, heir);
+    await expect(earlier.resolve(name)).rejects.toMatchObject({ problem: "key_swapped" });
+    expect(await ownerKey()).toBe(hex(keyOf(heir)));
   });
 });
