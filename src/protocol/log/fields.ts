@@ -1,0 +1,73 @@
+import { numberToBytesBE } from "@noble/curves/utils.js";
+import { sha256 } from "@noble/hashes/sha2.js";
+import { concatBytes } from "../bytes.js";
+import { LogFault } from "./fault.js";
+
+// The pieces that the log's binary formats are made of.
+
+export const HASH_BYTES = 32;
+
+/** The byte in front of whatever is hashed, so that no kind of hash can pass as another. */
+const TAGS = { treeLeaf: 0, treeNode: 1, mapLeaf: 2, mapNode: 3, chain: 4, record: 5 } as const;
+
+export function taggedHash(tag: keyof typeof TAGS, ...parts: Uint8Array[]): Uint8Array {
+  return sha256(concatBytes(Uint8Array.of(TAGS[tag]), ...parts));
+}
+
+export function uint64(value: number): Uint8Array {
+  const bytes = new Uint8Array(8);
+  for (let index = 7, rest = value; rest > 0; index--, rest = Math.floor(rest / 256)) {
+    bytes[index] = rest % 256;
+  }
+  return bytes;
+}
+
+/** `bytes` behind their length, which takes `lengthBytes`. */
+export function withLength(bytes: Uint8Array, lengthBytes: 1 | 2): Uint8Array {
+  return concatBytes(numberToBytesBE(bytes.length, lengthBytes), bytes);
+}
+
+/** Reads fields in order. Numbers are unsigned and big-endian. */
+export class FieldReader {
+  readonly #bytes: Uint8Array;
+  readonly #what: string;
+  #offset = 0;
+
+  constructor(bytes: Uint8Array, what: string) {
+    this.#bytes = bytes;
+    this.#what = what;
+  }
+
+  get isAtEnd(): boolean {
+    return this.#offset === this.#bytes.length;
+  }
+
+  bytes(length: number): Uint8Array {
+    if (this.#offset + length > this.#bytes.length) throw this.fault("is cut off");
+    this.#offset += length;
+    return this.#bytes.subarray(this.#offset - length, this.#offset);
+  }
+
+  number(length: number): number {
+    const value = this.bytes(length).reduce((sum, byte) => sum * 256 + byte, 0);
+    if (Number.isSafeInteger(value)) return value;
+    throw this.fault("has a number that is too large");
+  }
+
+  /** Milliseconds since 1970. */
+  time(): Date {
+    const time = new Date(this.number(8));
+    if (Number.isNaN(time.getTime())) throw this.fault("has an impossible time");
+    return time;
+  }
+
+  /** Gives `value`, once all has been read. */
+  end<T>(value: T): T {
+    if (this.isAtEnd) return value;
+    throw this.fault("has bytes after its last field");
+  }
+
+  fault(fault: string): LogFault {
+    return new LogFault(`${this.#what} ${fault}`);
+  }
+}
