@@ -1,6 +1,6 @@
-// Builds dist/: the package with tsc, and the pages with esbuild.
+// Builds dist/: the package with tsc, and the command and the pages with esbuild.
 import { spawnSync } from "node:child_process";
-import { chmodSync, renameSync, rmSync } from "node:fs";
+import { chmodSync, readFileSync, renameSync, rmSync } from "node:fs";
 import { build } from "esbuild";
 
 // Built aside and swapped in, since a server may be running from dist/.
@@ -10,9 +10,25 @@ const remove = (path) => rmSync(path, { recursive: true, force: true });
 remove(out);
 const tsc = ["node_modules/typescript/bin/tsc", "--outDir", out];
 if (spawnSync(process.execPath, tsc, { stdio: "inherit" }).status !== 0) process.exit(1);
-chmodSync(`${out}/src/cli/main.js`, 0o755);
-// Only the bundles of the pages ship.
+// Of these two, only the bundles ship.
+remove(`${out}/src/cli`);
 remove(`${out}/src/web`);
+
+// Finding and loading hundreds of small modules would double the time that a command takes to start.
+const MANY_MODULES = /^(@bufbuild|@connectrpc|@noble|@scure)\//;
+const { dependencies } = JSON.parse(readFileSync("package.json", "utf8"));
+await build({
+  entryPoints: ["src/cli/main.ts"],
+  outdir: `${out}/src/cli`,
+  external: Object.keys(dependencies).filter((name) => !MANY_MODULES.test(name)),
+  bundle: true,
+  splitting: true,
+  platform: "node",
+  format: "esm",
+  target: "node20.19",
+  logLevel: "warning",
+});
+chmodSync(`${out}/src/cli/main.js`, 0o755);
 
 await build({
   entryPoints: ["src/web/*.html", "src/web/*.css", "src/web/*.svg", "src/web/*-page.ts"],
