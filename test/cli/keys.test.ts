@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, rmSync } from "node:fs";
+import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { Identity, readKeyExport } from "../../src/client/index.js";
@@ -52,6 +52,15 @@ test.each([
   expect((await densys.json(["rotate", name])).key).toBe(hex(heir.publicKey.key));
   expect((await densys.json(["rotate", name])).key).not.toBe(hex(heir.publicKey.key));
   expect(await statusesOf(densys)).toEqual(["current", "former", "former"]);
+});
+
+test("an unknown public key is refused in a file that is named like one", async () => {
+  const [densys, path] = [person(server), join(tempDir(), "my-public-key")];
+  writeFileSync(path, Identity.generate().publicKey.key);
+  expect(await densys.try(["import", uniqueName(), path])).toMatchObject(
+    refusal(1, /a public key/),
+  );
+  expect(await statusesOf(densys)).toEqual([]);
 });
 
 test("rotate --to takes a file or a listed key, and forget is careful with the current one", async () => {

@@ -12,6 +12,7 @@ import type { PublicHalf } from "../keys/key-file.js";
 import type { Keyring } from "../keys/keyring.js";
 import { howToGetEncryptionSecret } from "../keys/message-files.js";
 import { newPassphraseOption, protectOption } from "../keys/passphrases.js";
+import { addPastKeys } from "../keys/past-keys.js";
 import { type Standing, statusOf } from "../keys/standing.js";
 import { type Session, withSession } from "../session.js";
 import { tell, warn } from "../terminal.js";
@@ -86,8 +87,9 @@ async function importKey(
   options: ImportOptions & NewKeyOptions,
 ): Promise<void> {
   const keyring = session.keyring(name);
-  const { identities, standing } = await readImport(session, name, path, options);
+  const { identities, standing, isBackup } = await readImport(session, name, path, options);
   if (options.protect) await keyring.ensureProtected();
+  if (isBackup) await addPastKeys(keyring.folder, identities);
   const newest = await addMissing(keyring, identities);
   const saved = await keyring.saved();
   const record = standing?.record;

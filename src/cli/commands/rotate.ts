@@ -9,6 +9,7 @@ import { nameArgument, quote } from "../../protocol/text.js";
 import { keyAsJson } from "../describe.js";
 import { UsageError } from "../failure.js";
 import { addMissing, readImport } from "../keys/importing.js";
+import { addPastKeys, pastKeys } from "../keys/past-keys.js";
 import { beginRotation, endRotation, pendingRotation } from "../keys/pending-rotation.js";
 import { checkReadScheme } from "../keys/secret-formats.js";
 import { findKey, refuseToUse, type Standing, statusOf } from "../keys/standing.js";
@@ -34,7 +35,13 @@ export async function rotate(
   const pending = await pendingRotation(keyring.folder);
   const waiting = to
     ? await chosenKey(session, name, to, scheme)
-    : findWaitingKey(await keyring.list(), standing, pending?.to, scheme);
+    : findWaitingKey(
+        await keyring.list(),
+        standing,
+        await pastKeys(keyring.folder),
+        pending?.to,
+        scheme,
+      );
   const finish = async (revision: number, heir: Identity, warnings: string[]): Promise<void> => {
     const fingerprint =
       revision === record.revision
@@ -64,6 +71,7 @@ export async function rotate(
     : keyring.add(Identity.generate(scheme ?? owner.publicKey.scheme)));
   const keyFile = concatBytes(heir.keyFile, await extraKeyBytes(record, keyring.folder));
   const warnings = warningsAfterRotating(name, record);
+  await addPastKeys(keyring.folder, [owner]);
   await beginRotation(keyring.folder, { to: toHex(heir.publicKey.key), warnings });
   const revision = await session.client.rotate(name, owner, heir, keyFile);
   await finish(revision, heir, warnings);
@@ -110,6 +118,7 @@ function fateOfOpenPgpKey({ revoked }: ResolvedFile): string {
 function findWaitingKey(
   keys: Identity[],
   standing: Standing,
+  past: string[],
   pendingKey: string | undefined,
   scheme?: Scheme,
 ): Identity | undefined {
@@ -118,12 +127,17 @@ function findWaitingKey(
     ({ publicKey }, index) => toHex(publicKey.key) === pendingKey && statuses[index] !== "former",
   );
   const newer = keys.slice(0, statuses.lastIndexOf("current"));
-  const unused = newer.find((_, index) => statuses[index] === "unused");
+  const candidates = newer.filter((_, index) => statuses[index] === "unused");
+  const unused = candidates.find(({ publicKey }) => !past.includes(toHex(publicKey.key)));
   const fitting = [pending, unused].find(
     (key) => key && (!scheme || key.publicKey.scheme === scheme),
   );
   if (unused && !fitting)
     warn(`passing over the unused ${unused.publicKey.scheme} key here, to make an ${scheme} one`);
+  else if (candidates[0] && !fitting)
+    warn(
+      `passing over ${toHex(candidates[0].publicKey.key)}, which was replaced here or came from a backup; only --to hands the name to such a key`,
+    );
   return fitting;
 }
 

@@ -1,7 +1,9 @@
 import { stat } from "node:fs/promises";
+import { basename } from "node:path";
 import { Identity, type KeyExport, needsPassphrase } from "../../client/index.js";
-import { equalBytes } from "../../protocol/bytes.js";
+import { equalBytes, toHex } from "../../protocol/bytes.js";
 import { isOwnerKey, type Scheme, samePublicKey } from "../../protocol/eddsa.js";
+import { DensysError } from "../../protocol/errors.js";
 import { KEY_BYTES } from "../../protocol/limits.js";
 import { foldName, tryFoldName } from "../../protocol/name.js";
 import { nameArgument, quote, readBinaryFile } from "../../protocol/text.js";
@@ -25,6 +27,8 @@ import {
   statusOf,
 } from "./standing.js";
 
+const NAMED_AS_PUBLIC = /(^|[^a-z])(pub|public|verify|verifying)(key)?([^a-z]|$)/i;
+
 export interface ImportOptions {
   scheme?: Scheme;
   encryptionKey?: string;
@@ -37,7 +41,7 @@ export async function readImport(
   name: string,
   path: string | undefined,
   { scheme, encryptionKey, protect }: ImportOptions,
-): Promise<Pick<KeyExport, "identities"> & { standing?: Standing }> {
+): Promise<Pick<KeyExport, "identities"> & { standing?: Standing; isBackup: boolean }> {
   const isFolder = path && (await stat(path).catch(() => undefined))?.isDirectory();
   const file = isFolder ? undefined : await readInput(path, MAX_KEY_FILE_BYTES);
   const standing = await standingOf(session.unpinned(BRIEFLY), name);
@@ -62,11 +66,18 @@ export async function readImport(
     isOwnerKey(newest.seed) &&
     statusOf(newest.publicKey, standing) !== "current"
   ) {
+    if (path && NAMED_AS_PUBLIC.test(basename(path))) {
+      throw new DensysError(
+        "invalid_key",
+        `${quote(path)} is a public key, going by its name and its bytes; give the secret key, or rename the file if it does hold a seed`,
+      );
+    }
     warn(
-      "these bytes would also pass for a public key, as 1 seed in 16 does; if they are one, anyone can sign with this key, so remove it with densys forget",
+      `these bytes would also pass for a public key, as 1 seed in 16 does; if your public key is not ${toHex(newest.publicKey.key)}, anyone may be able to sign with this one, so remove it with densys forget`,
     );
   }
-  if (read.name && tryFoldName(read.name) !== foldName(name))
+  const isOfThisName = tryFoldName(read.name ?? "") === foldName(name);
+  if (read.name && !isOfThisName)
     warn(`these keys were exported for ${quote(read.name)}, not ${quote(name)}`);
   const staysProtected = protect || (await session.keyring(name).saved()).some(isProtected);
   if (
@@ -76,7 +87,7 @@ export async function readImport(
     warn(
       `the keys are kept here without a passphrase; to set one: densys protect ${nameArgument(name)}`,
     );
-  return { identities: [newest, ...older], standing };
+  return { identities: [newest, ...older], standing, isBackup: isOfThisName || !file };
 }
 
 /** Adds those that bring a new secret, and returns the first as it is kept. */
