@@ -1,5 +1,7 @@
+import { writeFileSync } from "node:fs";
+import { basename, join } from "node:path";
 import { expect, test } from "vitest";
-import { Identity, RecoveryPhrase } from "../../src/client/index.js";
+import { Identity, RecoveryPhrase, writeKeyExport } from "../../src/client/index.js";
 import { hex, tempFile } from "../support/files.js";
 import { CLI, eventually, person, run } from "../support/processes.js";
 import { earlierRelease } from "../support/release.js";
@@ -60,6 +62,33 @@ test("it takes back a name from a thief who has rotated it and keeps writing", a
   const record = await recordOf(name);
   expect([hex(record.key.content.subarray(0, 32)), record.gua]).toEqual([key, undefined]);
   expect(hex((await peer(["get", name, "key", "--verified"])).bytes)).toBe(hex(record.key.content));
+});
+
+test("a server that hides the history cannot steer rotate to a stolen key", async () => {
+  const { name, owner: stolen, text } = await protectedName();
+  const densys = person(server);
+  await densys(["recover", name], text);
+  await densys(["import", name], await writeKeyExport({ name, identities: [stolen] }));
+  await server.sql(
+    (sql) => sql`update recovery_changes set owner_key = sha256(owner_key) where name = ${name}`,
+  );
+  const { stdout, stderr } = await densys(["rotate", name]);
+  expect(stdout).not.toContain(hex(stolen.publicKey.key));
+  expect(stderr).toContain(`passing over ${hex(stolen.publicKey.key)}`);
+});
+
+test("a damaged pin or a heading does not stop a recovery, whose key can be protected", async () => {
+  const { name, owner, text } = await protectedName();
+  const densys = person(server);
+  const { folder } = await densys.json(["import", name], owner.export());
+  await densys(["resolve", name]);
+  writeFileSync(join(folder, "../../pins", `${basename(folder)}.json`), "{");
+  const { fingerprint } = await densys.json(
+    ["recover", name, "--protect", "--passphrase-file", tempFile("open sesame")],
+    `Recovery phrase for ${name}:\n${text}\nKeep it safe!`,
+  );
+  expect((await densys.json(["resolve", name])).fingerprint).toBe(fingerprint);
+  expect((await densys.json(["list"])).names[0].protected).toBe(true);
 });
 
 test("replacing and removing need the phrase, and a fleet can share one", async () => {

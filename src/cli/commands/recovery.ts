@@ -1,4 +1,5 @@
 import { type Command, Option } from "commander";
+import { protectOption } from "../keys/passphrases.js";
 import { create, recover, remove, replace } from "../recovery/actions.js";
 import { withSession } from "../session.js";
 import { define, schemeOption } from "./define.js";
@@ -37,6 +38,7 @@ export function addRecoveryCommands(program: Command): void {
   ])
     .addOption(phraseFileOption("the phrase"))
     .addOption(schemeOption("how the new key signs"))
+    .addOption(protectOption())
     .action(withSession(recover));
 }
 

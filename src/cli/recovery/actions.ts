@@ -2,7 +2,8 @@ import { Identity, RecoveryPhrase, type Resolved } from "../../client/index.js";
 import { noRecoveryKey } from "../../client/recovery/write.js";
 import { equalBytes, toHex } from "../../protocol/bytes.js";
 import type { Scheme } from "../../protocol/eddsa.js";
-import { DensysError } from "../../protocol/errors.js";
+import { DensysError, hasReason } from "../../protocol/errors.js";
+import { keyFingerprint } from "../../protocol/fingerprint.js";
 import { nameArgument, quote } from "../../protocol/text.js";
 import { keyAsJson } from "../describe.js";
 import { endRotation } from "../keys/pending-rotation.js";
@@ -16,6 +17,7 @@ export interface RecoveryOptions {
   existing?: boolean;
   yes?: boolean;
   scheme?: Scheme;
+  protect?: boolean;
 }
 
 export async function create(
@@ -24,7 +26,7 @@ export async function create(
   options: RecoveryOptions,
 ): Promise<void> {
   const owner = await session.owner(name);
-  const { recovery } = await session.clientWith().resolveOwn(name, owner);
+  const { recovery } = await session.client.resolveOwn(name, owner);
   const given =
     options.existing || options.phraseFile ? await readPhrase(options.phraseFile) : undefined;
   if (recovery && !(given && equalBytes(given.keyFor(name).publicKey.key, recovery.key))) {
@@ -71,12 +73,15 @@ export async function recover(
   const { phrase, before } = await readPhraseOf(session, name, options);
   // Always new, since whatever waits in this keyring may be what was stolen.
   const keyring = session.keyring(name);
+  if (options.protect) await keyring.ensureProtected();
   const heir = await keyring.add(Identity.generate(options.scheme));
   await endRotation(keyring.folder);
   const revision = await session.client.recover(name, phrase, heir);
+  const fingerprint = keyFingerprint(heir.publicKey.scheme, heir.keyFile);
   session.result(
-    { name, revision, ...keyAsJson(heir.publicKey) },
+    { name, revision, ...keyAsJson(heir.publicKey), fingerprint },
     `Recovered ${quote(name)}. It belongs to the new key ${toHex(heir.publicKey.key)}.`,
+    `Its fingerprint is ${fingerprint}.`,
   );
   tell("The phrase stays good. Letters sealed to earlier keys open with those keys only.");
   const argument = nameArgument(name);
@@ -92,7 +97,16 @@ async function readPhraseOf(
   name: string,
   { phraseFile }: RecoveryOptions,
 ): Promise<{ phrase: RecoveryPhrase; before: Resolved }> {
-  const before = await session.clientWith().resolve(name);
+  const before = await session.client.resolve(name).catch(async (objection) => {
+    // The phrase outranks whatever is pinned here.
+    if (hasReason(objection, "unreachable", "unavailable")) throw objection;
+    const offered = await session
+      .unpinned()
+      .resolve(name)
+      .catch(() => undefined);
+    if (offered?.recovery) return offered;
+    throw objection;
+  });
   if (!before.recovery) throw noRecoveryKey(name);
   return {
     phrase: await readPhrase(phraseFile, { name, recoveryKey: before.recovery.key }),

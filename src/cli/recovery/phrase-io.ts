@@ -8,7 +8,7 @@ import { decodeText } from "../../protocol/text.js";
 import { UsageError } from "../failure.js";
 import { readInput } from "../input.js";
 import { writeWholeOutput } from "../output.js";
-import { confirm, tell } from "../terminal.js";
+import { agrees, confirm, tell } from "../terminal.js";
 
 const WORDS_PER_LINE = 4;
 
@@ -61,7 +61,21 @@ export async function showPhrase(
   tell("Put this phrase on paper, away from this device. It is shown once and stored nowhere.");
   tell("Whoever has it can take the name for good, and a lost one cannot be replaced.");
   await writeWholeOutput((write) => write(`${text}\n`));
-  if (isTTY && !yes) await confirm("Have you written it down?");
+  if (isTTY && !yes && !(await isWrittenDown())) {
+    throw new Error(
+      "nothing has changed, and the phrase above is not in force; run this again and answer yes, or add --yes",
+    );
+  }
+}
+
+/** Stdin may be taken, by the old phrase. */
+function isWrittenDown(): Promise<boolean> {
+  const question = "Have you written it down?";
+  if (!process.stdin.isTTY) return agrees(question);
+  return confirm(question).then(
+    () => true,
+    () => false,
+  );
 }
 
 function numbered(words: string[]): string {

@@ -1,4 +1,3 @@
-import { DensysError } from "../../protocol/errors.js";
 import { keyFingerprint } from "../../protocol/fingerprint.js";
 import type { FoldedName } from "../../protocol/name.js";
 import type { Connection } from "../connection.js";
@@ -55,8 +54,8 @@ export class Recoverer {
       if (heir && !recovery.pinned) {
         await this.#reader.accept(name, { key: owner.key, recoveryKey: heir.publicKey.key });
       }
-    } catch (error) {
-      if (!(error instanceof DensysError)) throw error;
+    } catch {
+      // A pin store's failure, too, must not pass for a change that was not made.
     }
     return revision;
   }

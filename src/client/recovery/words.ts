@@ -22,8 +22,9 @@ export function countWords(text: string): number {
 }
 
 /** The orders in which the text can be meant, likeliest first. */
-export function readingsOf(text: string): string[][] {
-  if (text.length > MAX_PHRASE_LENGTH) throw badPhrase("is far too long; give its 24 words alone");
+export function readingsOf(whole: string): string[][] {
+  if (whole.length > MAX_PHRASE_LENGTH) throw badPhrase("is far too long; give its 24 words alone");
+  const text = withoutNotes(whole);
   const typed = typedIn(text);
   const numbers = new Set(typed.map(({ number }) => number));
   const isNumbered = numbers.size === typed.length && !numbers.has(undefined);
@@ -45,6 +46,17 @@ export function readingsOf(text: string): string[][] {
 
 export function badPhrase(fault: string): DensysError {
   return new DensysError("invalid_key", `the recovery phrase ${fault}`);
+}
+
+/** Leaves out lines such as a heading, if a whole phrase remains. */
+function withoutNotes(text: string): string {
+  const isOfPhrase = (line: string): boolean =>
+    typedIn(line).every(({ word }) => wordlist.includes(word));
+  const rest = text
+    .split(/[\r\n]+/)
+    .filter(isOfPhrase)
+    .join("\n");
+  return countWords(rest) === PHRASE_WORDS ? rest : text;
 }
 
 function typedIn(text: string): Typed[] {
