@@ -1,0 +1,108 @@
+import { equalBytes, toHex } from "../../protocol/bytes.js";
+import { DensysError, hasReason } from "../../protocol/errors.js";
+import { encryptionKeyOf } from "../../protocol/files.js";
+import {
+  differences,
+  type LoggedState,
+  type LogRecord,
+  pkiDigestOf,
+  type StateRecord,
+} from "../../protocol/log/record.js";
+import { quote } from "../../protocol/text.js";
+import type { Claim } from "../record.js";
+import type { Changes } from "../trust/changes.js";
+import { follow } from "../trust/follow.js";
+import { advancePin, isOf, type Pin, pinnedFileOf } from "../trust/pins.js";
+import { ignoreDistrust, TrustError } from "../trust/trust-error.js";
+
+// How an answer stands to a name's record in the log.
+
+/** A claim, or the server's word that there is no such name or no `pki` file. */
+export type Said = Claim | DensysError;
+
+export const FIELD_NAMES: Record<keyof LoggedState, string> = {
+  registrationId: "registration",
+  owner: "signing key",
+  encryptionKey: "encryption key",
+  recoveryKey: "recovery key",
+  recoveryCounter: "recovery counter",
+  pkiDigest: "pki file",
+};
+
+export function stateOf({ registrationId, owner, recovery, files }: Claim): Partial<LoggedState> {
+  return {
+    registrationId,
+    owner,
+    encryptionKey: files.key ? encryptionKeyOf(files.key.content) : undefined,
+    pkiDigest: files.pki === undefined ? undefined : pkiDigestOf(files.pki?.content),
+    // A server that predates recovery says nothing of it. `completed` takes it from the log.
+    ...(recovery.counter > 0 && {
+      recoveryKey: recovery.key ?? new Uint8Array(),
+      recoveryCounter: recovery.counter,
+    }),
+  };
+}
+
+export function completed(claim: Claim, { recoveryKey, recoveryCounter }: LoggedState): Claim {
+  const key = recoveryKey.length > 0 ? recoveryKey : null;
+  return { ...claim, recovery: { key, counter: recoveryCounter } };
+}
+
+export function agrees(said: Said, record: LogRecord | null | undefined): boolean {
+  const state = record?.state;
+  if (said instanceof DensysError) {
+    return hasReason(said, "name_not_found") ? !state : !state?.pkiDigest.length;
+  }
+  return !!state && differences(state, stateOf(said)).length === 0;
+}
+
+/** For a claim that disagrees: whether the log has got as far, so that waiting cannot help. */
+export function hasPassed(record: LogRecord | undefined, claim: Claim, pin?: Pin): boolean {
+  if (isOfRegistration(record, claim)) return record.revision >= claim.revision;
+  // The log has had this registration, so it has ended.
+  return !!pin?.log && isOf(claim, pin);
+}
+
+/**
+ * For a claim that is ahead of the log: whether it could have come from the log's record. No
+ * signature covers a revision, so an old answer could otherwise pass as a new one.
+ */
+export async function couldFollow(
+  changes: Changes,
+  claim: Claim,
+  record: LogRecord | undefined,
+  pin: Pin | undefined,
+): Promise<boolean> {
+  if (!isOfRegistration(record, claim)) return true;
+  const { state, revision } = record;
+  const { pki } = claim.files;
+  if (pki !== undefined && !equalBytes(pkiDigestOf(pki?.content), state.pkiDigest)) {
+    const seen = pin?.files.pki;
+    const isAsSeen = seen?.digest === pinnedFileOf("pki", pki, 0).digest;
+    const since = pki?.proof?.revision ?? (isAsSeen ? seen.seenAt : claim.revision);
+    if (since <= revision) return false;
+  }
+  const { key } = completed(claim, state).recovery;
+  const logged: Pin = {
+    ...advancePin(undefined, { ...claim, owner: state.owner, revision, files: {} }),
+    recovery: { key: key && toHex(key), counter: state.recoveryCounter },
+  };
+  return !!(await follow(changes, claim, logged).catch(ignoreDistrust));
+}
+
+export function contradiction(claim: Claim, record: LogRecord | undefined): TrustError {
+  const fault = record?.state
+    ? `has another ${differences(record.state, stateOf(claim))
+        .map((field) => FIELD_NAMES[field])
+        .join(" and ")} than`
+    : "shows a name that has gone from";
+  return new TrustError(
+    claim.name,
+    "contradicts_log",
+    `the server's answer for ${quote(claim.name)} ${fault} its own log; do not use it, and tell the name's owner`,
+  );
+}
+
+function isOfRegistration(record: LogRecord | undefined, claim: Claim): record is StateRecord {
+  return !!record?.state && equalBytes(record.state.registrationId, claim.registrationId);
+}

@@ -1,0 +1,216 @@
+import { Code, ConnectError } from "@connectrpc/connect";
+import { equalBytes, fromHex, toHex } from "../../protocol/bytes.js";
+import { DensysError } from "../../protocol/errors.js";
+import { type Checkpoint, parseCheckpoint } from "../../protocol/log/checkpoint.js";
+import { decodeEntry, type EpochEntry } from "../../protocol/log/entry.js";
+import { LogFault } from "../../protocol/log/fault.js";
+import { keyIdOf } from "../../protocol/log/note.js";
+import { formatPolicy, parsePolicy } from "../../protocol/log/policy.js";
+import type { Epoch, EpochProof } from "../../protocol/log/proof.js";
+import { isConsistent } from "../../protocol/log/tree.js";
+import { type Connection, isTransient } from "../connection.js";
+import { TrustError, type TrustProblem } from "../trust/trust-error.js";
+import { type LogStore, Slot } from "./store.js";
+
+/** What a client remembers of a server's log. */
+export interface LogPin {
+  /** Null once the user has accepted that the server has no log. */
+  policy: string | null;
+  /** The user gave or accepted the policy, so what pins say of another log no longer counts. */
+  isChosen?: true;
+  /** The latest epoch that had its quorum, with bytes in hex. Its entry holds the VRF key. */
+  latest?: StoredEpoch;
+}
+
+interface StoredEpoch {
+  checkpoint: string;
+  entry: string;
+  inclusion: string[];
+}
+
+/** The policy and the latest checkpoint, which every later one has to extend. */
+export class PinnedLog {
+  readonly #connection: Connection;
+  readonly #store: LogStore;
+  readonly #slot: Slot<LogPin>;
+  readonly #given: string | undefined;
+
+  constructor(connection: Connection, store: LogStore, given: string | undefined) {
+    this.#connection = connection;
+    this.#store = store;
+    this.#slot = new Slot(store, "log");
+    this.#given = given === undefined ? given : canonical(given);
+  }
+
+  async get(): Promise<LogPin | undefined> {
+    return this.#inForce(await this.#slot.get());
+  }
+
+  /** Pins the server's policy at first contact. */
+  async getOrPin(timeoutMs: number): Promise<LogPin> {
+    let pin = await this.get();
+    if (pin?.policy) return pin;
+    const policy = await this.#offered(timeoutMs);
+    if (!policy) return { ...pin, policy: null };
+    pin = { ...pin, policy };
+    await this.#saveIfPossible((stored) => {
+      if (stored?.policy) pin = stored;
+      return pin;
+    });
+    return pin;
+  }
+
+  /** The user's choice: a policy, null for no log, or else what the server offers. */
+  async accept(chosen?: string | null): Promise<string | null> {
+    const offered = (): Promise<string | undefined> =>
+      this.#connection.call(() => this.#offered(this.#connection.timeoutMs));
+    const text = chosen === undefined ? await offered() : chosen;
+    if (text === undefined) throw noLog("");
+    const policy = text === null ? text : canonical(text);
+    await this.#slot.update((stored) => underPolicy(policy, stored));
+    return policy;
+  }
+
+  /** For when the pinned policy is not met. Throws if the reason is that the server has another. */
+  async checkIsUnchanged({ policy }: LogPin): Promise<void> {
+    const offered = await this.#offered(this.#connection.timeoutMs).catch(() => undefined);
+    if (offered && policy && keysOf(offered) !== keysOf(policy)) throw logChanged("", offered);
+  }
+
+  /** Throws unless the epoch extends `asked`, which the server was told of. Then remembers it. */
+  async advance(
+    asked: LogPin,
+    epoch: Epoch,
+    proof: EpochProof & { consistency: Uint8Array[] },
+  ): Promise<void> {
+    const latest = {
+      checkpoint: proof.checkpoint,
+      entry: toHex(proof.entry),
+      inclusion: proof.inclusion.map(toHex),
+    };
+    if (asked.latest) {
+      if (epoch.checkpoint.size < sizeOf(asked)) {
+        const fault = `went back from ${sizeOf(asked)} entries to ${epoch.checkpoint.size}`;
+        throw await this.caught("log_rollback", fault, asked, latest);
+      }
+      await this.#checkJoins(asked, latest, proof.consistency);
+    }
+    if (!epoch.hasQuorum) return;
+    await this.#saveIfPossible(async (stored) => {
+      const pin = this.#inForce(stored) ?? asked;
+      if (pin.policy !== asked.policy) return stored;
+      // Another read got there first.
+      if (pin.latest && pin.latest.checkpoint !== asked.latest?.checkpoint) {
+        await this.#checkJoins(pin, latest);
+      }
+      return epoch.checkpoint.size > sizeOf(pin) ? { ...pin, latest } : pin;
+    });
+  }
+
+  /** Saves what the log's key has signed, for others to check, and gives the error. */
+  async caught(problem: TrustProblem, fault: string, pin: LogPin, shown: unknown): Promise<Error> {
+    const evidence = { problem, policy: pin.policy, before: pin.latest, shown };
+    const key = `evidence-${problem}-${sizeOf(pin)}`;
+    let where = "";
+    try {
+      await new Slot(this.#store, key).update((first) => first ?? evidence);
+      where = `; the signed evidence is saved in ${this.#store.placeOf?.(key) ?? "the log store"}`;
+    } catch {
+      // The alarm matters more, and it carries the evidence too.
+    }
+    const message = `the server's log ${fault}${where}; do not rely on this server until its operator has explained that`;
+    return new TrustError("", problem, message, undefined, { evidence });
+  }
+
+  async #checkJoins(pin: LogPin, shown: StoredEpoch, given?: Uint8Array[]): Promise<void> {
+    const epochs = [pin.latest as StoredEpoch, shown];
+    const [older, newer] = epochs
+      .map(({ checkpoint }) => parseCheckpoint(checkpoint))
+      .sort((a, b) => a.size - b.size) as [Checkpoint, Checkpoint];
+    const proof = older.size === newer.size ? [] : (given ?? (await this.#between(older, newer)));
+    if (!isConsistent(older, newer, proof)) {
+      throw await this.caught("log_forked", "is not the one that it showed before", pin, shown);
+    }
+    const [a, b] = epochs.map(({ entry }) => (decodeEntry(fromHex(entry)) as EpochEntry).vrfKey);
+    if (!equalBytes(a as Uint8Array, b as Uint8Array)) {
+      const fault = "has a second VRF key, which gives each name a second place";
+      throw await this.caught("vrf_key_swapped", fault, pin, shown);
+    }
+  }
+
+  async #between(older: Checkpoint, newer: Checkpoint): Promise<Uint8Array[]> {
+    const request = { oldSize: BigInt(older.size), newSize: BigInt(newer.size) };
+    const { log } = this.#connection;
+    return (await this.#connection.call((_, options) => log.proveConsistency(request, options)))
+      .consistency;
+  }
+
+  async #offered(timeoutMs: number): Promise<string | undefined> {
+    const answer = await this.#connection.log.getPolicy({}, { timeoutMs }).catch((cause) => {
+      const error = this.#connection.translate(cause);
+      if (isTransient(error) && !isUnimplemented(error)) throw error;
+    });
+    return answer?.policy ? canonical(answer.policy) : undefined;
+  }
+
+  #inForce(stored: LogPin | undefined): LogPin | undefined {
+    return this.#given ? underPolicy(this.#given, stored) : stored;
+  }
+
+  /** A read-only store must not stop a read. */
+  #saveIfPossible(next: Parameters<Slot<LogPin>["update"]>[0]): Promise<void> {
+    return this.#slot.update(next).catch((error) => {
+      if (error instanceof DensysError) throw error;
+    });
+  }
+}
+
+export function sizeOf({ latest }: LogPin): number {
+  return latest ? parseCheckpoint(latest.checkpoint).size : 0;
+}
+
+/** How a server without a log answers its methods. */
+export function isUnimplemented({ cause }: DensysError): boolean {
+  return cause instanceof ConnectError && cause.code === Code.Unimplemented;
+}
+
+export function noLog(name: string): TrustError {
+  return new TrustError(name, "no_log", "this server keeps no log; ask its operator to upgrade it");
+}
+
+export function logVanished(name: string): TrustError {
+  const message =
+    "this server is known to keep a log, and shows none; if it is being upgraded, try again";
+  return new TrustError(name, "log_vanished", message);
+}
+
+export function logChanged(name: string, offeredPolicy: string): TrustError {
+  const message =
+    "the server has another log or other witnesses than the ones known here; ask its operator why";
+  return new TrustError(name, "log_changed", message, undefined, { policy: offeredPolicy });
+}
+
+/** No choice of witnesses makes a client forget what the same log has shown it. */
+function underPolicy(policy: string | null, stored: LogPin | undefined): LogPin {
+  const latest = stored?.latest;
+  const signers = latest ? parseCheckpoint(latest.checkpoint).note.signatures : [];
+  const isSameLog =
+    policy &&
+    parsePolicy(policy).logs.some(({ key }) =>
+      signers.some(({ name, keyId }) => name === key.name && keyId === keyIdOf(key)),
+    );
+  return { policy, isChosen: true, ...(isSameLog && { latest }) };
+}
+
+function canonical(text: string): string {
+  const policy = parsePolicy(text.replace(/^\uFEFF/, "").replace(/\r\n?/g, "\n"));
+  if (policy.logs.length > 0) return formatPolicy(policy);
+  throw new LogFault('the policy names no log; add the "log" line of the server\'s /log/policy');
+}
+
+/** A policy without its URLs, which mean nothing to a client. */
+function keysOf(text: string): string {
+  return JSON.stringify(parsePolicy(text), (field, value) =>
+    field === "url" ? undefined : value,
+  );
+}
