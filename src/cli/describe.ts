@@ -53,7 +53,7 @@ export function recordAsJson(record: Resolved): object {
   };
 }
 
-export function describeRecord(record: Resolved): string[] {
+export function describeRecord(record: Resolved, unlogged = "not logged"): string[] {
   const { undo, recovery } = record;
   return table([
     ["name", record.displayName],
@@ -68,6 +68,7 @@ export function describeRecord(record: Resolved): string[] {
       recovery &&
         `${toHex(recovery.key)}${recovery.pinned ? "" : ", not pinned (no signature ties it to your pin)"}`,
     ],
+    ["log", record.logged ? `logged, ${describeWitnesses(record.witnesses)}` : unlogged],
     ["host name", record.dnsName],
     ["revision", String(record.revision)],
     ["registration", toHex(record.registrationId)],
@@ -78,6 +79,10 @@ export function describeRecord(record: Resolved): string[] {
       undo && `${toHex(undo.previousKey)} can take it back until ${undo.deadline.toISOString()}`,
     ],
   ]);
+}
+
+export function describeWitnesses(count: number): string {
+  return `signed by ${count} ${count === 1 ? "witness" : "witnesses"}`;
 }
 
 export function fileRows(name: FileName, { content, verified, revoked }: ResolvedFile): Row[] {

@@ -1,5 +1,5 @@
 import { CommanderError } from "commander";
-import { TrustError } from "../client/trust/trust-error.js";
+import { TrustError, type TrustProblem } from "../client/trust/trust-error.js";
 import { toHex } from "../protocol/bytes.js";
 import { DensysError, hasReason, messageOf } from "../protocol/errors.js";
 import { nameArgument, printable } from "../protocol/text.js";
@@ -8,6 +8,12 @@ import { SettingError } from "../service/setting-values.js";
 export const EXIT = { failed: 1, usage: 2, notFound: 3, notVerified: 4, unreachable: 5 } as const;
 
 export const DASH_ADVICE = 'a name that starts with "-" goes after "--"';
+
+const LOG_ADVICE: Partial<Record<TrustProblem, string>> = {
+  not_logged: "--allow-unlogged takes a first look at the server's word",
+  log_changed: "if they confirm the change, run: densys trust-log",
+  log_vanished: "if its operator confirms that the log has gone, run: densys trust-log --none",
+};
 
 export class UsageError extends Error {}
 
@@ -49,6 +55,8 @@ export function explain(error: unknown): string {
   if (error instanceof TrustError && error.offeredKey) {
     return `${error.message}; ${trustAdvice(error, error.offeredKey)}`;
   }
+  const advice = error instanceof TrustError && LOG_ADVICE[error.problem];
+  if (advice) return `${messageOf(error)}; ${advice}`;
   if (hasReason(error, "bad_signature")) {
     return "the secret key here does not own the name; see densys history, and after a bare rotation, densys rotate --undo";
   }

@@ -4,6 +4,7 @@ import type { Pin, PinStore } from "../client/index.js";
 import { decodeText } from "../protocol/text.js";
 import { whileLocked } from "./file-lock.js";
 import { fileNameFor } from "./folders.js";
+import { logFiles } from "./log-files.js";
 import { cannotSave, ignoreMissing, writePrivateFile } from "./private-file.js";
 
 const FORMAT = "densys-pin-1";
@@ -24,6 +25,7 @@ export function pinFiles(home: string): PinStore {
         throw cannotSave("pin", error);
       }),
     lock: (_name, work) => whileLocked(join(home, "pins.lock"), work),
+    logStore: logFiles(home),
   };
 }
 
@@ -42,7 +44,10 @@ function parsePin(text: string, path: string): Pin {
       /^[0-9a-f]{64}$/.test(pin.key) &&
       pin.revision > 0 &&
       pin.files &&
-      isWhole(pin.recovery)
+      isWhole(pin.recovery) &&
+      (!pin.log ||
+        (/^[0-9a-f]{64}$/.test(pin.log.head) && Number.isSafeInteger(pin.log.version))) &&
+      /^([0-9a-f]{2})*$/.test(pin.revocation ?? "")
     )
       return pin;
   } catch {

@@ -3,6 +3,7 @@ import { Command, Option } from "commander";
 import { quote } from "../protocol/text.js";
 import { addAddressCommands } from "./commands/addresses.js";
 import { addKeyCommands } from "./commands/keys.js";
+import { addLogCommands } from "./commands/log.js";
 import { addLookupCommands } from "./commands/lookups.js";
 import { addMessageCommands } from "./commands/messages.js";
 import { addOperatorCommands } from "./commands/operator.js";
@@ -29,6 +30,12 @@ export function createProgram(): Command {
   const server = new Option("--server <url>", "the server to talk to; see also default-server")
     .env("DENSYS_SERVER")
     .default(DEFAULT_SERVER);
+  const logPolicy = new Option("--log-policy <path>", "expect this log and these witnesses").env(
+    "DENSYS_LOG_POLICY",
+  );
+  const requireLog = new Option("--require-log", "refuse any answer that is not logged").conflicts(
+    "allowUnlogged",
+  );
   const program: Command = new Command("densys")
     .description(description)
     .option("-V, --version", "print the version")
@@ -37,6 +44,9 @@ export function createProgram(): Command {
       "--passphrase-file <path>",
       "its first line is the passphrase (or set DENSYS_PASSPHRASE)",
     )
+    .addOption(logPolicy)
+    .option("--allow-unlogged", "accept a first look that the server's log does not have yet")
+    .addOption(requireLog)
     .option("--json", "print results and errors as JSON")
     .configureHelp({ showGlobalOptions: true })
     .addHelpText("after", EPILOGUE)
@@ -62,6 +72,7 @@ export function createProgram(): Command {
   addOwnerCommands(program.commandsGroup("Your names:"));
   addRecoveryCommands(program.commandsGroup("Never losing a name:"));
   addLookupCommands(program.commandsGroup("Other people's names:"));
+  addLogCommands(program.commandsGroup("Catching a lying server:"));
   addMessageCommands(program.commandsGroup("Messages:"));
   addAddressCommands(program.commandsGroup("Addresses:"));
   addOperatorCommands(program.commandsGroup("Running a server:"));

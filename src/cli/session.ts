@@ -1,6 +1,12 @@
 import type { Command } from "commander";
 import { baseUrlOf } from "../client/connection.js";
-import { Densys, type DensysOptions, type Identity, type PinStore } from "../client/index.js";
+import {
+  Densys,
+  type DensysOptions,
+  type Identity,
+  type LogOptions,
+  type PinStore,
+} from "../client/index.js";
 import { equalBytes, fromHex, toHex } from "../protocol/bytes.js";
 import { messageOf } from "../protocol/errors.js";
 import { foldName } from "../protocol/name.js";
@@ -12,8 +18,9 @@ import { noSecretKey } from "./keys/inventory.js";
 import { Locks, type SavedKey } from "./keys/key-file.js";
 import { Keyring } from "./keys/keyring.js";
 import { type PassphraseFiles, Passphrases } from "./keys/passphrases.js";
+import { readPolicyFile } from "./log-files.js";
 import { pinFiles } from "./pin-files.js";
-import { print } from "./terminal.js";
+import { print, warn } from "./terminal.js";
 
 export const DEFAULT_SERVER = "http://localhost:8080";
 
@@ -25,25 +32,35 @@ export class Session {
   readonly passphrases: Passphrases;
   readonly locks: Locks;
   readonly pins: PinStore;
+  readonly #logOptions: LogOptions;
 
   constructor(command: Command) {
-    const options = command.optsWithGlobals<{ server: string; json?: boolean } & PassphraseFiles>();
+    const options = command.optsWithGlobals<
+      { server: string; json?: boolean } & PassphraseFiles & LogOptions
+    >();
     const isDefault = command.getOptionValueSourceWithGlobals("server") === "default";
     this.server = (isDefault && savedServer()) || serverUrl(options.server);
     this.json = options.json === true;
     this.passphrases = new Passphrases(options);
     this.locks = new Locks(this.passphrases);
     this.pins = pinFiles(homeFor(this.server));
+    const { logPolicy, allowUnlogged, requireLog } = options;
+    this.#logOptions = {
+      logPolicy: logPolicy ? readPolicyFile(logPolicy) : undefined,
+      allowUnlogged,
+      requireLog,
+      onUnlogged: warn,
+    };
     this.client = this.clientWith();
   }
 
   clientWith(options: Partial<DensysOptions> = {}): Densys {
-    return new Densys({ server: this.server, pins: this.pins, ...options });
+    return new Densys({ server: this.server, pins: this.pins, ...this.#logOptions, ...options });
   }
 
-  /** For a look at what the server says, which no pin stops and nothing is signed on. */
+  /** For a look at what the server says, which no pin or log stops and nothing is signed on. */
   unpinned(options: Partial<DensysOptions> = {}): Densys {
-    return this.clientWith({ pins: new Map(), ...options });
+    return this.clientWith({ pins: new Map(), skipLog: true, ...options });
   }
 
   keyring(name: string): Keyring {

@@ -7,6 +7,7 @@ import { type Change, encodeStatement } from "../protocol/statement.js";
 import { WIRE_FILES, WIRE_SCHEMES } from "../protocol/wire.js";
 import { type Connection, type Rpc, sleep } from "./connection.js";
 import type { Identity } from "./identity.js";
+import { expectedOfWrite, type OwnChanges } from "./log/own-changes.js";
 import type { Claim } from "./record.js";
 import { checkIsOwner } from "./trust/anchor.js";
 
@@ -29,7 +30,11 @@ export interface WritePlan {
  *
  * Returns what is now known about the name.
  */
-export async function writeBound(connection: Connection, plan: WritePlan): Promise<Claim> {
+export async function writeBound(
+  connection: Connection,
+  own: OwnChanges,
+  plan: WritePlan,
+): Promise<Claim> {
   let current = await plan.read();
   for (let conflicts = 1; ; conflicts++) {
     const change = plan.change(current);
@@ -37,9 +42,12 @@ export async function writeBound(connection: Connection, plan: WritePlan): Promi
     if (change.operation !== "undo") checkIsOwner(current, plan.signer.publicKey);
     let inDoubt = false;
     try {
-      await connection.call(send, () => {
-        inDoubt = true;
-      });
+      const expected = expectedOfWrite(current, change, plan.heir ?? plan.signer);
+      await own.during(current.name, expected, () =>
+        connection.call(send, () => {
+          inDoubt = true;
+        }),
+      );
       return outcome;
     } catch (error) {
       const deletedName = change.operation === "delete" && change.file === "key";

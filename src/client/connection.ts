@@ -8,6 +8,7 @@ import {
 } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-web";
 import { RefusalSchema, type Refusal as WireRefusal } from "../../gen/densys/v1/error_pb.js";
+import { LogService } from "../../gen/densys/v1/log_pb.js";
 import { PhonebookService } from "../../gen/densys/v1/phonebook_pb.js";
 import { DensysError, hasReason, messageOf, type Reason } from "../protocol/errors.js";
 import { printable, quote } from "../protocol/text.js";
@@ -38,20 +39,19 @@ export interface ConnectionOptions {
 export class Connection {
   readonly server: string;
   readonly rpc: Rpc;
+  readonly log: Client<typeof LogService>;
   readonly retries: number;
   readonly timeoutMs: number;
 
   constructor({ server, transport, retries = 3, timeoutMs = 15_000 }: ConnectionOptions) {
     this.server = baseUrlOf(server);
-    this.rpc = createClient(
-      PhonebookService,
-      transport ??
-        createConnectTransport({
-          baseUrl: this.server,
-          useBinaryFormat: true,
-          fetch: boundedFetch,
-        }),
-    );
+    transport ??= createConnectTransport({
+      baseUrl: this.server,
+      useBinaryFormat: true,
+      fetch: boundedFetch,
+    });
+    this.rpc = createClient(PhonebookService, transport);
+    this.log = createClient(LogService, transport);
     this.retries = retries;
     this.timeoutMs = timeoutMs;
   }

@@ -11,6 +11,10 @@ import { type WritePlan, writeBound } from "./bound-write.js";
 import { Connection, type ConnectionOptions } from "./connection.js";
 import { type Edit, edited } from "./edit.js";
 import type { Identity } from "./identity.js";
+import { Log, type LogOptions } from "./log/log.js";
+import { expectedOfProvision, expectedOfRevocation, OwnChanges } from "./log/own-changes.js";
+import { type CheckResult, OwnerCheck, type OwnKeys } from "./log/owner-check.js";
+import { logStoreOf } from "./log/store.js";
 import { revocationToSend } from "./openpgp-key.js";
 import { OwnName, publicKeyOf } from "./own-name.js";
 import { askInPopup } from "./popup.js";
@@ -21,14 +25,8 @@ import {
   type ProvisionOptions,
   provisioningUrl,
 } from "./provision.js";
-import { type Lookup, Reader } from "./reader.js";
-import {
-  type Claim,
-  type ClaimedFile,
-  type Resolved,
-  type ResolvedFile,
-  resolvedOf,
-} from "./record.js";
+import { type Lookup, Reader, resolved } from "./reader.js";
+import type { Claim, ClaimedFile, FetchedFile, Resolved } from "./record.js";
 import type { RecoveryPhrase } from "./recovery/phrase.js";
 import { Recoverer } from "./recovery/recoverer.js";
 import type { Confirmed } from "./trust/choice.js";
@@ -42,14 +40,14 @@ import type { PinStore } from "./trust/pin-store.js";
 import { Trust } from "./trust/trust.js";
 import { type WatchOptions, type WatchUpdate, watchNames } from "./watch.js";
 
-export interface DensysOptions extends ConnectionOptions {
+export interface DensysOptions extends ConnectionOptions, LogOptions {
   /** The default lasts as long as this object. Give a lasting one, or each run is a first use. */
   pins?: PinStore;
 }
 
 /**
- * A client for one server. Every read is checked against the proofs and the pins, and every write
- * is bound to one revision. Failures are `DensysError`s.
+ * A client for one server. Every read is checked against the proofs, the log and the pins, and
+ * every write is bound to one revision. Failures are `DensysError`s.
  */
 export class Densys {
   readonly #connection: Connection;
@@ -57,13 +55,20 @@ export class Densys {
   readonly #reader: Reader;
   readonly #own: OwnName;
   readonly #recoverer: Recoverer;
+  readonly #log: Log;
+  readonly #changes: OwnChanges;
+  readonly #ownerCheck: OwnerCheck;
 
   constructor({ pins = new Map(), ...options }: DensysOptions) {
     this.#connection = new Connection(options);
-    this.#trust = new Trust(this.#connection, pins);
+    const logStore = logStoreOf(pins);
+    this.#log = new Log(this.#connection, logStore, options);
+    this.#changes = new OwnChanges(logStore);
+    this.#ownerCheck = new OwnerCheck(this.#log, this.#changes);
+    this.#trust = new Trust(this.#connection, pins, this.#log, options);
     this.#reader = new Reader(this.#connection, this.#trust);
     this.#own = new OwnName(this.#reader, this.#trust);
-    this.#recoverer = new Recoverer(this.#connection, this.#reader, this.#own);
+    this.#recoverer = new Recoverer(this.#connection, this.#reader, this.#own, this.#changes);
   }
 
   get server(): string {
@@ -96,10 +101,9 @@ export class Densys {
     return this.#reader.resolve(foldName(name));
   }
 
-  /** `resolve` for a name of your own. It throws unless `owner` has the name. */
+  /** `resolve` for a name of your own. It throws unless `owner` has it, and waits for no log. */
   async resolveOwn(name: string, owner: Identity): Promise<Resolved> {
-    const { claim, record } = await this.#own.checked(foldName(name), owner);
-    return resolvedOf(claim, record);
+    return resolved(await this.#own.checked(foldName(name), owner, "glance"));
   }
 
   /** Which of your identities, given newest first, has the name. Offline, the pin decides. */
@@ -114,16 +118,39 @@ export class Densys {
   async trust(name: string, confirmed: Uint8Array | string | Confirmed = {}): Promise<Resolved> {
     const what = ArrayBuffer.isView(confirmed) ? { key: confirmed } : confirmed;
     if (typeof what === "string") return this.trust(name, { fingerprint: what });
-    return this.#reader.accept(foldName(name), what ?? {});
+    return this.#reader.choose(foldName(name), what ?? {});
+  }
+
+  /** Accepts a new log or other witnesses: this policy, or else the server's. Null accepts no log. */
+  trustLog(policy?: string | null): Promise<string | null> {
+    return this.#log.pinned.accept(policy);
+  }
+
+  /** The log's policy and the latest checkpoint that was seen, as texts. This asks no server. */
+  async pinnedLog(): Promise<{ policy: string; checkpoint?: string } | undefined> {
+    const { policy, latest } = (await this.#log.pinned.get()) ?? {};
+    return policy ? { policy, checkpoint: latest?.checkpoint } : undefined;
+  }
+
+  /** The changes of your name in the log that were not made with these pins. `keys` are yours. */
+  async check(name: string, keys: OwnKeys[] = []): Promise<CheckResult> {
+    const folded = foldName(name);
+    const pin = await this.#trust.pinOf(folded);
+    return this.#ownerCheck.check(folded, () => this.#reader.said(folded), pin, keys);
+  }
+
+  /** Says that the changes which `check` has listed, up to this `number`, are yours. */
+  async acknowledge(name: string, upTo: number): Promise<void> {
+    return this.#ownerCheck.acknowledge(foldName(name), upTo);
   }
 
   /** One file, checked as `resolve` checks it. */
-  async get(name: string, file: FileName): Promise<ResolvedFile> {
+  async get(name: string, file: FileName): Promise<FetchedFile> {
     return this.#reader.get(foldName(name), file);
   }
 
   /** Up to 100 files in one request. A lookup that fails has its error in its place. */
-  batchGet(lookups: Lookup[]): Promise<(ResolvedFile | DensysError)[]> {
+  batchGet(lookups: Lookup[]): Promise<(FetchedFile | DensysError)[]> {
     return this.#reader.batchGet(lookups);
   }
 
@@ -174,6 +201,9 @@ export class Densys {
     const { revision, notice } = await this.#connection.call((rpc, options) =>
       rpc.put(request, options),
     );
+    const stored = await this.#reader.unchecked(request.name).catch(() => undefined);
+    if (stored?.claim.revision === Number(revision))
+      await this.#changes.note(request.name, expectedOfRevocation(stored.claim));
     return { revision: Number(revision), notice: printable(notice) || undefined };
   }
 
@@ -248,7 +278,7 @@ export class Densys {
   }
 
   async #carryOut(plan: WritePlan): Promise<number> {
-    const outcome = await writeBound(this.#connection, plan);
+    const outcome = await writeBound(this.#connection, this.#changes, plan);
     await this.#trust.remember(outcome, plan.signer.publicKey);
     return outcome.revision;
   }
@@ -259,10 +289,11 @@ export class Densys {
     isNew: boolean,
   ): Promise<Resolved> {
     const { claim } = await this.#own.takePossession(foldName(name), owner, isNew);
+    await this.#changes.note(claim.name, expectedOfProvision(claim));
     const published = encryptionKeyOf((claim.files.key as ClaimedFile).content);
     if ("keyFile" in owner && owner.encryptionSecret && published.length === 0) {
       await this.put(name, "key", owner.keyFile, owner);
     }
-    return this.resolve(name);
+    return resolved(await this.#reader.checked(claim.name, undefined, "glance"));
   }
 }

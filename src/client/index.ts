@@ -1,6 +1,7 @@
 // `densys/client`, for Node and browsers: the library, and the generated service and messages.
 
 export * from "../../gen/densys/v1/error_pb.js";
+export * from "../../gen/densys/v1/log_pb.js";
 export * from "../../gen/densys/v1/phonebook_pb.js";
 export * from "../../gen/densys/v1/record_pb.js";
 export type { PublicKey, Scheme as SchemeName } from "../protocol/eddsa.js";
@@ -18,10 +19,14 @@ export { solveAltcha } from "./captcha.js";
 export { Densys, type DensysOptions } from "./densys.js";
 export { Identity, type Secrets } from "./identity.js";
 export { type KeyExport, needsPassphrase, readKeyExport, writeKeyExport } from "./key-export.js";
+export type { LogOptions } from "./log/log.js";
+export type { ForeignChange } from "./log/own-changes.js";
+export type { CheckResult, OwnKeys } from "./log/owner-check.js";
+export type { LogStore } from "./log/store.js";
 export { type OpenPgpKey, readOpenPgpKey } from "./openpgp-key.js";
 export type { NameCheck, ProvisionOptions } from "./provision.js";
 export type { Lookup } from "./reader.js";
-export type { Resolved, ResolvedFile } from "./record.js";
+export type { FetchedFile, LogStanding, Resolved, ResolvedFile } from "./record.js";
 export { type PhraseTarget, RecoveryPhrase } from "./recovery/phrase.js";
 export { open, seal } from "./sealed-box.js";
 export { sign, signDetached, verify, verifyDetached } from "./signing.js";

@@ -7,7 +7,7 @@ import type { Identity } from "./identity.js";
 import type { Answer, Reader } from "./reader.js";
 import type { Claim } from "./record.js";
 import { checkIsOwner, keyFileOf, notOwner, rulesOutUndo } from "./trust/anchor.js";
-import { counterSeen, holdsKey, isOf, knowsKeys } from "./trust/pins.js";
+import { counterSeen, holdsKey, isOf, knowsKeys, type Pin } from "./trust/pins.js";
 import type { Trust } from "./trust/trust.js";
 import { ignoreDistrust, TrustError } from "./trust/trust-error.js";
 
@@ -22,11 +22,12 @@ export class OwnName {
   }
 
   /** For whatever builds on the record: it must be the owner's, and follow from the pin. */
-  async checked(name: FoldedName, owner: Identity): Promise<Answer> {
-    const answer = await this.#reader.checked(name, async (claim, pin) => {
+  async checked(name: FoldedName, owner: Identity, reading?: "glance"): Promise<Answer> {
+    const anchor = async (claim: Claim, pin: Pin | undefined): Promise<void> => {
       if (!pin) checkIsOwner(claim, owner.publicKey);
       await this.#trust.anchor(claim, keyFileOf(owner));
-    });
+    };
+    const answer = await this.#reader.checked(name, anchor, reading);
     checkIsOwner(answer.claim, owner.publicKey);
     return answer;
   }
@@ -41,7 +42,7 @@ export class OwnName {
     const isUpToDate = pin && knowsKeys(pin, claim) && counterSeen(pin) === claim.recovery.counter;
     if (!isUpToDate && samePublicKey(claim.owner, signer.publicKey)) {
       await this.#trust.anchor(claim, keyFileOf(signer));
-      await this.#trust.check(claim, pin).catch(ignoreDistrust);
+      await this.#trust.check(name, claim, pin).catch(ignoreDistrust);
     }
     return claim;
   }

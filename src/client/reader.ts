@@ -1,23 +1,26 @@
 import type { Record as WireRecord } from "../../gen/densys/v1/record_pb.js";
-import { DensysError } from "../protocol/errors.js";
+import { DensysError, hasReason } from "../protocol/errors.js";
 import type { FileName } from "../protocol/files.js";
 import { type FoldedName, foldName, tryFoldName } from "../protocol/name.js";
+import { quote } from "../protocol/text.js";
 import { WIRE_FILES } from "../protocol/wire.js";
 import { type Connection, errorOf } from "./connection.js";
+import type { Said } from "./log/compare.js";
 import {
   type Claim,
   type ClaimedFile,
   claimOfFile,
   claimOfRecord,
+  type FetchedFile,
+  logStandingOf,
   malformed,
   type Resolved,
-  type ResolvedFile,
   resolvedFile,
   resolvedOf,
 } from "./record.js";
 import type { Confirmed } from "./trust/choice.js";
 import { knowsKeys, type Pin } from "./trust/pins.js";
-import type { Trust } from "./trust/trust.js";
+import type { Reading, Trust } from "./trust/trust.js";
 
 export interface Lookup {
   name: string;
@@ -28,6 +31,8 @@ export interface Answer {
   claim: Claim;
   record: WireRecord;
 }
+
+type Judge = (said: Said, reading: Reading) => Promise<Claim>;
 
 /** Asks the server, and has each answer checked. */
 export class Reader {
@@ -48,45 +53,64 @@ export class Reader {
     return { claim: claimOfRecord(name, record), record };
   }
 
-  /** `prepare` sees the claim before it is checked, with the pin as it was when we asked. */
+  /** The same as an answer that the log can be asked about, also if there is no such name. */
+  said(name: FoldedName): Promise<Said> {
+    return this.unchecked(name).then(({ claim }) => claim, asAbsence);
+  }
+
+  /**
+   * For an owner, who does not wait for the log. `prepare` sees the claim before it is checked,
+   * with the pin as it was when we asked. With neither, this is a first look like anyone's.
+   */
   async checked(
     name: FoldedName,
     prepare?: (claim: Claim, pin: Pin | undefined) => Promise<void>,
+    reading?: "glance",
   ): Promise<Answer> {
     const pin = await this.#trust.pinOf(name);
+    if (!pin && !prepare) return this.#read(name, this.#checker(name, pin));
     const { claim, record } = await this.unchecked(name);
     await prepare?.(claim, pin);
-    return { claim: await this.#trust.check(claim, pin), record };
+    return { claim: await this.#trust.check(name, claim, pin, reading), record };
   }
 
   async resolve(name: FoldedName): Promise<Resolved> {
-    const { claim, record } = await this.checked(name);
-    return resolvedOf(claim, record);
+    return resolved(await this.#read(name, this.#checker(name, await this.#trust.pinOf(name))));
   }
 
+  /** The user's choice, for anyone's name. */
+  async choose(name: FoldedName, confirmed: Confirmed): Promise<Resolved> {
+    const judge: Judge = (said, reading) => this.#trust.accept(name, said, confirmed, reading);
+    return resolved(await this.#read(name, judge));
+  }
+
+  /** The same for an owner who has just made the change, and does not wait for the log. */
   async accept(name: FoldedName, confirmed: Confirmed): Promise<Resolved> {
     const { claim, record } = await this.unchecked(name);
-    return resolvedOf(await this.#trust.accept(claim, confirmed), record);
+    return resolvedOf(await this.#trust.accept(name, claim, confirmed), record);
   }
 
-  /** Checks a record that a watch delivered. */
-  async streamed(name: FoldedName, record: WireRecord | undefined): Promise<Resolved> {
+  /** Checks what a watch delivered: a record, or that the name has gone. */
+  async streamed(name: FoldedName, record: WireRecord | "gone" | undefined): Promise<Resolved> {
     const pin = await this.#trust.pinOf(name);
+    const judge = this.#checker(name, pin);
+    if (record === "gone") {
+      const absence = new DensysError("name_not_found", `there is no name ${quote(name)}`);
+      return resolved(await this.#read(name, judge, absence));
+    }
     // A read or write of ours may have moved the pin on while this event was under way.
     if (!record || record.revision < (pin?.revision ?? 0)) return this.resolve(name);
-    return resolvedOf(await this.#trust.check(claimOfRecord(name, record), pin), record);
+    return resolved(await this.#read(name, judge, { claim: claimOfRecord(name, record), record }));
   }
 
-  async get(name: FoldedName, file: FileName): Promise<ResolvedFile> {
+  async get(name: FoldedName, file: FileName): Promise<FetchedFile> {
     const pin = await this.#trust.pinOf(name);
-    const request = { name, file: WIRE_FILES[file] };
-    const response = await this.#connection.call((rpc, options) => rpc.get(request, options));
-    const claim = claimOfFile(name, file, response);
-    if (needsKeyFile(claim, pin)) await this.get(name, "key");
-    return this.#checkFile(claim, file, pin);
+    const said = await this.#askFile(name, file);
+    if (needsKeyFile(said, pin)) await this.get(name, "key");
+    return this.#checkFile(name, file, said, pin);
   }
 
-  async batchGet(lookups: Lookup[]): Promise<(ResolvedFile | DensysError)[]> {
+  async batchGet(lookups: Lookup[]): Promise<(FetchedFile | DensysError)[]> {
     const pins = await Promise.all(
       lookups.map(({ name }) => this.#trust.pinOf(tryFoldName(name) ?? "")),
     );
@@ -96,44 +120,94 @@ export class Reader {
     const { results } = await this.#connection.call((rpc, options) =>
       rpc.batchGet(request, options),
     );
-    const claimOf = async ({ name, file }: Lookup, index: number): Promise<Claim> => {
+    const saidOf = async ({ name, file }: Lookup, index: number): Promise<Said> => {
       const folded = foldName(name);
       const outcome = results[index]?.outcome;
       if (outcome?.case === "found") return claimOfFile(folded, file, outcome.value);
       throw outcome?.case ? errorOf(outcome.value) : malformed(name, "is missing");
     };
-    const claims = await Promise.all(
-      lookups.map((lookup, index) => claimOf(lookup, index).catch(asResult)),
+    const answers = await Promise.all(
+      lookups.map((lookup, index) => saidOf(lookup, index).catch(asResult)),
     );
-    const strangers = claims.flatMap((claim, index) =>
-      claim instanceof DensysError || !needsKeyFile(claim, pins[index]) ? [] : [claim.name],
+    const strangers = answers.flatMap((said, index) =>
+      needsKeyFile(said, pins[index]) ? [(said as Claim).name] : [],
     );
     const keyFiles = await this.#keyFilesOf([...new Set(strangers)]);
     return Promise.all(
-      claims.map((claim, index) => {
-        if (claim instanceof DensysError) return claim;
-        const keyFile = keyFiles.get(claim.name);
+      answers.map((said, index) => {
+        const { name, file } = lookups[index] as Lookup;
+        if (said instanceof DensysError && !isProvable(said, file)) return said;
+        const keyFile = keyFiles.get(tryFoldName(name) ?? "");
         if (keyFile instanceof DensysError) return keyFile;
-        return this.#checkFile(claim, (lookups[index] as Lookup).file, pins[index]).catch(asResult);
+        return this.#checkFile(foldName(name), file, said, pins[index]).catch(asResult);
       }),
     );
   }
 
-  async #keyFilesOf(names: string[]): Promise<Map<string, ResolvedFile | DensysError | undefined>> {
+  async #keyFilesOf(names: string[]): Promise<Map<string, FetchedFile | DensysError | undefined>> {
     if (names.length === 0) return new Map();
     const results = await this.batchGet(names.map((name) => ({ name, file: "key" })));
     return new Map(names.map((name, index) => [name, results[index]]));
   }
 
-  async #checkFile(claim: Claim, file: FileName, pin: Pin | undefined): Promise<ResolvedFile> {
-    const { files } = await this.#trust.check(claim, pin);
-    return resolvedFile(files[file] as ClaimedFile);
+  #askFile(name: FoldedName, file: FileName): Promise<Said> {
+    const request = { name, file: WIRE_FILES[file] };
+    return this.#connection
+      .call((rpc, options) => rpc.get(request, options))
+      .then(
+        (response) => claimOfFile(name, file, response),
+        (error) => asAbsence(error, file),
+      );
+  }
+
+  async #checkFile(
+    name: FoldedName,
+    file: FileName,
+    said: Said,
+    pin: Pin | undefined,
+  ): Promise<FetchedFile> {
+    const again = (): Promise<Said> => this.#askFile(name, file);
+    const claim = await this.#trust.check(name, said, pin, { again });
+    return { ...resolvedFile(claim.files[file] as ClaimedFile), ...logStandingOf(claim) };
+  }
+
+  #checker(name: FoldedName, pin: Pin | undefined): Judge {
+    return (said, reading) => this.#trust.check(name, said, pin, reading);
+  }
+
+  /** Has a whole record judged. If it is asked for again, the last one is the one that counts. */
+  async #read(name: FoldedName, judge: Judge, first?: Answer | DensysError): Promise<Answer> {
+    let record!: WireRecord;
+    const take = (answer: Answer | DensysError): Said => {
+      if (answer instanceof DensysError) return answer;
+      record = answer.record;
+      return answer.claim;
+    };
+    const again = (): Promise<Said> => this.unchecked(name).then(take, asAbsence);
+    const claim = await judge(first ? take(first) : await again(), { again });
+    return { claim, record };
   }
 }
 
+export function resolved({ claim, record }: Answer): Resolved {
+  return resolvedOf(claim, record);
+}
+
 /** An owner is never pinned without the key file, or the server could choose that one later. */
-function needsKeyFile(claim: Claim, pin: Pin | undefined): boolean {
-  return !claim.files.key && !knowsKeys(pin, claim);
+function needsKeyFile(said: Said, pin: Pin | undefined): boolean {
+  return !(said instanceof DensysError) && !said.files.key && !knowsKeys(pin, said);
+}
+
+/** The log knows whether there is a name, and whether it has `pki`. It knows nothing of `gua`. */
+function isProvable(error: unknown, file: FileName): error is DensysError<"name_not_found"> {
+  return (
+    hasReason(error, "name_not_found") || (file === "pki" && hasReason(error, "file_not_found"))
+  );
+}
+
+function asAbsence(error: unknown, file: FileName = "key"): DensysError {
+  if (isProvable(error, file)) return error;
+  throw error;
 }
 
 function asResult(error: unknown): DensysError {

@@ -29,8 +29,17 @@ export interface ResolvedFile {
   revocation?: Uint8Array;
 }
 
+export interface LogStanding {
+  /** Whether the name's keys, and `pki` if it was read, are its latest record in the server's log. */
+  logged: boolean;
+  /** How many of the policy's witnesses signed that log. 0 if the answer is not logged. */
+  witnesses: number;
+}
+
+export type FetchedFile = ResolvedFile & LogStanding;
+
 /** A name whose owner key is the pinned one, or follows from it by signed rotations and recoveries. */
-export interface Resolved {
+export interface Resolved extends LogStanding {
   /** The folded name. */
   name: string;
   displayName: string;
@@ -71,6 +80,8 @@ export interface Claim {
   /** `pinned` comes from the pin, once the claim has been checked. */
   recovery: { key: Uint8Array | null; counter: number; pinned?: boolean };
   files: Partial<Record<FileName, ClaimedFile | null>>;
+  /** Present once the claim has been found in the log. */
+  witnesses?: number;
 }
 
 export function claimOfRecord(name: FoldedName, record: WireRecord | undefined): Claim {
@@ -107,9 +118,15 @@ export function resolvedFile(file: ClaimedFile): ResolvedFile {
   };
 }
 
-export function resolvedOf({ files, recovery, ...claimed }: Claim, record: WireRecord): Resolved {
+export function logStandingOf({ witnesses }: Claim): LogStanding {
+  return { logged: witnesses !== undefined, witnesses: witnesses ?? 0 };
+}
+
+export function resolvedOf(checked: Claim, record: WireRecord): Resolved {
+  const { files, recovery, ...claimed } = checked;
   return {
     ...claimed,
+    ...logStandingOf(checked),
     fingerprint: keyFingerprint(claimed.owner.scheme, (files.key as ClaimedFile).content),
     ...(recovery.key && { recovery: { key: recovery.key, pinned: recovery.pinned === true } }),
     displayName: record.displayName,

@@ -38,10 +38,11 @@ const MAX_BACKOFF_STEP = 4;
 export async function* watchNames(
   connection: Connection,
   names: string[],
-  check: (name: string, record: WireRecord | undefined) => Promise<Resolved>,
+  check: (name: string, record: WireRecord | "gone" | undefined) => Promise<Resolved>,
   { signal, onDisconnect }: WatchOptions,
 ): AsyncGenerator<WatchUpdate> {
   const states = new Map<string, string>();
+  const shown = new Map<string, string | undefined>();
   for (let failures = 0; !signal?.aborted; failures++) {
     try {
       for await (const response of stream(connection, names, signal)) {
@@ -51,9 +52,14 @@ export async function* watchNames(
         const state = record ? stateOf(record) : "gone";
         if (states.get(name) === state) continue;
         const gone = GONE[event];
-        const update = gone ? { event: gone, name } : await updateOf(name, check(name, record));
+        const update = await updateOf(name, check(name, gone ? "gone" : record), gone);
         states.set(name, state);
-        if (update) yield update;
+        if (!update) continue;
+        // A check may read on past its event, and the later events then bring nothing new.
+        const news = update.event === "record" ? newsIn(update.record) : undefined;
+        if (news && shown.get(name) === news) continue;
+        shown.set(name, news);
+        yield update;
       }
       throw new DensysError("unreachable", `${connection.server} ended the stream`);
     } catch (cause) {
@@ -73,16 +79,24 @@ function stateOf(record: WireRecord): string {
   return `${toHex(registrationId)} ${recoveryCounter} ${revision} ${pkiRevocation.length > 0}`;
 }
 
+function newsIn({ registrationId, owner, revision, files, recovery }: Resolved): string {
+  const keys = [registrationId, owner.key, recovery?.key].map((key) => key && toHex(key));
+  return `${keys} ${revision} ${files.pki?.revoked}`;
+}
+
 async function updateOf(
   name: string,
   checked: Promise<Resolved>,
+  gone: (typeof GONE)[Event],
 ): Promise<WatchUpdate | undefined> {
   try {
     return { event: "record", name, record: await checked };
   } catch (error) {
+    const isBack = error instanceof TrustError && error.problem === "reregistered";
+    if (gone && isBack) return { event: gone, name };
     if (error instanceof TrustError) return { event: "untrusted", name, error };
-    // Deleted while we were checking; the stream is about to say so.
-    if (hasReason(error, "name_not_found")) return undefined;
+    // If it went while we were checking a record, the stream is about to say so.
+    if (hasReason(error, "name_not_found")) return gone && { event: gone, name };
     throw error;
   }
 }

@@ -25,8 +25,9 @@ async function showFromUrl(): Promise<void> {
   if (!name) return;
   try {
     // Pins would protect nothing here, since this code comes from the server that they check.
-    const client = new Densys({ server: SERVER, retries: 1 });
-    const [record, keyHistory] = await Promise.all([client.resolve(name), client.history(name)]);
+    const client = new Densys({ server: SERVER, retries: 1, allowUnlogged: true, logWaitMs: 2000 });
+    const record = await client.resolve(name);
+    const keyHistory = await client.history(name);
     if (lookup !== latestLookup) return;
     result.replaceChildren(...recordView(record, keyHistory));
     result.hidden = false;

@@ -10,7 +10,7 @@ import { NameField } from "./name-field.js";
 import { showSuccess } from "./success.js";
 
 const parameters = new URLSearchParams(location.search);
-const client = new Densys({ server: SERVER, retries: 1 });
+const client = new Densys({ server: SERVER, retries: 1, skipLog: true });
 const submit = byId<HTMLButtonElement>("submit");
 const failure = byId("failure");
 let isSubmitting = false;

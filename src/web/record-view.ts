@@ -63,6 +63,15 @@ function summaryOf(record: Resolved): Fact[] {
   const note = files.gua && new TextDecoder().decode(parseGua(files.gua.content).rest).trim();
   return [
     ["Fingerprint of both keys", code(record.fingerprint)],
+    [
+      "Transparency log",
+      record.logged
+        ? mark(
+            "good",
+            `Logged, signed by ${record.witnesses} ${record.witnesses === 1 ? "witness" : "witnesses"}`,
+          )
+        : mark("caution", "Not logged"),
+    ],
     ["Signing key", keyBlock(owner.key)],
     ["Scheme", owner.scheme === "ed25519" ? "Ed25519" : "EdDSA-BLAKE2b"],
     encryptionKey.length > 0 && ["Encryption key", keyBlock(encryptionKey)],

@@ -2,6 +2,7 @@ import { join } from "node:path";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { PinStore, WatchUpdate } from "../../client/index.js";
 import { Announcer, type Device } from "../../peer/announcer.js";
+import { keepChecking } from "../../peer/log-watch.js";
 import type { RouteChoice } from "../../peer/route.js";
 import { canonicalIpv6 } from "../../protocol/address.js";
 import { toHex } from "../../protocol/bytes.js";
@@ -15,6 +16,7 @@ import { cannotSave, writePrivateFile } from "../private-file.js";
 import { type Session, withSession } from "../session.js";
 import { warn } from "../terminal.js";
 import { define } from "./define.js";
+import { checkOwnName } from "./log.js";
 
 export function addAddressCommands(program: Command): void {
   const address = new Option("--address <ipv6>", "publish this address of the device");
@@ -22,7 +24,7 @@ export function addAddressCommands(program: Command): void {
     "densys announce laptop",
     "densys announce laptop printer --watch",
   ])
-    .option("--watch", "keep running, and publish each new address")
+    .option("--watch", "keep running: publish each new address, and run densys check hourly")
     .option("--interface <name>", "publish an address of this interface")
     .addOption(address.argParser(parseAddress).conflicts("interface"))
     .action(withSession(announce));
@@ -41,14 +43,18 @@ async function announce(
   // No amount of retrying would bring a missing key.
   for (const name of names) await session.identities(name);
   const announcer = new Announcer(deviceOf(session), names, options);
-  await (options.watch ? announcer.keepPublishing(untilInterrupted()) : announcer.publishOnce());
+  if (!options.watch) return announcer.publishOnce();
+  const signal = untilInterrupted();
+  const client = session.clientWith({ retries: 0 });
+  void keepChecking(names, (name) => checkOwnName(session, name, client), warn, signal);
+  await announcer.keepPublishing(signal);
 }
 
 function deviceOf(session: Session): Device {
   const pins = savedIfPossible(session.pins);
   return {
     server: session.server,
-    clientWith: (options) => session.clientWith({ pins, ...options }),
+    clientWith: (options) => session.clientWith({ pins, skipLog: true, ...options }),
     identities: (name) => session.identities(name),
     setAside: (...found) => setAside(session, ...found),
     onAnnounced(announcement) {
@@ -111,11 +117,11 @@ async function watch(session: Session, names: string[]): Promise<void> {
 function summarize(update: WatchUpdate): string {
   if (update.event === "untrusted") return `untrusted: ${explain(update.error)}`;
   if (update.event !== "record") return update.event;
-  const { revision, owner, address, files } = update.record;
+  const { revision, owner, address, files, logged } = update.record;
   const where = address
     ? `${address} (${files.gua?.verified ? "verified" : "not verified"})`
     : "none";
-  return `revision ${revision}, key ${toHex(owner.key).slice(0, 16)}…, address ${where}`;
+  return `revision ${revision}, key ${toHex(owner.key).slice(0, 16)}…, address ${where}${logged ? ", logged" : ""}`;
 }
 
 function parseAddress(text: string): string {

@@ -89,6 +89,7 @@ async function get(
 ): Promise<void> {
   if (options.revocation && file !== "pki") throw new UsageError("--revocation is for pki only");
   const found = await session.client.get(name, file);
+  const { logged, witnesses } = found;
   const bytes = options.revocation ? found.revocation : found.content;
   if (!bytes) {
     throw new DensysError(
@@ -104,7 +105,11 @@ async function get(
     );
   }
   if (!session.json && !process.stdout.isTTY) process.stdout.write(bytes);
-  else session.result({ name, file, ...fileAsJson(found) }, ...table(fileRows(file, found)));
+  else
+    session.result(
+      { name, file, ...fileAsJson(found), logged, witnesses },
+      ...table(fileRows(file, found)),
+    );
   if (found.revoked && !session.json && !options.revocation) warn(revokedAdvice(name));
 }
 

@@ -18,6 +18,7 @@ import type { LogStore } from "./store.js";
 const TICK_MS = 20;
 const MAX_TICKS_BETWEEN_LOOKS = 12;
 const MIN_TIMEOUT_MS = 2000;
+const GLANCE_TIMEOUT_MS = 500;
 /** An honest answer that was asked for after a proof is never older than it. One slip is let pass. */
 const MAX_STRIKES = 2;
 
@@ -70,9 +71,8 @@ export class Log {
     first: Said,
     again: () => Promise<Said>,
     pin: Pin | undefined,
-    waitMs = this.#waitMs,
   ): Promise<Verdict> {
-    const deadline = Date.now() + waitMs;
+    const deadline = Date.now() + this.#waitMs;
     let [said, mark, strikes] = [first, pin?.log, 0];
     let sighting: Sighting | undefined;
     /** What the log had before `said` was asked for. */
@@ -90,8 +90,9 @@ export class Log {
         const claim = said instanceof DensysError ? undefined : said;
         if (!logged && claim && hasPassed(seen.latest?.record, claim, ownPin)) {
           const wasPassed = floor && hasPassed(floor.latest?.record, claim, ownPin);
-          if (wasPassed && ++strikes === MAX_STRIKES) throw contradiction(claim, seen.latest?.record);
-          if (left > -waitMs - MIN_TIMEOUT_MS) {
+          if (wasPassed && ++strikes === MAX_STRIKES)
+            throw contradiction(claim, seen.latest?.record);
+          if (left > -MIN_TIMEOUT_MS) {
             [floor, said] = [seen, await again()];
             continue;
           }
@@ -104,6 +105,14 @@ export class Log {
       if (left <= askedMs) return { said, sighting, obstacle: obstacleOf(name, sighting, refusal) };
       await (askedMs ? sleep(askedMs) : this.#pause(round));
     }
+  }
+
+  /** A verdict if the answer is logged already. It neither waits nor objects. */
+  async glance(name: FoldedName, said: Said, pin: Pin | undefined): Promise<Verdict | undefined> {
+    const sighting = await this.#look(name, pin?.log, GLANCE_TIMEOUT_MS).catch(() => undefined);
+    const record = sighting?.latest?.record;
+    const isLogged = sighting && !sighting.flaw && agrees(said, record);
+    return isLogged ? { said, sighting, logged: { record } } : undefined;
   }
 
   /** The records after `start`. Throws if the log has rewritten what came before. */
@@ -166,7 +175,7 @@ export function chainOf({ version, head }: LogMark): Chain {
   return { version, head: fromHex(head) };
 }
 
-export function notLogged(name: string, why: string): TrustError {
+function notLogged(name: string, why: string): TrustError {
   const message = `the answer for ${quote(name)} is not logged: ${why}; try again later`;
   return new TrustError(name, "not_logged", message);
 }

@@ -80,10 +80,12 @@ export class OwnerCheck {
   }
 
   acknowledge(name: FoldedName, upTo: number): Promise<void> {
-    return this.#own.journalOf(name).update(
-      (journal) =>
-        journal && { ...journal, foreign: journal.foreign.filter(({ number }) => number > upTo) },
-    );
+    return this.#own
+      .journalOf(name)
+      .update(
+        (journal) =>
+          journal && { ...journal, foreign: journal.foreign.filter(({ number }) => number > upTo) },
+      );
   }
 }
 

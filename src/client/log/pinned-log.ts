@@ -210,7 +210,5 @@ function canonical(text: string): string {
 
 /** A policy without its URLs, which mean nothing to a client. */
 function keysOf(text: string): string {
-  return JSON.stringify(parsePolicy(text), (field, value) =>
-    field === "url" ? undefined : value,
-  );
+  return JSON.stringify(parsePolicy(text), (field, value) => (field === "url" ? undefined : value));
 }

@@ -2,6 +2,7 @@ import { keyFingerprint } from "../../protocol/fingerprint.js";
 import type { FoldedName } from "../../protocol/name.js";
 import type { Connection } from "../connection.js";
 import type { Identity } from "../identity.js";
+import type { OwnChanges } from "../log/own-changes.js";
 import type { OwnName } from "../own-name.js";
 import type { Reader } from "../reader.js";
 // The type alone, so that a page which never meets a phrase does not load the word list.
@@ -13,8 +14,10 @@ export class Recoverer {
   readonly #connection: Connection;
   readonly #reader: Reader;
   readonly #own: OwnName;
+  readonly #changes: OwnChanges;
 
-  constructor(connection: Connection, reader: Reader, own: OwnName) {
+  constructor(connection: Connection, reader: Reader, own: OwnName, changes: OwnChanges) {
+    this.#changes = changes;
     this.#connection = connection;
     this.#reader = reader;
     this.#own = own;
@@ -23,7 +26,11 @@ export class Recoverer {
   async set(name: FoldedName, owner: Identity, phrase: RecoveryPhrase): Promise<number> {
     const plan = { operation: "set", signer: owner, heir: phrase.keyFor(name) } as const;
     const read = () => this.#own.checked(name, owner);
-    return this.#followed(name, await writeRecovery(this.#connection, read, plan), plan.heir);
+    return this.#followed(
+      name,
+      await writeRecovery(this.#connection, this.#changes, read, plan),
+      plan.heir,
+    );
   }
 
   /** Without a successor, this removes the recovery key. */
@@ -44,7 +51,7 @@ export class Recoverer {
 
   /** The phrase outranks whatever is pinned. */
   #write(name: FoldedName, plan: RecoveryPlan): Promise<number> {
-    return writeRecovery(this.#connection, () => this.#reader.unchecked(name), plan);
+    return writeRecovery(this.#connection, this.#changes, () => this.#reader.unchecked(name), plan);
   }
 
   /** The change stands even if this look fails, and the next read then says why. */

@@ -14,6 +14,7 @@ import { quote } from "../../protocol/text.js";
 import { fromWire, WIRE_RECOVERY_OPERATIONS, WIRE_SCHEMES } from "../../protocol/wire.js";
 import type { Connection, Rpc } from "../connection.js";
 import type { Identity } from "../identity.js";
+import { expectedOfRecovery, type OwnChanges } from "../log/own-changes.js";
 import { type Claim, malformed } from "../record.js";
 
 export interface RecoveryPlan {
@@ -32,6 +33,7 @@ interface State {
 /** Makes a recovery change, unless the name already is as it would leave it. Gives the revision. */
 export async function writeRecovery(
   connection: Connection,
+  own: OwnChanges,
   read: () => Promise<State>,
   plan: RecoveryPlan,
 ): Promise<number> {
@@ -41,7 +43,9 @@ export async function writeRecovery(
   const action = signAction(state, plan);
   try {
     const send = (rpc: Rpc, options: CallOptions) => sendAction(rpc, options, state.claim, action);
-    return Number((await connection.call(send)).revision);
+    const expected = expectedOfRecovery(state.claim, action);
+    const { revision } = await own.during(state.claim.name, expected, () => connection.call(send));
+    return Number(revision);
   } catch (error) {
     if (!hasReason(error, "stale_revision")) throw error;
     const latest = await read();

@@ -8,7 +8,7 @@ import { type Claim, malformed } from "../record.js";
 import { keyChangeOf, recoveryChangeOf } from "./wire-changes.js";
 
 /** Bounds the work that a lying server can cause. At ten changes a day, it lasts 68 years. */
-const MAX_CHANGES = 250_000;
+export const MAX_CHANGES = 250_000;
 
 interface Page<Change> {
   changes: Change[];

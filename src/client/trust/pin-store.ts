@@ -1,15 +1,21 @@
 import { Turns } from "../../protocol/turns.js";
+import type { LogStore } from "../log/store.js";
 import type { Pin } from "./pins.js";
 
-/** Where pins are kept, by folded name. Use one store for each server. A `Map` is one. */
-export interface PinStore {
-  get(name: string): Pin | undefined | Promise<Pin | undefined>;
-  set(name: string, pin: Pin): unknown;
+export interface Store<Value> {
+  get(key: string): Value | undefined | Promise<Value | undefined>;
+  set(key: string, value: Value): unknown;
   /**
-   * For a store that several processes share: runs `work` while no other runs any for this name.
+   * For a store that several processes share: runs `work` while no other runs any for this key.
    * The work is one `get` and at most one `set`, and never waits for the server.
    */
-  lock?<T>(name: string, work: () => Promise<T>): Promise<T>;
+  lock?<T>(key: string, work: () => Promise<T>): Promise<T>;
+}
+
+/** Where pins are kept, by folded name. Use one store for each server. A `Map` is one. */
+export interface PinStore extends Store<Pin> {
+  /** Keeps the log's policy and checkpoint, and an owner's writes. The default is memory. */
+  logStore?: LogStore;
 }
 
 /** Keeps pins in a browser's `localStorage`. */
@@ -17,25 +23,26 @@ export function webStoragePins(
   storage: { getItem(key: string): string | null; setItem(key: string, value: string): void },
   prefix = "densys-pin:",
 ): PinStore {
-  return {
-    get: (name) => JSON.parse(storage.getItem(prefix + name) ?? "null") ?? undefined,
-    set: (name, pin) => storage.setItem(prefix + name, JSON.stringify(pin)),
-    lock: (name, work) => globalThis.navigator?.locks?.request(prefix + name, work) ?? work(),
-  };
+  const under = <Value>(start: string): Store<Value> => ({
+    get: (key) => JSON.parse(storage.getItem(start + key) ?? "null") ?? undefined,
+    set: (key, value) => storage.setItem(start + key, JSON.stringify(value)),
+    lock: (key, work) => globalThis.navigator?.locks?.request(start + key, work) ?? work(),
+  });
+  return { ...under<Pin>(prefix), logStore: under(`densys-log:${prefix}`) };
 }
 
 /** Shared by all clients, since several may have been given the same pins. */
 const commits = new Turns<string>();
 
 /**
- * Replaces a pin with what `next` makes of it. If another writer got there first, `next` runs again
- * on what they stored, so no pin is ever made from one that has since changed.
+ * Replaces a value with what `next` makes of it. If another writer got there first, `next` runs again
+ * on what they stored, so no value is ever made from one that has since changed.
  */
-export async function updatePin(
-  store: PinStore,
+export async function updateStored<Value>(
+  store: Store<Value>,
   name: string,
-  next: (pin: Pin | undefined) => Pin | undefined | Promise<Pin | undefined>,
-  read = async (): Promise<Pin | undefined> => store.get(name),
+  next: (value: Value | undefined) => Value | undefined | Promise<Value | undefined>,
+  read = async (): Promise<Value | undefined> => store.get(name),
 ): Promise<void> {
   for (;;) {
     const before = await read();
@@ -50,6 +57,6 @@ export async function updatePin(
   }
 }
 
-function isSame(a: Pin | undefined, b: Pin | undefined): boolean {
+export function isSame(a: unknown, b: unknown): boolean {
   return JSON.stringify(a) === JSON.stringify(b);
 }

@@ -2,6 +2,7 @@ import { sha256 } from "@noble/hashes/sha2.js";
 import { toHex } from "../../protocol/bytes.js";
 import type { PublicKey, Scheme } from "../../protocol/eddsa.js";
 import { encryptionKeyOf, FILE_NAMES, type FileName } from "../../protocol/files.js";
+import type { LogMark } from "../log/chain.js";
 import type { Claim, ClaimedFile } from "../record.js";
 
 /** What a client remembers of a name. It is plain JSON, with bytes in hex. */
@@ -13,6 +14,10 @@ export interface Pin {
   files: Partial<Record<FileName, PinnedFile>>;
   /** Absent until the name is seen to have had a recovery key. */
   recovery?: PinnedRecovery;
+  /** The name's chain in the log, once this registration has been seen there. */
+  log?: LogMark;
+  /** The latest revocation of an OpenPGP key that was seen. */
+  revocation?: string;
 }
 
 export interface PinnedFile {

@@ -19,7 +19,25 @@ export type TrustProblem =
   /** The answer is about another name. */
   | "wrong_name"
   /** A proof is false or the answer is malformed. No honest server sends either. */
-  | "forged";
+  | "forged"
+  /** The log has other keys, or another `pki` file, than the answer. */
+  | "contradicts_log"
+  /** The log has a name or a `pki` file that the server denies. */
+  | "withheld"
+  /** The answer is in no recent epoch that has its witnesses. */
+  | "not_logged"
+  /** The log, or a name's chain in it, is not the one that was seen before. */
+  | "log_forked"
+  /** The log is shorter than it was. */
+  | "log_rollback"
+  /** The log has another VRF key than it had. */
+  | "vrf_key_swapped"
+  /** The server has another log or other witnesses. `Densys.trustLog` accepts them. */
+  | "log_changed"
+  /** The server shows no log, although it had one. */
+  | "log_vanished"
+  /** The server has never shown a log, and the caller needs one. */
+  | "no_log";
 
 /** The server's answer does not follow from what is pinned. `Densys.trust` accepts it. */
 export class TrustError extends DensysError<"not_verified"> {
@@ -33,13 +51,22 @@ export class TrustError extends DensysError<"not_verified"> {
   readonly offeredFingerprint: string | undefined;
   /** For "recovery_key_swapped": the recovery key in the answer, or null for none. */
   readonly offeredRecoveryKey: Uint8Array | null | undefined;
+  /** For "log_changed": the server's policy. */
+  readonly offeredPolicy: string | undefined;
+  /** For a log that contradicts itself: what its key signed, as plain JSON. */
+  readonly evidence: object | undefined;
 
   constructor(
     subject: string,
     problem: TrustProblem,
     message: string,
     offeredKey?: Uint8Array,
-    alsoOffered: { fingerprint?: string; recoveryKey?: Uint8Array | null } = {},
+    alsoOffered: {
+      fingerprint?: string;
+      recoveryKey?: Uint8Array | null;
+      policy?: string;
+      evidence?: object;
+    } = {},
   ) {
     super("not_verified", message);
     this.subject = subject;
@@ -47,6 +74,8 @@ export class TrustError extends DensysError<"not_verified"> {
     this.offeredKey = offeredKey;
     this.offeredFingerprint = alsoOffered.fingerprint;
     this.offeredRecoveryKey = alsoOffered.recoveryKey;
+    this.offeredPolicy = alsoOffered.policy;
+    this.evidence = alsoOffered.evidence;
   }
 }
 

@@ -1,26 +1,43 @@
 import { fromHex } from "../../protocol/bytes.js";
 import type { PublicKey } from "../../protocol/eddsa.js";
+import { DensysError } from "../../protocol/errors.js";
 import { FILE_NAMES } from "../../protocol/files.js";
+import type { FoldedName } from "../../protocol/name.js";
 import { Turns } from "../../protocol/turns.js";
 import type { Connection } from "../connection.js";
+import { admitClaim, judgeAbsence } from "../log/admission.js";
+import { completed, type Said } from "../log/compare.js";
+import { type Log, type LogOptions, markOf, type Verdict } from "../log/log.js";
 import type { Claim } from "../record.js";
 import { anchorPin } from "./anchor.js";
 import { Changes } from "./changes.js";
 import { type Confirmed, choose } from "./choice.js";
 import { follow } from "./follow.js";
-import { type PinStore, updatePin } from "./pin-store.js";
+import { isSame, type PinStore, updateStored } from "./pin-store.js";
 import { advancePin, counterSeen, holdsKey, isOf, type Pin, pinnedFileOf } from "./pins.js";
 import { checkProofs } from "./proofs.js";
+import { keepRevocation, withRevocation } from "./revocations.js";
 
-/** Holds the server's claims against the proofs and the pins. Nothing else writes a pin. */
+/** How a read meets the log. An owner's reads on the way to a write have none of this. */
+export type Reading =
+  /** Waits for the log, and may ask the server `again`. */
+  | { again: () => Promise<Said> }
+  /** For an owner's own name: one look, which only says whether the claim is logged. */
+  | "glance";
+
+/** Holds the server's claims against the proofs, the log and the pins. Nothing else writes a pin. */
 export class Trust {
   readonly #connection: Connection;
   readonly #pins: PinStore;
+  readonly #log: Log;
+  readonly #options: LogOptions;
   readonly #turns = new Turns<string>();
 
-  constructor(connection: Connection, pins: PinStore) {
+  constructor(connection: Connection, pins: PinStore, log: Log, options: LogOptions) {
     this.#connection = connection;
     this.#pins = pins;
+    this.#log = log;
+    this.#options = options;
   }
 
   async pinOf(name: string): Promise<Pin | undefined> {
@@ -28,35 +45,56 @@ export class Trust {
   }
 
   /**
-   * The way of every read: throws unless the claim follows from the pin, and moves the pin on.
-   * `asked` is the pin when the request was sent.
+   * The way of every read: throws unless the answer agrees with the log and follows from the pin,
+   * and moves the pin on. `asked` is the pin when the request was sent.
    */
-  async check(claim: Claim, asked: Pin | undefined): Promise<Claim> {
-    checkProofs(claim);
+  async check(
+    name: FoldedName,
+    said: Said,
+    asked: Pin | undefined,
+    reading?: Reading,
+  ): Promise<Claim> {
+    const { claim, verdict } = await this.#settle(name, said, asked, reading);
     const changes = new Changes(this.#connection, claim);
     const earlier = asked && isOf(claim, asked) ? asked : undefined;
     let checked = claim;
-    await this.#update(claim.name, async (pin) => {
+    let isOnlyMarked = false;
+    await this.#update(name, async (pin) => {
+      isOnlyMarked = false;
       const isLate = pin && isOvertaken(claim, pin, earlier);
       const reached = await follow(changes, claim, isLate ? earlier : pin);
-      checked = withPin(claim, reached);
-      return isLate ? pin : reached;
+      if (verdict) await admitClaim(this.#options, verdict, changes, claim, { pin });
+      checked = withPin(withRevocation(claim, pin), reached);
+      const next = isLate ? pin : reached;
+      isOnlyMarked = isSame(next, pin);
+      return marked(keepRevocation(next, checked), verdict);
+    }).catch((error) => {
+      // A name that has not changed can be read with a read-only store.
+      if (!isOnlyMarked || error instanceof DensysError) throw error;
     });
-    return checked;
+    return this.#reported(checked, verdict);
   }
 
   /** Pins a whole record by the user's choice, also in place of a pin that cannot be read. */
-  async accept(claim: Claim, confirmed: Confirmed): Promise<Claim> {
-    checkProofs(claim);
+  async accept(
+    name: FoldedName,
+    said: Said,
+    confirmed: Confirmed,
+    reading?: Reading,
+  ): Promise<Claim> {
+    const { claim, verdict } = await this.#settle(name, said, undefined, reading);
     const changes = new Changes(this.#connection, claim);
     let accepted = claim;
     const next = async (pin: Pin | undefined): Promise<Pin> => {
       const chosen = await choose(changes, claim, pin, confirmed);
-      accepted = withPin(claim, chosen);
-      return chosen;
+      const isConfirmed = confirmed.fingerprint !== undefined;
+      if (verdict) await admitClaim(this.#options, verdict, changes, claim, { isConfirmed });
+      accepted = withPin(withRevocation(claim, pin), chosen);
+      const start = verdict?.logged ? { ...chosen, log: undefined } : chosen;
+      return marked(keepRevocation(start, accepted), verdict);
     };
-    await this.#update(claim.name, next, () => this.pinOf(claim.name).catch(() => undefined));
-    return accepted;
+    await this.#update(name, next, () => this.pinOf(name).catch(() => undefined));
+    return this.#reported(accepted, verdict);
   }
 
   /** Pins the caller's own keys for a record of theirs, unless there is a pin that `stands`. */
@@ -81,14 +119,51 @@ export class Trust {
     );
   }
 
+  /** The claim to go on with. An answer of "there is none" ends here, as an error. */
+  async #settle(
+    name: FoldedName,
+    first: Said,
+    pin: Pin | undefined,
+    reading: Reading | undefined,
+  ): Promise<{ claim: Claim; verdict?: Verdict }> {
+    const agreeing = (said: Said): Said => {
+      if (!(said instanceof DensysError)) checkProofs(said);
+      return said;
+    };
+    agreeing(first);
+    let verdict: Verdict | undefined;
+    if (reading && !this.#options.skipLog) {
+      verdict = await (reading === "glance"
+        ? this.#log.glance(name, first, pin)
+        : this.#log.settle(name, first, () => reading.again().then(agreeing), pin));
+    }
+    const said = verdict?.said ?? first;
+    if (said instanceof DensysError)
+      throw verdict ? judgeAbsence(this.#options, verdict, name, said, pin) : said;
+    const state = verdict?.logged?.record?.state;
+    return { claim: state ? completed(said, state) : said, verdict };
+  }
+
+  #reported(claim: Claim, verdict: Verdict | undefined): Claim {
+    if (verdict?.obstacle) this.#options.onUnlogged?.(verdict.obstacle.message);
+    return verdict?.logged ? { ...claim, witnesses: verdict.sighting?.witnesses } : claim;
+  }
+
   /** One at a time for each name, so that reads side by side do not all fetch the same history. */
   #update(
     name: string,
     next: (pin: Pin | undefined) => Pin | undefined | Promise<Pin>,
     read?: () => Promise<Pin | undefined>,
   ): Promise<void> {
-    return this.#turns.take(name, () => updatePin(this.#pins, name, next, read));
+    return this.#turns.take(name, () => updateStored(this.#pins, name, next, read));
   }
+}
+
+/** The pin with the name's chain in the log, which never moves backwards. */
+function marked(pin: Pin, verdict: Verdict | undefined): Pin {
+  const log = verdict?.logged && verdict.sighting && markOf(verdict.sighting);
+  const isNews = log && (log.log !== pin.log?.log || log.version > pin.log.version);
+  return isNews ? { ...pin, log } : pin;
 }
 
 /** An honest answer can be overtaken by a newer one. It then answers to the earlier pin. */
