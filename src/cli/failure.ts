@@ -58,7 +58,7 @@ export function explain(error: unknown): string {
   const advice = error instanceof TrustError && LOG_ADVICE[error.problem];
   if (advice) return `${messageOf(error)}; ${advice}`;
   if (hasReason(error, "bad_signature")) {
-    return "the secret key here does not own the name; see densys history, and after a bare rotation, densys rotate --undo";
+    return "the secret key here does not own the name; see densys history, and after a bare rotation, densys rotate --undo; with a recovery phrase, densys recover takes the name back";
   }
   return messageOf(error);
 }

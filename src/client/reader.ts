@@ -8,14 +8,12 @@ import { type Connection, errorOf } from "./connection.js";
 import type { Said } from "./log/compare.js";
 import {
   type Claim,
-  type ClaimedFile,
   claimOfFile,
   claimOfRecord,
   type FetchedFile,
-  logStandingOf,
+  fetchedFile,
   malformed,
   type Resolved,
-  resolvedFile,
   resolvedOf,
 } from "./record.js";
 import type { Confirmed } from "./trust/choice.js";
@@ -167,8 +165,7 @@ export class Reader {
     pin: Pin | undefined,
   ): Promise<FetchedFile> {
     const again = (): Promise<Said> => this.#askFile(name, file);
-    const claim = await this.#trust.check(name, said, pin, { again });
-    return { ...resolvedFile(claim.files[file] as ClaimedFile), ...logStandingOf(claim) };
+    return fetchedFile(await this.#trust.check(name, said, pin, { again }), file);
   }
 
   #checker(name: FoldedName, pin: Pin | undefined): Judge {

@@ -118,7 +118,16 @@ export function resolvedFile(file: ClaimedFile): ResolvedFile {
   };
 }
 
-export function logStandingOf({ witnesses }: Claim): LogStanding {
+/** The standing is not enumerable, so that the file stays equal to the one that `resolve` gives. */
+export function fetchedFile(checked: Claim, file: FileName): FetchedFile {
+  const { logged, witnesses } = logStandingOf(checked);
+  return Object.defineProperties(resolvedFile(checked.files[file] as ClaimedFile) as FetchedFile, {
+    logged: { value: logged },
+    witnesses: { value: witnesses },
+  });
+}
+
+function logStandingOf({ witnesses }: Claim): LogStanding {
   return { logged: witnesses !== undefined, witnesses: witnesses ?? 0 };
 }
 
