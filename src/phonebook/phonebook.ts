@@ -18,6 +18,7 @@ import { Arrivals } from "./limits/arrivals.js";
 import { NAMES_PER_READ } from "./limits/capacity.js";
 import { checkCount } from "./limits/count.js";
 import { Gate } from "./limits/gate.js";
+import { type LogOptions, TransparencyLog } from "./log/transparency-log.js";
 import {
   checkName,
   type NameCheck,
@@ -49,6 +50,7 @@ export interface PhonebookOptions {
   captcha: Captcha;
   inviteToken: string | undefined;
   rateLimit: boolean;
+  log: LogOptions;
   now: () => Date;
 }
 
@@ -63,6 +65,7 @@ export class Phonebook {
   readonly now: () => Date;
   /** Adapters charge each request here before they read it. */
   readonly arrivals: Arrivals;
+  readonly log: TransparencyLog;
   readonly #context: Context;
   readonly #gate: Gate;
   readonly #writer: Writer;
@@ -70,7 +73,7 @@ export class Phonebook {
   readonly #stopping = new AbortController();
   #ping: Promise<void> | undefined;
 
-  constructor({ rateLimit, ...parts }: PhonebookOptions) {
+  constructor({ rateLimit, log, ...parts }: PhonebookOptions) {
     this.now = parts.now;
     this.arrivals = new Arrivals(rateLimit);
     this.#gate = new Gate(rateLimit);
@@ -82,6 +85,7 @@ export class Phonebook {
     };
     this.#writer = new Writer(this.#context);
     this.#hub = new WatchHub(this.#context);
+    this.log = new TransparencyLog(this.#context, log, this.#stopping.signal);
   }
 
   checkName(source: string, name: string): Promise<NameCheck> {
@@ -94,7 +98,7 @@ export class Phonebook {
 
   provision(source: string, request: ProvisionRequest): Promise<Provisioned> {
     return this.#provisioning(source, () =>
-      withDurableRefusal(this.#context, provision(this.#context, source, request)),
+      this.#change(provision(this.#context, source, request)),
     );
   }
 
@@ -139,14 +143,12 @@ export class Phonebook {
   }
 
   write(source: string, name: string, request: WriteRequest): Promise<Written> {
-    return this.#gate.write(source, () =>
-      withDurableRefusal(this.#context, this.#writer.write(source, name, request)),
-    );
+    return this.#gate.write(source, () => this.#change(this.#writer.write(source, name, request)));
   }
 
   changeRecovery(source: string, name: string, request: RecoveryRequest): Promise<Written> {
     return this.#gate.write(source, () =>
-      withDurableRefusal(this.#context, changeRecovery(this.#context, source, name, request)),
+      this.#change(changeRecovery(this.#context, source, name, request)),
     );
   }
 
@@ -196,7 +198,7 @@ export class Phonebook {
     return this.#hub.watchedNames;
   }
 
-  /** Ends what would run for ever: watches, the sweeper and the indexer. Other requests can still finish. */
+  /** Ends what would run for ever: watches, the sweeper, the indexer and epochs. Other requests can still finish. */
   beginStopping(): void {
     this.#stopping.abort();
     this.#hub.close();
@@ -204,7 +206,13 @@ export class Phonebook {
 
   async close(): Promise<void> {
     this.beginStopping();
-    await this.#context.verifier.close();
+    await Promise.all([this.#context.verifier.close(), this.log.close()]);
+  }
+
+  async #change<T>(work: Promise<T>): Promise<T> {
+    const result = await withDurableRefusal(this.#context, work);
+    this.log.wake();
+    return result;
   }
 
   #read<T>(source: string, names: number, work: () => Promise<T>): Promise<T> {

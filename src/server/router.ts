@@ -14,6 +14,7 @@ import {
   sendText,
 } from "./http/exchange.js";
 import { matchFilePath, parseTarget } from "./http/request-path.js";
+import { isLogPath, serveLogFile } from "./log-files.js";
 import type { Pages } from "./pages.js";
 import { serveFile } from "./rest.js";
 import { createRpcHandlers } from "./rpc/adapter.js";
@@ -26,6 +27,7 @@ type Route = (request: Request, response: Response, query: string) => void | Pro
 type Toll = [kind: ArrivalKind, via: Interface, operation: string];
 
 const OTHER: Toll = ["others", "http", "other"];
+const LOG_TOLL: Toll = ["reads", "rest", "log"];
 const FILE_TOLLS = new Map<string | undefined, Toll>([
   ["GET", ["reads", "rest", "get"]],
   ["HEAD", ["reads", "rest", "get"]],
@@ -56,11 +58,12 @@ export function createRouter(services: Services, pages: Pages): Handler {
     const rpc = !match && request.method !== "OPTIONS" && rpcs.get(path);
     // A call is charged by its adapter, which can refuse it in the caller's protocol.
     if (rpc) return rpc(request, response);
-    const toll = (match ? FILE_TOLLS.get(request.method) : PATH_TOLLS.get(path)) ?? OTHER;
+    const toll = match ? (FILE_TOLLS.get(request.method) ?? OTHER) : tollOf(path);
     // Saying that we are alive costs less than refusing to.
     const refused = path !== "/healthz" && charge(services, toll, request, response);
     if (refused) await refused;
     else if (match) await serveFile(services, request, response, match.segment, match.file);
+    else if (isLogPath(path)) await serveLogFile(services, request, response, path);
     else await (routes.get(path) ?? notFound)(request, response, query);
     if (hasBody(request)) discardRest(request, response);
   };
@@ -73,6 +76,10 @@ export function createRouter(services: Services, pages: Pages): Handler {
       response.destroy();
     }
   };
+}
+
+function tollOf(path: string): Toll {
+  return PATH_TOLLS.get(path) ?? (isLogPath(path) ? LOG_TOLL : OTHER);
 }
 
 /** Returns nothing if the request may go on, and otherwise answers it. */

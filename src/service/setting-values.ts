@@ -73,3 +73,10 @@ export function httpUrl(text: string): string {
   expect(/^https?:\/\//.test(text) && URL.canParse(text), "Give an http or https URL.");
   return text;
 }
+
+/** A URL that is shown to everyone, and that paths are added to. */
+export function publicUrl(text: string): string {
+  const { username, password, href } = new URL(httpUrl(text));
+  expect(!username && !password && !/[?#]/.test(href), "Give a URL without a password or a query.");
+  return href;
+}

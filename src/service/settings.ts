@@ -26,6 +26,8 @@ export interface Settings extends DatabaseSettings {
   dnsHost?: string[];
   dnsPort: number;
   dnsNameServers?: string[];
+  witnessPolicy?: string;
+  publicUrl?: string;
   metricsHost?: string[];
   metricsPort?: number;
   logLevel: string;

@@ -10,7 +10,7 @@ import { DnsListener } from "../server/dns/listener.js";
 import { Zone } from "../server/dns/zone.js";
 import { HttpListener } from "../server/http/listener.js";
 import { TlsTerminator } from "../server/http/tls.js";
-import { listenForMetrics } from "../server/metrics.js";
+import { addGauges, listenForMetrics } from "../server/metrics.js";
 import { loadPages } from "../server/pages.js";
 import { createRouter } from "../server/router.js";
 import { Sources } from "../server/source-address.js";
@@ -18,6 +18,7 @@ import { Telemetry } from "../server/telemetry.js";
 import { Store } from "../store/store.js";
 import { startDatabase } from "./database.js";
 import { checkSettings, nameServersOf, type Settings } from "./settings.js";
+import { readWitnessPolicy } from "./witness-policy.js";
 
 export interface RunningServer {
   url: string;
@@ -64,6 +65,7 @@ async function openPhonebook(
   now: () => Date,
   onStop: OnStop,
 ): Promise<Phonebook> {
+  const policy = await readWitnessPolicy(settings.witnessPolicy);
   const database = await startDatabase(settings, (message) => log.warn(message));
   onStop(() => database.stop());
   const store = await Store.open(database.url);
@@ -73,6 +75,7 @@ async function openPhonebook(
     captcha: await createCaptcha(settings, store),
     inviteToken: settings.inviteToken,
     rateLimit: settings.rateLimit === "on",
+    log: { policy, publicUrl: settings.publicUrl, warn: (message) => log.warn(message) },
     now,
   });
   onStop(() => phonebook.close());
@@ -82,6 +85,7 @@ async function openPhonebook(
       : log.warn(`cannot sweep expired names: ${messageOf(outcome.error)}`),
   );
   phonebook.startIndexer((error) => log.warn(`cannot index OpenPGP keys: ${messageOf(error)}`));
+  await phonebook.log.start();
   return phonebook;
 }
 
@@ -114,11 +118,7 @@ async function listen(
     "Open HTTP connections.",
     () => http.connections.sockets.size,
   );
-  telemetry.gauge(
-    "densys_watched_names",
-    "Names watched, summed over streams.",
-    () => phonebook.watchedNames,
-  );
+  addGauges(telemetry, phonebook);
 
   const metrics =
     metricsPort === undefined

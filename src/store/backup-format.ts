@@ -1,10 +1,11 @@
 import { createHash, type Hash } from "node:crypto";
+import { LOG_TABLES } from "./log/rows.js";
 
 // A backup is lines of JSON: a header, one line for each row, and a trailer that counts the rows
 // and has the SHA-256 of all lines before it.
 
 /** In the order of a backup, where a row comes after the rows that it refers to. */
-export const TABLES = [
+export const PHONEBOOK_TABLES = [
   "names",
   "key_changes",
   "recovery_changes",
@@ -13,6 +14,7 @@ export const TABLES = [
   "pgp_subkeys",
   "pgp_queue",
 ] as const;
+export const TABLES = [...PHONEBOOK_TABLES, ...LOG_TABLES] as const;
 export type Table = (typeof TABLES)[number];
 
 export interface BackupRow {

@@ -6,9 +6,11 @@ import {
   BackupReader,
   type BackupRow,
   BackupWriter,
+  PHONEBOOK_TABLES,
   TABLES,
 } from "./backup-format.js";
 import { connect, isDataError } from "./database.js";
+import { dropLog, lockLog, restartImport } from "./log/log-writes.js";
 
 const ROWS_AT_ONCE = 1000;
 const UNDEFINED_COLUMN = "42703";
@@ -25,10 +27,13 @@ export function exportBackup(
     const writer = new BackupWriter();
     let count = 0;
     await write(writer.header());
-    for (const table of TABLES) {
+    // Until a server has begun the log, its queue holds nothing that the import will not find.
+    const hasLog = (await sql`select from log_state`).length > 0;
+    for (const table of hasLog ? TABLES : PHONEBOOK_TABLES) {
+      const order = sql.unsafe(table === "log_queue" ? "order by id" : "");
       const query = sql<
         { json: string }[]
-      >`select row_to_json(t)::text as json from ${sql(table)} t`;
+      >`select row_to_json(t)::text as json from ${sql(table)} t ${order}`;
       for await (const rows of query.cursor(ROWS_AT_ONCE)) {
         await write(rows.map(({ json }) => writer.row({ table, json })).join(""));
         count += rows.length;
@@ -47,11 +52,19 @@ export function importBackup(
   onProgress: Progress,
 ): Promise<number> {
   return inTransaction(url, "", async (sql) => {
+    await lockLog(sql);
     await claimEmptyTables(sql);
+    // Keeps the names out of the log's queue.
+    await sql`set local densys.restoring = on`;
     const reader = new BackupReader();
     const pending: BackupRow[] = [];
     let count = 0;
+    let hasLog = false;
     const flush = async (): Promise<void> => {
+      if (pending.some(({ table }) => table === "log_state")) {
+        hasLog = true;
+        await dropLog(sql);
+      }
       count += pending.length;
       await insert(sql, pending.splice(0));
       onProgress(count);
@@ -62,13 +75,14 @@ export function importBackup(
     }
     reader.end();
     await flush();
-    await sql`analyze names, key_changes, recovery_changes`;
+    if (!hasLog) await restartImport(sql);
+    await sql`analyze names, key_changes, recovery_changes, log_names, log_leaves, log_nodes`;
     return count;
   });
 }
 
 async function claimEmptyTables(sql: TransactionSql): Promise<void> {
-  for (const table of TABLES) {
+  for (const table of PHONEBOOK_TABLES) {
     await sql`lock table ${sql(table)} in exclusive mode`;
     if ((await sql`select from ${sql(table)} limit 1`).length > 0) {
       throw new Error("the database already has names; import into an empty one");
@@ -81,7 +95,10 @@ async function insert(sql: TransactionSql, rows: BackupRow[]): Promise<void> {
     const json = rows.filter((row) => row.table === table).map((row) => row.json);
     if (json.length === 0) continue;
     // The rows of one table all have the same columns. Those that they lack take their defaults.
-    const columns = columnsOf(json[0] as string);
+    // The log's queue numbers its rows anew, in the same order.
+    const columns = columnsOf(json[0] as string).filter(
+      (column) => table !== "log_queue" || column !== "id",
+    );
     await sql`
       insert into ${sql(table)} (${sql(columns)})
       select ${sql(columns)} from json_populate_recordset(null::${sql(table)}, ${`[${json}]`}::text::json)

@@ -1,6 +1,6 @@
 import { lt, lte, type SQL, sql } from "drizzle-orm";
 import { type Orm, withinDeadline } from "./database.js";
-import { EVEN_IF_RECOVERABLE } from "./recoveries.js";
+import { removalAs } from "./removal.js";
 import { pgpRevocations, pgpSubkeys, spentChallenges } from "./schema.js";
 
 const NAMES_PER_STEP = 5000;
@@ -22,7 +22,7 @@ export class Cleanup {
       with step as (
         select name from names where name > ${after} order by name limit ${NAMES_PER_STEP}
       ), gone as (
-        delete from names where ${this.#orm.$client.unsafe(EVEN_IF_RECOVERABLE)} and name in (
+        delete from names where ${this.#orm.$client.unsafe(removalAs("expired"))} and name in (
           select name from names
           where name > ${after} and name <= (select max(name) from step)
             and expires_at <= ${now.toISOString()}::timestamptz

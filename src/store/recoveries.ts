@@ -1,17 +1,10 @@
-import { and, asc, eq, gt, type SQL, sql } from "drizzle-orm";
+import { and, asc, eq, gt } from "drizzle-orm";
 import type { FoldedName } from "../protocol/name.js";
 import type { RecoveryChange } from "../protocol/recovery-change.js";
 import type { ChangeFeed } from "./change-feed.js";
 import { type Database, withinDeadline } from "./database.js";
 import { type Entry, names, recoveryChanges } from "./schema.js";
 import type { Patch } from "./writes.js";
-
-/**
- * A condition that is always true, and lets its transaction past the trigger that keeps servers of
- * release 2920059 from deleting a name with a recovery key. For expiry and the operator alone.
- */
-export const EVEN_IF_RECOVERABLE = "set_config('densys.removes_recoverable', 'on', true) = 'on'";
-export const evenIfRecoverable: SQL = sql.raw(EVEN_IF_RECOVERABLE);
 
 export interface RecoveryStep {
   patch: Patch;

@@ -6,7 +6,7 @@ import type { ChangeFeed } from "./change-feed.js";
 import { type Orm, type Transaction, withinDeadline } from "./database.js";
 import { firstFewLiving } from "./first-living.js";
 import { addMissingSkeletons } from "./missing-skeletons.js";
-import { evenIfRecoverable } from "./recoveries.js";
+import { removalAs } from "./removal.js";
 import {
   blockedNames,
   type Entry,
@@ -68,7 +68,7 @@ export class Registry {
       await lockSkeletons(orm, hashesOf(entry));
       await orm
         .delete(names)
-        .where(and(eq(names.name, name), lte(names.expiresAt, now), evenIfRecoverable));
+        .where(and(eq(names.name, name), lte(names.expiresAt, now), sql.raw(removalAs("expired"))));
       const obstacles = await findObstacles(orm, entry, now);
       const spending =
         challenge && (await orm.insert(spentChallenges).values(challenge).onConflictDoNothing());
@@ -87,7 +87,7 @@ export class Registry {
       await lockSkeletons(orm, hashesOf(candidate));
       const removed = await orm
         .delete(names)
-        .where(and(eq(names.name, name), evenIfRecoverable))
+        .where(and(eq(names.name, name), sql.raw(removalAs("removed"))))
         .returning({ spelling: names.displayName });
       if (block) {
         const spellings = [block, ...removed].map(({ spelling }) => spelling);

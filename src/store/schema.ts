@@ -17,11 +17,7 @@ import { SCHEMES } from "../protocol/eddsa.js";
 import type { FoldedName } from "../protocol/name.js";
 import type { Proof } from "../protocol/proof.js";
 import { RECOVERY_OPERATIONS } from "../protocol/recovery-change.js";
-
-const bytes = customType<{ data: Uint8Array }>({ dataType: () => "bytea" });
-
-/** Compared byte by byte: fast, and unmoved by a change of the system's locale data. */
-const exactText = customType<{ data: string }>({ dataType: () => 'text collate "C"' });
+import { bytes, exactText, ZONED } from "./columns.js";
 
 /** One byte that is 1 for a rotation and 0 for a put, eight of revision, then the signature. */
 const proof = customType<{ data: Proof; driverData: Buffer }>({
@@ -38,8 +34,6 @@ const proof = customType<{ data: Proof; driverData: Buffer }>({
     signature: stored.subarray(9),
   }),
 });
-
-const ZONED = { withTimezone: true } as const;
 
 /** As the indexes spell it; a query has to spell it the same to use them. */
 export const SPELLED_OUTSIDE_ASCII: SQL = sql`display_name collate "C" !~ '^[ -~]*$'`;

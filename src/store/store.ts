@@ -2,6 +2,8 @@ import { messageOf } from "../protocol/errors.js";
 import { ChangeFeed } from "./change-feed.js";
 import { Cleanup } from "./cleanup.js";
 import { Database, withinDeadline } from "./database.js";
+import { LogReads } from "./log/log-reads.js";
+import { LogWrites } from "./log/log-writes.js";
 import { createLookups, type Lookups } from "./lookups.js";
 import { migrate } from "./migrate.js";
 import { PgpIndex } from "./pgp-index.js";
@@ -21,6 +23,8 @@ export class Store {
   readonly registry: Registry;
   readonly pgpIndex: PgpIndex;
   readonly pgpSearches: PgpSearches;
+  readonly logReads: LogReads;
+  readonly logWrites: LogWrites;
   readonly cleanup: Cleanup;
   readonly standby: Standby;
   readonly feed: ChangeFeed;
@@ -46,6 +50,8 @@ export class Store {
     this.standby = new Standby(database.general);
     this.pgpIndex = new PgpIndex(database.general);
     this.pgpSearches = new PgpSearches(database.batches);
+    this.logReads = new LogReads(database.batches);
+    this.logWrites = new LogWrites(database.general);
     this.cleanup = new Cleanup(database.general);
   }
 

@@ -67,4 +67,10 @@ export function addOperatorCommands(program: Command): void {
     "zcat backup.jsonl.gz | densys admin import",
     "importFrom",
   );
+  task(
+    "new-log",
+    "discard the transparency log and begin another, as after restoring an old backup",
+    "densys admin new-log",
+    "newLog",
+  ).option(...yes);
 }

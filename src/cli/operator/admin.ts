@@ -1,14 +1,17 @@
 import { stat } from "node:fs/promises";
+import { keysOf, newLogSecrets } from "../../phonebook/log/keys.js";
 import { candidateOf } from "../../phonebook/provision.js";
 import { nameNotFound } from "../../phonebook/read.js";
 import { ownerOf } from "../../phonebook/write/authorize.js";
 import { toHex } from "../../protocol/bytes.js";
 import { isExpired } from "../../protocol/expiry.js";
 import { parseGua } from "../../protocol/gua.js";
+import { formatVerifierKey } from "../../protocol/log/note.js";
 import { foldName } from "../../protocol/name.js";
 import { decodeTextStream, quote } from "../../protocol/text.js";
 import { exportBackup, importBackup } from "../../store/backup.js";
 import { describeDatabase } from "../../store/connection/destination.js";
+import { replaceLog } from "../../store/log/log-writes.js";
 import type { Store } from "../../store/store.js";
 import { keyAsJson, table } from "../describe.js";
 import { UsageError } from "../failure.js";
@@ -119,6 +122,23 @@ export async function importFrom(path: string | undefined, options: AdminOptions
     ),
   );
   done(options, { rows }, `Imported ${rows} rows.`);
+}
+
+export async function newLog(_argument: unknown, options: AdminOptions): Promise<void> {
+  checkDatabaseExists(options);
+  if (!options.yes) {
+    await confirm(
+      `Discard the log ${where(options)} and begin another, which every client and witness has to accept?`,
+    );
+  }
+  const secrets = newLogSecrets();
+  await withStore(options, untilInterrupted(), (_store, url) => replaceLog(url, secrets));
+  const key = formatVerifierKey(keysOf(secrets).signer);
+  done(
+    options,
+    { key },
+    `Began a new log, into which the server imports every name. Give its key to your witnesses and users:\n${key}`,
+  );
 }
 
 function counting(

@@ -7,6 +7,7 @@ import {
   listOf,
   oneOf,
   port,
+  publicUrl,
   range,
   SettingError,
   zone,
@@ -67,6 +68,8 @@ export function serverOptions(): Option[] {
       "the zone's NS records (default: this machine)",
       listOf(domain),
     ),
+    setting("--witness-policy <path>", "a policy file with the log's witnesses (default: none)"),
+    setting("--public-url <url>", "this server's URL, for /log/policy to name", publicUrl),
     setting("--metrics-host <addresses>", "where to listen for metrics (default: loopback)", hosts),
     setting("--metrics-port <port>", "serve Prometheus metrics here (default: none)", port),
     setting(

@@ -17,6 +17,10 @@ export const ALLOWANCES = {
   checks: { burst: 2000, perSecond: 200 },
   /** CAPTCHA challenges and attempts to provision. */
   provisions: { burst: 120, perSecond: 1 },
+  /** Names proved from the log. */
+  proofs: { burst: 10_000, perSecond: 1000 },
+  /** Those of them that the log does not have as living, whose labels have to be computed. */
+  absences: { burst: 1000, perSecond: 50 },
 } satisfies Record<string, Allowance>;
 
 /** Changes of one name's keys or pki, on all servers together. Revocations may overdraw it. */
@@ -41,6 +45,8 @@ export const VALUES_PER_ARRIVAL = 100;
 export const NAMES_PER_READ = 10;
 /** What an OpenPGP file or a BLAKE2b signature adds to those checks. */
 export const COSTLY_CHECK = 10;
+/** What a consistency proof adds to those proofs. */
+export const CONSISTENCY_COST = 4;
 /** Holding a 429 back slows a flood that waits for its answers. */
 export const RATE_LIMIT_PAUSE_MS = 100;
 export const MAX_TRACKED_ADDRESSES = 50_000;

@@ -77,6 +77,7 @@ export class Gate {
 const WORDING: Record<string, string> = {
   refusals: "refused writes",
   checks: "writes to verify",
+  absences: "proofs of absence",
   others: "requests",
 };
 

@@ -1,6 +1,3 @@
-import { availableParallelism } from "node:os";
-import { Piscina } from "piscina";
-import { packagePath } from "../../package-root.js";
 import { Batcher } from "../../protocol/batcher.js";
 import type { PublicKey } from "../../protocol/eddsa.js";
 import { DensysError, overloaded } from "../../protocol/errors.js";
@@ -11,6 +8,7 @@ import type { PkiSummary } from "../../protocol/pki/summary.js";
 import type { AcceptedPki, PkiUpload } from "../../protocol/pki/upload.js";
 import { COSTLY_CHECK, MAX_QUEUED_CHECKS } from "../limits/capacity.js";
 import type { Gate } from "../limits/gate.js";
+import { createPool } from "../thread-pool.js";
 import verifyAll from "./ed25519-batch.js";
 import type { Outcome, Tasks } from "./worker.js";
 
@@ -22,9 +20,9 @@ const WORTH_A_THREAD = 8;
 /** The server's cryptography. What is costly is charged to the address that asks for it. */
 export class Verifier {
   readonly #gate: Gate;
-  readonly #pool = createPool("worker.js");
+  readonly #pool = createPool("verify/worker.js");
   /** Threads of their own, so that no OpenPGP file holds up a signature. */
-  readonly #ed25519Pool = createPool("ed25519-batch.js");
+  readonly #ed25519Pool = createPool("verify/ed25519-batch.js");
   readonly #ed25519 = new Batcher<Uint8Array, boolean>(async (checks) =>
     checks.length < WORTH_A_THREAD ? verifyAll(checks) : this.#ed25519Pool.run(checks),
   );
@@ -85,15 +83,4 @@ export class Verifier {
     if ("value" in outcome) return outcome.value;
     throw new DensysError(outcome.reason, outcome.message);
   }
-}
-
-/** Threads start when there is work and end when there is none. */
-function createPool(file: string): Piscina {
-  return new Piscina({
-    filename: packagePath("dist/src/phonebook/verify", file),
-    minThreads: 0,
-    maxThreads: Math.min(Math.max(availableParallelism() - 1, 1), 4),
-    idleTimeout: 60_000,
-    recordTiming: false,
-  });
 }

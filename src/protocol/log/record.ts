@@ -54,6 +54,10 @@ export interface Tombstone extends Stamp {
 
 export type LogRecord = StateRecord | Tombstone;
 
+export function isTombstoneKind(kind: LogRecord["kind"]): kind is Tombstone["kind"] {
+  return kind in TOMBSTONE_KINDS;
+}
+
 export function pkiDigestOf(pki: Uint8Array | null | undefined): Uint8Array {
   return pki ? sha256(pki) : NO_BYTES;
 }

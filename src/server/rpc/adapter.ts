@@ -8,6 +8,7 @@ import {
   universalRequestFromNodeRequest,
   universalResponseToNodeResponse,
 } from "@connectrpc/connect-node";
+import { LogService } from "../../../gen/densys/v1/log_pb.js";
 import { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
 import { ServerReflection } from "../../../gen/grpc/reflection/v1/reflection_pb.js";
 import { Admission } from "../admission.js";
@@ -20,6 +21,7 @@ import { CALL, type Call } from "./call.js";
 import { COMPRESSIONS } from "./compression.js";
 import { clampDeadline } from "./deadline.js";
 import { admitRpc } from "./intake.js";
+import { logService } from "./log-service.js";
 import { reflectionService } from "./reflection.js";
 import { phonebookService } from "./service.js";
 
@@ -50,7 +52,8 @@ function createRouter(services: Services): ConnectRouter {
   const binaryOptions = { readUnknownFields: false };
   return createConnectRouter(options)
     .service(PhonebookService, phonebookService(services), { binaryOptions })
-    .service(ServerReflection, reflectionService([PhonebookService, ServerReflection]));
+    .service(LogService, logService(services), { binaryOptions })
+    .service(ServerReflection, reflectionService([PhonebookService, LogService, ServerReflection]));
 }
 
 async function serveRpc(

@@ -38,6 +38,16 @@ export async function runCall<T>(
   }
 }
 
+type Method<In, Out> = (request: In, source: string, context: HandlerContext) => Promise<Out>;
+
+/** Gives the function that makes a handler of each unary method. */
+export function unaryMethods(
+  services: Services,
+): <In, Out>(method: Method<In, Out>) => (request: In, context: HandlerContext) => Promise<Out> {
+  return (method) => (request, context) =>
+    runCall(services, context, (source) => method(request, source, context));
+}
+
 export function toConnectError(error: unknown): ConnectError {
   if (!isRefusal(error)) return new ConnectError("internal error", Code.Internal);
   const { message, reason, retryAfterSeconds } = error;

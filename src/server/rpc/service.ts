@@ -1,11 +1,11 @@
-import type { HandlerContext, ServiceImpl } from "@connectrpc/connect";
+import type { ServiceImpl } from "@connectrpc/connect";
 import type { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
 import type { WriteRequest } from "../../phonebook/write/authorize.js";
 import { foldName } from "../../protocol/name.js";
 import type { RecoveryOperation } from "../../protocol/recovery-change.js";
 import type { Services } from "../services.js";
 import { toBatchGetResponse } from "./batch-encoding.js";
-import { runCall, toConnectError } from "./call.js";
+import { runCall, toConnectError, unaryMethods } from "./call.js";
 import {
   boundWrite,
   parseDelete,
@@ -29,11 +29,7 @@ import {
 /** Each method parses, calls one operation and formats. */
 export function phonebookService(services: Services): ServiceImpl<typeof PhonebookService> {
   const { phonebook } = services;
-
-  const unary =
-    <In, Out>(method: (request: In, source: string, context: HandlerContext) => Promise<Out>) =>
-    (request: In, context: HandlerContext): Promise<Out> =>
-      runCall(services, context, (source) => method(request, source, context));
+  const unary = unaryMethods(services);
 
   const write = <In extends { name: string }>(parse: (request: In) => WriteRequest) =>
     unary(async (request: In, source) => {

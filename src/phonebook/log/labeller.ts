@@ -1,0 +1,53 @@
+import { overloaded } from "../../protocol/errors.js";
+import type { FoldedName } from "../../protocol/name.js";
+import type { LabelledName } from "../../store/log/log-writes.js";
+import { MAX_QUEUED_CHECKS } from "../limits/capacity.js";
+import { createPool } from "../thread-pool.js";
+import type { LogKeys } from "./keys.js";
+import labelAll from "./label-worker.js";
+
+/** Fewer names than this take less time than waking a thread. */
+const WORTH_A_THREAD = 8;
+const NAMES_PER_JOB = 250;
+
+/** Computes labels and their proofs. Each use has its own threads, so that none holds up another. */
+export class Labeller {
+  readonly #forRequests = createPool("log/label-worker.js");
+  readonly #forEpochs = createPool("log/label-worker.js");
+  readonly #forImport = createPool("log/label-worker.js");
+
+  /** Anyone can ask for any name, so this never runs on the event loop. */
+  async forRequest({ vrfSeed }: LogKeys, names: FoldedName[]): Promise<LabelledName[]> {
+    if (names.length === 0) return [];
+    if (this.#forRequests.queueSize >= MAX_QUEUED_CHECKS) throw overloaded();
+    return this.#forRequests.run({ vrfSeed, names, withProofs: true });
+  }
+
+  /** A busy epoch leaves each proof to the first request for it. */
+  async forEpoch({ vrfSeed }: LogKeys, names: FoldedName[]): Promise<LabelledName[]> {
+    if (names.length >= WORTH_A_THREAD) return labelOn(this.#forEpochs, vrfSeed, names);
+    return labelAll({ vrfSeed, names, withProofs: true });
+  }
+
+  forImport({ vrfSeed }: LogKeys, names: FoldedName[]): Promise<LabelledName[]> {
+    return labelOn(this.#forImport, vrfSeed, names);
+  }
+
+  async close(): Promise<void> {
+    const pools = [this.#forRequests, this.#forEpochs, this.#forImport];
+    await Promise.all(pools.map((pool) => pool.destroy()));
+  }
+}
+
+async function labelOn(
+  pool: ReturnType<typeof createPool>,
+  vrfSeed: Uint8Array,
+  names: FoldedName[],
+): Promise<LabelledName[]> {
+  const jobs: Promise<LabelledName[]>[] = [];
+  for (let start = 0; start < names.length; start += NAMES_PER_JOB) {
+    const some = names.slice(start, start + NAMES_PER_JOB);
+    jobs.push(pool.run({ vrfSeed, names: some, withProofs: false }));
+  }
+  return (await Promise.all(jobs)).flat();
+}

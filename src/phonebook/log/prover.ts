@@ -1,0 +1,152 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { equalBytes, NO_BYTES } from "../../protocol/bytes.js";
+import { isRefusal, type Refusal, unavailable } from "../../protocol/errors.js";
+import { isExpired } from "../../protocol/expiry.js";
+import { MAX_BATCH } from "../../protocol/limits.js";
+import type { EpochProof, NameProof } from "../../protocol/log/proof.js";
+import type { FoldedName } from "../../protocol/name.js";
+import type { Standing, StoredLink } from "../../store/log/log-reads.js";
+import type { LabelledName } from "../../store/log/log-writes.js";
+import type { StoredEpoch } from "../../store/log/rows.js";
+import { consistencyProof } from "./consistency.js";
+import type { LogContext } from "./context.js";
+import type { LogKeys } from "./keys.js";
+import type { Sequencer } from "./sequencer.js";
+import { queryFor, StoredMap } from "./stored-map.js";
+import { entryOf, proofOf } from "./stored-tree.js";
+
+/** A request for a name whose change is on its way waits this long for it. */
+const PATIENCE_MS = 1000;
+const LOOK_AGAIN_MS = 40;
+const MAX_KEPT_PROOFS = 1000;
+
+export interface Proofs {
+  epoch: EpochProof & { consistency: Uint8Array[] };
+  results: Map<FoldedName, NameProof | Refusal>;
+}
+
+/** Answers for names from the published epoch. */
+export class Prover {
+  readonly #context: LogContext;
+  readonly #sequencer: Sequencer;
+  /** Consistency proofs that lead to one checkpoint, by their old size. */
+  #kept = { checkpoint: "", proofs: new Map<number, Uint8Array[]>() };
+
+  constructor(context: LogContext, sequencer: Sequencer) {
+    this.#context = context;
+    this.#sequencer = sequencer;
+  }
+
+  /** Undefined if `keys` are not those of the log, as just after another was begun. */
+  async prove(
+    source: string,
+    keys: LogKeys,
+    names: FoldedName[],
+    knownSize: number,
+  ): Promise<Proofs | undefined> {
+    const { store, makeDurable } = this.#context;
+    const standings = await this.#settled([...new Set(names)]);
+    const results: Proofs["results"] = new Map();
+    const unlogged = standings.filter(({ label }) => !label).map(({ name }) => name);
+    const [logged, others] = await Promise.all([
+      this.#withProofs(keys, standings),
+      this.#labelUnlogged(source, keys, unlogged).catch((error) => {
+        if (!isRefusal(error)) throw error;
+        for (const name of unlogged) results.set(name, error);
+        return [];
+      }),
+    ]);
+
+    const labelled = [...logged, ...others];
+    const labelsOf = (some: LabelledName[]): Uint8Array[] => some.map(({ label }) => label);
+    const rows = await store.logReads.map(queryFor(labelsOf(labelled), labelsOf(others)));
+    const { epoch } = rows;
+    if (!epoch) throw noEpochYet();
+    if (!equalBytes(entryOf(epoch).vrfKey, keys.vrfKey)) return undefined;
+    const map = new StoredMap(rows);
+    for (const { name, label, vrfProof } of labelled) {
+      const leaf = map.leafOf(label);
+      const proof = {
+        ...map.pathOf(label),
+        vrfProof: vrfProof as Uint8Array,
+        record: leaf?.record ?? NO_BYTES,
+        previousHead: leaf?.previousHead ?? NO_BYTES,
+      };
+      results.set(name, leaf || epoch.complete ? proof : stillImporting());
+    }
+    await makeDurable(epoch.checkpoint);
+    const consistency = await this.#consistency(knownSize, epoch);
+    return { epoch: { ...proofOf(epoch), consistency }, results };
+  }
+
+  async chain(
+    source: string,
+    keys: LogKeys,
+    name: FoldedName,
+    afterVersion: number,
+  ): Promise<StoredLink[]> {
+    const { logReads } = this.#context.store;
+    const [standing] = await logReads.standings([name]);
+    const [labelled] = standing?.label
+      ? [standing]
+      : await this.#labelUnlogged(source, keys, [name]);
+    const after = Math.min(afterVersion, Number.MAX_SAFE_INTEGER);
+    return logReads.chain(labelled?.label as Uint8Array, after, MAX_BATCH);
+  }
+
+  /** Gives the log a moment to catch up with these names, and puts them first if it must. */
+  async #settled(names: FoldedName[]): Promise<Standing[]> {
+    const { store, now } = this.#context;
+    const isOverdue = ({ expiresAtMs, label, waiting }: Standing): boolean =>
+      expiresAtMs !== null && (isExpired(new Date(expiresAtMs), now()) || !(label || waiting));
+    for (const deadline = performance.now() + PATIENCE_MS; ; await sleep(LOOK_AGAIN_MS)) {
+      const standings = await store.logReads.standings(names);
+      const overdue = standings.filter(isOverdue).map(({ name }) => name);
+      if (overdue.length > 0) await store.logWrites.bringForward(overdue, now());
+      else if (!standings.some(({ waiting }) => waiting)) return standings;
+      if (this.#sequencer.isStalled || performance.now() > deadline) return standings;
+      this.#sequencer.wake();
+    }
+  }
+
+  /** The names that the map has as living. A proof that is not stored yet is made, once. */
+  async #withProofs(keys: LogKeys, standings: Standing[]): Promise<LabelledName[]> {
+    const { store, labeller } = this.#context;
+    const logged = standings.filter((one): one is Standing & LabelledName => one.label !== null);
+    const unproved = logged.filter(({ vrfProof }) => !vrfProof).map(({ name }) => name);
+    const made = await labeller.forRequest(keys, unproved);
+    // If this fails, the next request makes them again.
+    if (made.length > 0) store.logWrites.keepProofs(made).catch(() => {});
+    return [...logged.filter(({ vrfProof }) => vrfProof), ...made];
+  }
+
+  async #labelUnlogged(
+    source: string,
+    keys: LogKeys,
+    names: FoldedName[],
+  ): Promise<LabelledName[]> {
+    const { gate, labeller } = this.#context;
+    if (names.length === 0) return [];
+    return gate.allow("absences", source, names.length, () => labeller.forRequest(keys, names));
+  }
+
+  async #consistency(oldSize: number, { size, checkpoint }: StoredEpoch): Promise<Uint8Array[]> {
+    if (oldSize === 0 || oldSize >= size) return [];
+    if (this.#kept.checkpoint !== checkpoint || this.#kept.proofs.size >= MAX_KEPT_PROOFS) {
+      this.#kept = { checkpoint, proofs: new Map() };
+    }
+    const { proofs } = this.#kept;
+    const proof =
+      proofs.get(oldSize) ?? (await consistencyProof(this.#context.store.logReads, oldSize, size));
+    proofs.set(oldSize, proof);
+    return proof;
+  }
+}
+
+export function noEpochYet(): Refusal {
+  return unavailable("the log has published no epoch yet");
+}
+
+function stillImporting(): Refusal {
+  return unavailable("the log is still importing names, and cannot yet prove that one is absent");
+}
