@@ -103,7 +103,7 @@ async function provision(session: Session, name: string, options: NewKeyOptions)
   if (!equalBytes(encryptionKeyOf(record.files.key.content), encryptionKeyOf(identity.keyFile))) {
     warn(`the published encryption key is not the one here; ${howToGetEncryptionSecret(name)}`);
   }
-  session.result(recordAsJson(record), ...describeRecord(record));
+  session.result(recordAsJson(record), ...describeRecord(record, ""));
   if (session.json) return;
   const word = nameArgument(name);
   tell(`The secret keys are in ${keyring.folder}. Back them up with: densys export ${word}`);

@@ -9,7 +9,7 @@ import type { PublicHalf } from "./key-file.js";
 import { isPublic } from "./secret-formats.js";
 
 /** For a command that works offline too, and so should not wait long for the server. */
-export const BRIEFLY = { retries: 0, timeoutMs: 5000 };
+export const BRIEFLY = { retries: 0, timeoutMs: 5000, skipLog: true };
 
 /** What the server says of a name's keys. It informs the user, and nothing of it is signed. */
 export interface Standing {

@@ -97,7 +97,8 @@ async function readPhraseOf(
   name: string,
   { phraseFile }: RecoveryOptions,
 ): Promise<{ phrase: RecoveryPhrase; before: Resolved }> {
-  const before = await session.client.resolve(name).catch(async (objection) => {
+  const client = session.clientWith({ skipLog: true });
+  const before = await client.resolve(name).catch(async (objection) => {
     // The phrase outranks whatever is pinned here.
     if (hasReason(objection, "unreachable", "unavailable")) throw objection;
     const offered = await session
