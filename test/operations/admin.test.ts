@@ -5,7 +5,8 @@ import { Identity } from "../../src/client/index.js";
 import { fixture, hex, tempDir, tempFile, utf16 } from "../support/files.js";
 import { rest } from "../support/interfaces.js";
 import { pgpKey } from "../support/pgp.js";
-import { CLI, run, spawnServer, succeed } from "../support/processes.js";
+import { CLI, eventually, run, spawnServer, succeed } from "../support/processes.js";
+import { logOf } from "../support/served-log.js";
 import { access, createDatabase, INVITE, launch, useServer, withSql } from "../support/server.js";
 
 const server = useServer();
@@ -121,7 +122,7 @@ describe("a backup", () => {
     for (const { stdout } of await exporting) {
       const lines = stdout
         .split("\n")
-        .filter((line) => line.includes('"name":"busy"'))
+        .filter((line) => line.includes('"name":"busy"') && !line.startsWith('{"log_'))
         .map(JSON.parse);
       expect(lines.length).toBeGreaterThan(1);
       expect(lines.length).toBe(lines[0].names.revision);
@@ -157,6 +158,7 @@ test("the embedded database moves to an external one, whether or not its server 
   const embedded = await spawnServer(env);
   onTestFinished(() => embedded.stop());
   const { name, key } = await access(embedded.url).provision();
+  await eventually(async () => expect((await logOf(embedded).prove(name)).record).toBeDefined());
   await succeed([...CLI, "admin", "export", path], { env });
   await embedded.stop();
   expect((await succeed([...CLI, "admin", "export"], { env })).stdout).toBe(

@@ -14,9 +14,13 @@ import { TreeEdge } from "../../src/protocol/log/tree-edge.js";
 import { fromWireProof } from "../../src/protocol/log/wire.js";
 import { foldName } from "../../src/protocol/name.js";
 import { hex } from "./files.js";
+import { eventually } from "./processes.js";
+
+const waitingFor = (names) => (sql) =>
+  sql`select from log_queue where name = any(${names.map(foldName)}::text[])`;
 
 /** A server's log, read with the protocol's rules alone and without the library. */
-export function logOf({ url }) {
+export function logOf({ url, sql }) {
   const rpc = createClient(
     LogService,
     createConnectTransport({ baseUrl: url, httpVersion: "1.1" }),
@@ -25,6 +29,8 @@ export function logOf({ url }) {
   const base = async () => `${url}/log/${keyIdOf((await policy()).logs[0].key)}`;
 
   async function proveAll(names) {
+    // On a busy machine, an epoch can take longer than a request waits for it.
+    if (sql) await eventually(async () => expect(await sql(waitingFor(names))).toHaveLength(0));
     const answer = await rpc.batchProve({ names });
     const epoch = openEpoch(await policy(), answer.epoch);
     return answer.results.map(({ outcome }, index) => {
