@@ -7,7 +7,6 @@ import { type Change, encodeStatement } from "../protocol/statement.js";
 import { WIRE_FILES, WIRE_SCHEMES } from "../protocol/wire.js";
 import { type Connection, type Rpc, sleep } from "./connection.js";
 import type { Identity } from "./identity.js";
-import { expectedOfWrite, type OwnChanges } from "./log/own-changes.js";
 import type { Claim } from "./record.js";
 import { checkIsOwner } from "./trust/anchor.js";
 
@@ -24,6 +23,9 @@ export interface WritePlan {
   isEdit?: boolean;
 }
 
+/** Runs each attempt to send a signed change. */
+type Around = (current: Claim, change: Change, send: () => Promise<unknown>) => Promise<unknown>;
+
 /**
  * Signs a change for the name's next revision and sends it. A lost reply is met by sending the
  * same request again, and a conflict by reading the name and signing anew.
@@ -32,8 +34,8 @@ export interface WritePlan {
  */
 export async function writeBound(
   connection: Connection,
-  own: OwnChanges,
   plan: WritePlan,
+  around: Around = (_current, _change, send) => send(),
 ): Promise<Claim> {
   let current = await plan.read();
   for (let conflicts = 1; ; conflicts++) {
@@ -42,8 +44,7 @@ export async function writeBound(
     if (change.operation !== "undo") checkIsOwner(current, plan.signer.publicKey);
     let inDoubt = false;
     try {
-      const expected = expectedOfWrite(current, change, plan.heir ?? plan.signer);
-      await own.during(current.name, expected, () =>
+      await around(current, change, () =>
         connection.call(send, () => {
           inDoubt = true;
         }),

@@ -1,32 +1,30 @@
 import { toBytes } from "../protocol/bytes.js";
 import type { PublicKey } from "../protocol/eddsa.js";
 import type { DensysError } from "../protocol/errors.js";
-import { encryptionKeyOf, type FileName } from "../protocol/files.js";
+import type { FileName } from "../protocol/files.js";
 import { foldName } from "../protocol/name.js";
 import { loneRevocationOf } from "../protocol/pki/key-revocation.js";
-import type { Change } from "../protocol/statement.js";
 import { printable } from "../protocol/text.js";
 import { WIRE_FILES } from "../protocol/wire.js";
-import { type WritePlan, writeBound } from "./bound-write.js";
 import { Connection, type ConnectionOptions } from "./connection.js";
 import { type Edit, edited } from "./edit.js";
 import type { Identity } from "./identity.js";
 import { Log, type LogOptions } from "./log/log.js";
-import { expectedOfProvision, expectedOfRevocation, OwnChanges } from "./log/own-changes.js";
+import { expectedOfRevocation } from "./log/own-changes.js";
 import { type CheckResult, OwnerCheck, type OwnKeys } from "./log/owner-check.js";
 import { logStoreOf } from "./log/store.js";
 import { revocationToSend } from "./openpgp-key.js";
-import { OwnName, publicKeyOf } from "./own-name.js";
+import type { OwnName } from "./own-name.js";
 import { askInPopup } from "./popup.js";
 import {
   checkName,
-  claimName,
   type NameCheck,
   type ProvisionOptions,
   provisioningUrl,
+  publicKeyOf,
 } from "./provision.js";
-import { type Lookup, Reader, resolved } from "./reader.js";
-import type { Claim, ClaimedFile, FetchedFile, Resolved } from "./record.js";
+import { type Lookup, type Reader, resolved } from "./reader.js";
+import type { FetchedFile, Resolved } from "./record.js";
 import type { RecoveryPhrase } from "./recovery/phrase.js";
 import { Recoverer } from "./recovery/recoverer.js";
 import type { Confirmed } from "./trust/choice.js";
@@ -39,6 +37,7 @@ import {
 import type { PinStore } from "./trust/pin-store.js";
 import { Trust } from "./trust/trust.js";
 import { type WatchOptions, type WatchUpdate, watchNames } from "./watch.js";
+import { Writer } from "./writer.js";
 
 export interface DensysOptions extends ConnectionOptions, LogOptions {
   /** The default lasts as long as this object. Give a lasting one, or each run is a first use. */
@@ -56,19 +55,25 @@ export class Densys {
   readonly #own: OwnName;
   readonly #recoverer: Recoverer;
   readonly #log: Log;
-  readonly #changes: OwnChanges;
+  readonly #writer: Writer;
   readonly #ownerCheck: OwnerCheck;
 
   constructor({ pins = new Map(), ...options }: DensysOptions) {
     this.#connection = new Connection(options);
     const logStore = logStoreOf(pins);
     this.#log = new Log(this.#connection, logStore, options);
-    this.#changes = new OwnChanges(logStore);
-    this.#ownerCheck = new OwnerCheck(this.#log, this.#changes);
-    this.#trust = new Trust(this.#connection, pins, this.#log, options);
-    this.#reader = new Reader(this.#connection, this.#trust);
-    this.#own = new OwnName(this.#reader, this.#trust);
-    this.#recoverer = new Recoverer(this.#connection, this.#reader, this.#own, this.#changes);
+    this.#trust = new Trust(
+      this.#connection,
+      pins,
+      options.skipLog ? undefined : this.#log,
+      options,
+    );
+    this.#writer = new Writer(this.#connection, this.#trust, logStore);
+    const { reader, own, changes } = this.#writer;
+    this.#reader = reader;
+    this.#own = own;
+    this.#ownerCheck = new OwnerCheck(this.#log, changes);
+    this.#recoverer = new Recoverer(this.#connection, reader, own, changes);
   }
 
   get server(): string {
@@ -86,14 +91,13 @@ export class Densys {
     owner: Identity | PublicKey,
     options: ProvisionOptions = {},
   ): Promise<Resolved> {
-    const wasFree = await claimName(this.#connection, name, publicKeyOf(owner), options);
-    return this.#takePossession(name, owner, wasFree);
+    return this.#writer.provision(name, owner, options);
   }
 
   /** Lets the user provision a name on the server's own page. Call it straight from a click. */
   async provisionInPopup(owner: Identity | PublicKey, suggestedName?: string): Promise<Resolved> {
     const name = await askInPopup(provisioningUrl(this.server, suggestedName, publicKeyOf(owner)));
-    return this.#takePossession(name, owner, true);
+    return this.#writer.takePossession(name, owner, true);
   }
 
   /** A name's key and files. Pins it on first use, and throws a `TrustError` at a surprise. */
@@ -188,7 +192,7 @@ export class Densys {
     if (file === "pki" && loneRevocationOf(bytes)) {
       return (await this.revokeOpenPgpKey(name, bytes)).revision;
     }
-    return this.#write(name, owner, { operation: "put", file, content: bytes });
+    return this.#writer.write(name, owner, { operation: "put", file, content: bytes });
   }
 
   /** Publishes a revocation certificate or a revoked key. It proves itself, so it goes unsigned. */
@@ -203,7 +207,7 @@ export class Densys {
     );
     const stored = await this.#reader.unchecked(request.name).catch(() => undefined);
     if (stored?.claim.revision === Number(revision))
-      await this.#changes.note(request.name, expectedOfRevocation(stored.claim));
+      await this.#writer.changes.note(request.name, expectedOfRevocation(stored.claim));
     return { revision: Number(revision), notice: printable(notice) || undefined };
   }
 
@@ -212,7 +216,7 @@ export class Densys {
    * `verified` is the server's word, so an edit that reads one without looking at that is refused.
    */
   edit(name: string, file: FileName, edit: Edit, owner: Identity): Promise<number> {
-    return this.#carryOut({
+    return this.#writer.carryOut({
       signer: owner,
       isEdit: true,
       read: async () => (await this.#own.checked(foldName(name), owner)).claim,
@@ -222,20 +226,20 @@ export class Densys {
 
   /** Deleting "key" deletes the name. */
   delete(name: string, file: FileName, owner: Identity): Promise<number> {
-    return this.#write(name, owner, { operation: "delete", file });
+    return this.#writer.write(name, owner, { operation: "delete", file });
   }
 
   /** Hands the name to `heir`, for good. Save `heir` first. */
   rotate(name: string, owner: Identity, heir: Identity, keyFile = heir.keyFile): Promise<number> {
     const { scheme } = heir.publicKey;
-    return this.#write(name, owner, { operation: "rotate", scheme, content: keyFile }, heir);
+    return this.#writer.write(name, owner, { operation: "rotate", scheme, content: keyFile }, heir);
   }
 
   /** Takes a name back after a bare rotation. */
   async undoRotation(name: string, previousOwner: Identity): Promise<number> {
     const previousKey = previousOwner.publicKey.key;
     return this.#own.undo(foldName(name), previousOwner, () =>
-      this.#write(name, previousOwner, { operation: "undo", previousKey }),
+      this.#writer.write(name, previousOwner, { operation: "undo", previousKey }),
     );
   }
 
@@ -265,35 +269,10 @@ export class Densys {
 
   /** Makes the name refuse bare and unsigned writes. */
   lock(name: string, owner: Identity): Promise<number> {
-    return this.#write(name, owner, { operation: "lock" });
+    return this.#writer.write(name, owner, { operation: "lock" });
   }
 
   unlock(name: string, owner: Identity): Promise<number> {
-    return this.#write(name, owner, { operation: "unlock" });
-  }
-
-  #write(name: string, signer: Identity, change: Change, heir?: Identity): Promise<number> {
-    const read = async (): Promise<Claim> => this.#own.forWrite(foldName(name), signer);
-    return this.#carryOut({ signer, heir, read, change: () => change });
-  }
-
-  async #carryOut(plan: WritePlan): Promise<number> {
-    const outcome = await writeBound(this.#connection, this.#changes, plan);
-    await this.#trust.remember(outcome, plan.signer.publicKey);
-    return outcome.revision;
-  }
-
-  async #takePossession(
-    name: string,
-    owner: Identity | PublicKey,
-    isNew: boolean,
-  ): Promise<Resolved> {
-    const { claim } = await this.#own.takePossession(foldName(name), owner, isNew);
-    await this.#changes.note(claim.name, expectedOfProvision(claim));
-    const published = encryptionKeyOf((claim.files.key as ClaimedFile).content);
-    if ("keyFile" in owner && owner.encryptionSecret && published.length === 0) {
-      await this.put(name, "key", owner.keyFile, owner);
-    }
-    return resolved(await this.#reader.checked(claim.name, undefined, "glance"));
+    return this.#writer.write(name, owner, { operation: "unlock" });
   }
 }

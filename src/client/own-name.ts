@@ -4,6 +4,7 @@ import { DensysError, hasReason } from "../protocol/errors.js";
 import type { FoldedName } from "../protocol/name.js";
 import { quote } from "../protocol/text.js";
 import type { Identity } from "./identity.js";
+import { checkIsOurs, publicKeyOf } from "./provision.js";
 import type { Answer, Reader } from "./reader.js";
 import type { Claim } from "./record.js";
 import { checkIsOwner, keyFileOf, notOwner, rulesOutUndo } from "./trust/anchor.js";
@@ -51,10 +52,7 @@ export class OwnName {
   takePossession(name: FoldedName, owner: Identity | PublicKey, isNew: boolean): Promise<Answer> {
     const publicKey = publicKeyOf(owner);
     return this.#reader.checked(name, async (claim) => {
-      if (!samePublicKey(claim.owner, publicKey)) {
-        const message = `the name ${quote(name)} is taken by another key; choose another`;
-        throw new DensysError("name_taken", message);
-      }
+      checkIsOurs(claim, publicKey);
       // A new name has no encryption key until its owner publishes one.
       const ownKeyFile = keyFileOf(owner) ?? (isNew ? publicKey.key : undefined);
       await this.#trust.anchor(claim, ownKeyFile, (pin) => isOf(claim, pin));
@@ -104,8 +102,4 @@ export class OwnName {
       return holder;
     }
   }
-}
-
-export function publicKeyOf(owner: Identity | PublicKey): PublicKey {
-  return "publicKey" in owner ? owner.publicKey : owner;
 }

@@ -1,12 +1,16 @@
 import { CheckNameResponse_Status as Status } from "../../gen/densys/v1/phonebook_pb.js";
 import { toHex } from "../protocol/bytes.js";
-import type { PublicKey } from "../protocol/eddsa.js";
+import { type PublicKey, samePublicKey } from "../protocol/eddsa.js";
 import { DensysError, hasReason } from "../protocol/errors.js";
+import { encryptionKeyOf } from "../protocol/files.js";
 import { foldName } from "../protocol/name.js";
-import { printable } from "../protocol/text.js";
+import type { Change } from "../protocol/statement.js";
+import { printable, quote } from "../protocol/text.js";
 import { fromWire, WIRE_SCHEMES } from "../protocol/wire.js";
 import { solveAltcha } from "./captcha.js";
 import { type Connection, sleep } from "./connection.js";
+import type { Identity } from "./identity.js";
+import type { Claim, ClaimedFile } from "./record.js";
 
 const POLL_MS = 1000;
 
@@ -98,6 +102,26 @@ export async function claimName(
     if (!hasReason(error, "name_taken")) throw error;
   }
   return status === "free";
+}
+
+export function checkIsOurs({ name, owner }: Claim, publicKey: PublicKey): void {
+  if (samePublicKey(owner, publicKey)) return;
+  const message = `the name ${quote(name)} is taken by another key; choose another`;
+  throw new DensysError("name_taken", message);
+}
+
+/** The write that gives a new name its owner's encryption key, if it lacks one. */
+export function keyToPublish(
+  { files }: Claim,
+  owner: Identity | PublicKey,
+): { signer: Identity; change: Change } | undefined {
+  const published = encryptionKeyOf((files.key as ClaimedFile).content);
+  if (!("keyFile" in owner) || !owner.encryptionSecret || published.length > 0) return undefined;
+  return { signer: owner, change: { operation: "put", file: "key", content: owner.keyFile } };
+}
+
+export function publicKeyOf(owner: Identity | PublicKey): PublicKey {
+  return "publicKey" in owner ? owner.publicKey : owner;
 }
 
 /** The provisioning page, with its fields filled in. */

@@ -1,5 +1,5 @@
+import { solveAltcha } from "../client/captcha.js";
 import { Connection } from "../client/connection.js";
-import { solveAltcha } from "../client/index.js";
 import { hasReason } from "../protocol/errors.js";
 import { byId, SERVER, sentence, setStatus } from "./dom.js";
 import { renderHostedCaptcha } from "./hosted-captcha.js";

@@ -1,4 +1,5 @@
-import { Identity, type OpenPgpKey, type PublicKey, type SchemeName } from "../client/index.js";
+import { Identity } from "../client/identity.js";
+import type { OpenPgpKey, PublicKey, SchemeName } from "../client/index.js";
 import { toHex } from "../protocol/bytes.js";
 import { pkiTooLarge } from "../protocol/files.js";
 import { startsWithKey } from "../protocol/pki/layout.js";

@@ -1,9 +1,10 @@
-import { dropCertifications, type OpenPgpKey, readOpenPgpKey } from "../client/index.js";
+import { type OpenPgpKey, readOpenPgpKey } from "../client/openpgp-key.js";
 import { toBytes, toHex } from "../protocol/bytes.js";
 import { checkOwnerKey } from "../protocol/eddsa.js";
 import { DensysError } from "../protocol/errors.js";
 import { KEY_BYTES, MAX_FILE_BYTES } from "../protocol/limits.js";
 import { loneRevocationOf } from "../protocol/pki/key-revocation.js";
+import { dropCertifications } from "../protocol/pki/minimal.js";
 import { decodeBinaryText, decodeText, readBinaryFile, readBinaryText } from "../protocol/text.js";
 
 /** gpg writes this byte in front of an Ed25519 key. */

@@ -1,4 +1,5 @@
-import type { Densys, NameCheck } from "../client/index.js";
+import type { Connection } from "../client/connection.js";
+import { checkName, type NameCheck } from "../client/provision.js";
 import { byId, sentence, setVerdict } from "./dom.js";
 
 const TYPING_PAUSE_MS = 250;
@@ -8,14 +9,14 @@ const RETRY_MS = 3000;
 export class NameField {
   readonly input = byId<HTMLInputElement>("name");
   isFree = false;
-  readonly #client: Densys;
+  readonly #connection: Connection;
   readonly #onChange: () => void;
   /** Counts edits, so that a slow answer about an earlier text is ignored. */
   #edition = 0;
   #timer: number | undefined;
 
-  constructor(client: Densys, onChange: () => void) {
-    this.#client = client;
+  constructor(connection: Connection, onChange: () => void) {
+    this.#connection = connection;
     this.#onChange = onChange;
     this.input.addEventListener("input", (event) => {
       // Half-composed text is not what the user means, so it is neither green nor asked about.
@@ -43,7 +44,7 @@ export class NameField {
   #askAfter(delayMs: number): void {
     const edition = this.#edition;
     this.#timer = window.setTimeout(async () => {
-      const answer = await this.#client.checkName(this.input.value).catch(() => undefined);
+      const answer = await checkName(this.#connection, this.input.value).catch(() => undefined);
       if (edition !== this.#edition) return;
       if (answer) return this.#show(answer);
       setVerdict(this.input, "neutral", "The server is not answering. Trying again…");

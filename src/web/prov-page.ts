@@ -1,4 +1,5 @@
-import { Densys, type OpenPgpKey } from "../client/index.js";
+import { Connection } from "../client/connection.js";
+import type { OpenPgpKey } from "../client/index.js";
 import { OPENER_PARAMETER, type ProvisionedMessage } from "../client/popup.js";
 import { SCHEMES } from "../protocol/eddsa.js";
 import { hasReason } from "../protocol/errors.js";
@@ -7,15 +8,16 @@ import { byId, type Content, element, fileUrl, SERVER, sentence, setStatus } fro
 import { KeyField } from "./key-field.js";
 import { keyTextFromUrl } from "./key-text.js";
 import { NameField } from "./name-field.js";
+import { provisionName } from "./provision.js";
 import { showSuccess } from "./success.js";
 
 const parameters = new URLSearchParams(location.search);
-const client = new Densys({ server: SERVER, retries: 1, skipLog: true });
+const connection = new Connection({ server: SERVER, retries: 1 });
 const submit = byId<HTMLButtonElement>("submit");
 const failure = byId("failure");
 let isSubmitting = false;
 
-const name = new NameField(client, refresh);
+const name = new NameField(connection, refresh);
 const key = new KeyField(refresh);
 const captcha = new CaptchaField(refresh);
 const application = openerOrigin();
@@ -76,7 +78,7 @@ async function provision(): Promise<void> {
   refresh();
   try {
     const notes: Content[][] = [];
-    const { displayName } = await client.provision(name.input.value, owner, {
+    const displayName = await provisionName(connection, name.input.value, owner, {
       captcha: captcha.answer,
       onWarning: (warning) => notes.push(sentence(warning)),
     });

@@ -1,4 +1,5 @@
-import { Densys, Identity } from "../../src/client/index.js";
+import { ConnectError } from "@connectrpc/connect";
+import { Densys, Identity, RefusalSchema } from "../../src/client/index.js";
 import { stateOf } from "../../src/client/log/compare.js";
 import { claimOfRecord } from "../../src/client/record.js";
 import { serveLog } from "../support/log-server.js";
@@ -34,3 +35,9 @@ export async function logScene(real, logOptions) {
 }
 
 export const problemOf = async (promise) => (await failureOf(promise)).problem;
+
+/** A refusal as a server sends it. */
+export const refusal = (reason, code, retryAfterSeconds = 0) =>
+  new ConnectError("refused", code, undefined, [
+    { desc: RefusalSchema, value: { reason, message: "refused", retryAfterSeconds } },
+  ]);

@@ -5,7 +5,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { describe, expect, test } from "vitest";
 import { pinFiles } from "../../src/cli/pin-files.js";
 import { Densys, Identity } from "../../src/client/index.js";
-import { updatePin } from "../../src/client/trust/pin-store.js";
+import { updateStored } from "../../src/client/trust/pin-store.js";
 import { keyFingerprint, readFingerprint } from "../../src/protocol/fingerprint.js";
 import { concat, hex, text } from "../support/files.js";
 import { rest } from "../support/interfaces.js";
@@ -192,7 +192,7 @@ describe("pins that are updated side by side", () => {
     const [ours, theirs] = [pinFiles(home), pinFiles(home)];
     let update;
     await theirs.lock("a", async () => {
-      update = updatePin(ours, "a", (old) => ({ ...pin, revision: (old?.revision ?? 0) + 1 }));
+      update = updateStored(ours, "a", (old) => ({ ...pin, revision: (old?.revision ?? 0) + 1 }));
       await sleep(200);
       await theirs.set("a", { ...pin, revision: 7 });
     });

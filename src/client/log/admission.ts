@@ -5,8 +5,8 @@ import type { Changes } from "../trust/changes.js";
 import type { Pin } from "../trust/pins.js";
 import { TrustError } from "../trust/trust-error.js";
 import { agrees, couldFollow } from "./compare.js";
+import { noLog } from "./errors.js";
 import type { LogOptions, Verdict } from "./log.js";
-import { noLog } from "./pinned-log.js";
 
 // Which answers are let through although they are not logged.
 

@@ -7,13 +7,6 @@ import type { FoldedName } from "../../protocol/name.js";
 import type { Connection } from "../connection.js";
 import { MAX_CHANGES } from "../trust/changes.js";
 
-/** A name's chain, as far as a client has followed it. The log's key and the head are in hex. */
-export interface LogMark {
-  log: string;
-  version: number;
-  head: string;
-}
-
 /**
  * The records that lead from `start` to a proven chain, with null for one that has been erased.
  * Undefined if the chain does not extend `start`.

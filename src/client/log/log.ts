@@ -1,4 +1,4 @@
-import { fromHex, toHex } from "../../protocol/bytes.js";
+import { toHex } from "../../protocol/bytes.js";
 import { DensysError, hasReason } from "../../protocol/errors.js";
 import { LogFault } from "../../protocol/log/fault.js";
 import type { Chain } from "../../protocol/log/map.js";
@@ -9,9 +9,11 @@ import { type Connection, sleep } from "../connection.js";
 import { malformed } from "../record.js";
 import type { Pin } from "../trust/pins.js";
 import { TrustError } from "../trust/trust-error.js";
-import { type LogMark, recordsSince } from "./chain.js";
+import { recordsSince } from "./chain.js";
 import { agrees, contradiction, hasPassed, type Said } from "./compare.js";
-import { logChanged, logVanished, PinnedLog } from "./pinned-log.js";
+import { logChanged, logVanished } from "./errors.js";
+import { chainOf, type LogMark, markOf } from "./mark.js";
+import { PinnedLog } from "./pinned-log.js";
 import { Prover, type Sighting } from "./prover.js";
 import type { LogStore } from "./store.js";
 
@@ -165,14 +167,6 @@ export class Log {
       await this.#tick;
     }
   }
-}
-
-export function markOf({ log, chain: { version, head } }: Sighting): LogMark {
-  return { log, version, head: toHex(head) };
-}
-
-export function chainOf({ version, head }: LogMark): Chain {
-  return { version, head: fromHex(head) };
 }
 
 function notLogged(name: string, why: string): TrustError {

@@ -8,8 +8,8 @@ import type { Change } from "../../protocol/statement.js";
 import { isTransient } from "../connection.js";
 import type { Identity } from "../identity.js";
 import type { Claim } from "../record.js";
-import type { LogMark } from "./chain.js";
 import { stateOf } from "./compare.js";
+import type { LogMark } from "./mark.js";
 import { type LogStore, Slot } from "./store.js";
 
 // Writes do not wait for the log. So an owner notes what each will look like there, before it is
@@ -133,7 +133,7 @@ export function expectedOfRecovery(
   const outcome =
     operation === "recover"
       ? handedTo({ scheme, key: ownerKeyOf(content) }, content)
-      : { recoveryKey: ownerKeyOf(content) };
+      : { recoveryKey: content };
   const sets = fieldsOf({ ...outcome, recoveryCounter: counter });
   return [{ registrationId: toHex(registrationId), sets }];
 }

@@ -6,7 +6,9 @@ import { EMPTY_CHAIN } from "../../protocol/log/map.js";
 import type { FoldedName } from "../../protocol/name.js";
 import type { Pin } from "../trust/pins.js";
 import { type Said, stateOf } from "./compare.js";
-import { chainOf, type Log, markOf } from "./log.js";
+import { noLog } from "./errors.js";
+import type { Log } from "./log.js";
+import { chainOf, markOf } from "./mark.js";
 import {
   changedFields,
   EMPTY_JOURNAL,
@@ -16,7 +18,6 @@ import {
   fieldsOf,
   type OwnChanges,
 } from "./own-changes.js";
-import { noLog } from "./pinned-log.js";
 import { isPending, type Tally, tickOff } from "./tick-off.js";
 
 /** An `Identity` is one. A check needs no secret. */

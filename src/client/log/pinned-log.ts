@@ -1,4 +1,3 @@
-import { Code, ConnectError } from "@connectrpc/connect";
 import { equalBytes, fromHex, toHex } from "../../protocol/bytes.js";
 import { DensysError } from "../../protocol/errors.js";
 import { type Checkpoint, parseCheckpoint } from "../../protocol/log/checkpoint.js";
@@ -10,6 +9,7 @@ import type { Epoch, EpochProof } from "../../protocol/log/proof.js";
 import { isConsistent } from "../../protocol/log/tree.js";
 import { type Connection, isTransient } from "../connection.js";
 import { TrustError, type TrustProblem } from "../trust/trust-error.js";
+import { isUnimplemented, logChanged, noLog } from "./errors.js";
 import { type LogStore, Slot } from "./store.js";
 
 /** What a client remembers of a server's log. */
@@ -167,27 +167,6 @@ export class PinnedLog {
 
 export function sizeOf({ latest }: LogPin): number {
   return latest ? parseCheckpoint(latest.checkpoint).size : 0;
-}
-
-/** How a server without a log answers its methods. */
-export function isUnimplemented({ cause }: DensysError): boolean {
-  return cause instanceof ConnectError && cause.code === Code.Unimplemented;
-}
-
-export function noLog(name: string): TrustError {
-  return new TrustError(name, "no_log", "this server keeps no log; ask its operator to upgrade it");
-}
-
-export function logVanished(name: string): TrustError {
-  const message =
-    "this server is known to keep a log, and shows none; if it is being upgraded, try again";
-  return new TrustError(name, "log_vanished", message);
-}
-
-export function logChanged(name: string, offeredPolicy: string): TrustError {
-  const message =
-    "the server has another log or other witnesses than the ones known here; ask its operator why";
-  return new TrustError(name, "log_changed", message, undefined, { policy: offeredPolicy });
 }
 
 /** No choice of witnesses makes a client forget what the same log has shown it. */

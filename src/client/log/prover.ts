@@ -17,7 +17,8 @@ import {
 import { fromWireProof } from "../../protocol/log/wire.js";
 import type { FoldedName } from "../../protocol/name.js";
 import { type Connection, errorOf } from "../connection.js";
-import { isUnimplemented, type LogPin, logVanished, type PinnedLog, sizeOf } from "./pinned-log.js";
+import { isUnimplemented, logVanished } from "./errors.js";
+import { type LogPin, type PinnedLog, sizeOf } from "./pinned-log.js";
 
 const MAX_REMEMBERED_NAMES = 1000;
 

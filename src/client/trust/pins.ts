@@ -2,7 +2,7 @@ import { sha256 } from "@noble/hashes/sha2.js";
 import { toHex } from "../../protocol/bytes.js";
 import type { PublicKey, Scheme } from "../../protocol/eddsa.js";
 import { encryptionKeyOf, FILE_NAMES, type FileName } from "../../protocol/files.js";
-import type { LogMark } from "../log/chain.js";
+import type { LogMark } from "../log/mark.js";
 import type { Claim, ClaimedFile } from "../record.js";
 
 /** What a client remembers of a name. It is plain JSON, with bytes in hex. */

@@ -7,7 +7,8 @@ import { Turns } from "../../protocol/turns.js";
 import type { Connection } from "../connection.js";
 import { admitClaim, judgeAbsence } from "../log/admission.js";
 import { completed, type Said } from "../log/compare.js";
-import { type Log, type LogOptions, markOf, type Verdict } from "../log/log.js";
+import type { Log, LogOptions, Verdict } from "../log/log.js";
+import { markOf } from "../log/mark.js";
 import type { Claim } from "../record.js";
 import { anchorPin } from "./anchor.js";
 import { Changes } from "./changes.js";
@@ -29,11 +30,11 @@ export type Reading =
 export class Trust {
   readonly #connection: Connection;
   readonly #pins: PinStore;
-  readonly #log: Log;
+  readonly #log: Log | undefined;
   readonly #options: LogOptions;
   readonly #turns = new Turns<string>();
 
-  constructor(connection: Connection, pins: PinStore, log: Log, options: LogOptions) {
+  constructor(connection: Connection, pins: PinStore, log?: Log, options: LogOptions = {}) {
     this.#connection = connection;
     this.#pins = pins;
     this.#log = log;
@@ -132,7 +133,7 @@ export class Trust {
     };
     agreeing(first);
     let verdict: Verdict | undefined;
-    if (reading && !this.#options.skipLog) {
+    if (reading && this.#log) {
       verdict = await (reading === "glance"
         ? this.#log.glance(name, first, pin)
         : this.#log.settle(name, first, () => reading.again().then(agreeing), pin));

@@ -1,0 +1,65 @@
+import type { PublicKey } from "../protocol/eddsa.js";
+import { foldName } from "../protocol/name.js";
+import type { Change } from "../protocol/statement.js";
+import { type WritePlan, writeBound } from "./bound-write.js";
+import type { Connection } from "./connection.js";
+import type { Identity } from "./identity.js";
+import { expectedOfProvision, expectedOfWrite, OwnChanges } from "./log/own-changes.js";
+import type { LogStore } from "./log/store.js";
+import { OwnName } from "./own-name.js";
+import { claimName, keyToPublish, type ProvisionOptions, publicKeyOf } from "./provision.js";
+import { Reader, resolved } from "./reader.js";
+import type { Claim, Resolved } from "./record.js";
+import type { Trust } from "./trust/trust.js";
+
+/** An owner's writes. Each is noted for a later check, and none waits for the log. */
+export class Writer {
+  readonly reader: Reader;
+  readonly own: OwnName;
+  readonly changes: OwnChanges;
+  readonly #connection: Connection;
+  readonly #trust: Trust;
+
+  constructor(connection: Connection, trust: Trust, logStore: LogStore) {
+    this.#connection = connection;
+    this.#trust = trust;
+    this.reader = new Reader(connection, trust);
+    this.own = new OwnName(this.reader, trust);
+    this.changes = new OwnChanges(logStore);
+  }
+
+  async provision(
+    name: string,
+    owner: Identity | PublicKey,
+    options: ProvisionOptions,
+  ): Promise<Resolved> {
+    const wasFree = await claimName(this.#connection, name, publicKeyOf(owner), options);
+    return this.takePossession(name, owner, wasFree);
+  }
+
+  async takePossession(
+    name: string,
+    owner: Identity | PublicKey,
+    isNew: boolean,
+  ): Promise<Resolved> {
+    const { claim } = await this.own.takePossession(foldName(name), owner, isNew);
+    await this.changes.note(claim.name, expectedOfProvision(claim));
+    const plan = keyToPublish(claim, owner);
+    if (plan) await this.write(name, plan.signer, plan.change);
+    return resolved(await this.reader.checked(claim.name, undefined, "glance"));
+  }
+
+  write(name: string, signer: Identity, change: Change, heir?: Identity): Promise<number> {
+    const read = async (): Promise<Claim> => this.own.forWrite(foldName(name), signer);
+    return this.carryOut({ signer, heir, read, change: () => change });
+  }
+
+  async carryOut(plan: WritePlan): Promise<number> {
+    const outcome = await writeBound(this.#connection, plan, (current, change, send) => {
+      const expected = expectedOfWrite(current, change, plan.heir ?? plan.signer);
+      return this.changes.during(current.name, expected, send);
+    });
+    await this.#trust.remember(outcome, plan.signer.publicKey);
+    return outcome.revision;
+  }
+}
