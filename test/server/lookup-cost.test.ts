@@ -7,6 +7,8 @@ import { eventually } from "../support/processes.js";
 import { launch, withSql } from "../support/server.js";
 
 const COPIES = 5000;
+/** Logging the copies would count among the rows that lookups read. */
+const PAST_THE_LOG = "set densys.restoring = on";
 const { key, fingerprint } = readOpenPgpKey(fixture("pki/alice.gpg"));
 
 /** What Postgres has read of any table or index. A connection reports its share when it ends. */
@@ -40,6 +42,7 @@ describe.each([
     await server.stop();
     await withSql(databaseUrl, async (sql) => {
       await sql`alter table names set (autovacuum_enabled = false)`;
+      await sql.unsafe(PAST_THE_LOG);
       // Look-alikes that hold the same OpenPGP key under the same DNS label, behind unrelated names.
       for (const differs of [true, false]) {
         await sql`
@@ -96,6 +99,7 @@ test(`among ${COPIES} look-alikes outside ASCII, a name check reads only a few`,
   await first.stop();
   await withSql(databaseUrl, async (sql) => {
     await sql`alter table names set (autovacuum_enabled = false)`;
+    await sql.unsafe(PAST_THE_LOG);
     await sql`
       insert into names select copy.* from names, generate_series(1, ${COPIES}) as i,
       jsonb_populate_record(names, jsonb_build_object('name', 'copy' || i)) as copy`;
