@@ -51,8 +51,8 @@ export function mapNodeHash(left: Uint8Array, right: Uint8Array): Uint8Array {
 }
 
 /** Whether the label's path goes right (1) or left (0) from the node at `depth`. */
-export function bitAt(label: Uint8Array, depth: number): number {
-  return ((label[depth >> 3] as number) >> (7 - (depth & 7))) & 1;
+export function bitAt(label: Uint8Array, depth: number, start = 0): number {
+  return ((label[start + (depth >> 3)] as number) >> (7 - (depth & 7))) & 1;
 }
 
 /** The hash of a subtree at `depth`, from all of its leaves. Their labels must differ. */

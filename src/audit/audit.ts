@@ -1,0 +1,104 @@
+import { type Checkpoint, openCheckpoint, parseCheckpoint } from "../protocol/log/checkpoint.js";
+import { MAX_EPOCH_AGE_MS } from "../protocol/log/entry.js";
+import { LogFault } from "../protocol/log/fault.js";
+import { formatVerifierKey, sameVerifierKey, type VerifierKey } from "../protocol/log/note.js";
+import { cosignersOf, hasQuorum, type Policy, parsePolicy } from "../protocol/log/policy.js";
+import { RecordedFault, saveEvidence } from "./evidence.js";
+import type { Folder } from "./folder.js";
+import { LogFiles } from "./log-files.js";
+import { type OnProgress, Replica } from "./replica.js";
+
+const POLICY = "policy";
+
+export interface AuditOptions {
+  server: string;
+  folder: Folder;
+  /** The policy to hold the log to. The default is the one of the last audit, or the server's. */
+  policy?: string | undefined;
+  /** One that a client has seen. */
+  checkpoint?: string | undefined;
+  onProgress?: OnProgress;
+}
+
+export interface AuditReport {
+  log: string;
+  entries: number;
+  /** The entries that no earlier audit had checked. */
+  newEntries: number;
+  epochs: number;
+  names: number;
+  time: Date;
+  witnesses: string[];
+}
+
+/** Replays a server's log from its public files. Throws a LogFault unless all of it is sound. */
+export async function audit(options: AuditOptions): Promise<AuditReport> {
+  const files = new LogFiles(options.server);
+  const { log, policy } = await logOf(files, options);
+  const folder = options.folder.within(formatVerifierKey(log));
+  const replica = await Replica.open(log, files, folder);
+  const { replay } = replica;
+  const resumedAt = replay.size;
+  const checkpoints = replica.seen ? [replica.seen] : [];
+  // A client that is pinned to another log has nothing to say about this one.
+  if (options.checkpoint && parseCheckpoint(options.checkpoint).origin === log.name)
+    checkpoints.push(openCheckpoint(options.checkpoint, [log]));
+
+  try {
+    const askedAt = Date.now();
+    const signed = await files.checkpoint(log);
+    if (signed === undefined) throw new LogFault("the log has vanished: it has no checkpoint");
+    const current = openCheckpoint(signed, [log]);
+    checkpoints.push(current);
+    await replica.advance(checkpoints, options.onProgress).catch((error) => {
+      const isUnsigned = error instanceof LogFault && !(error instanceof RecordedFault);
+      throw (isUnsigned && shrinkage(current, checkpoints)) || error;
+    });
+    const time = checkCurrent(replay.latest?.time, askedAt);
+    const cosigners = cosignersOf(policy, current.note);
+    if (!hasQuorum(policy, cosigners))
+      throw new LogFault("the checkpoint lacks the witnesses that the policy asks for");
+    const { size: entries, epochs, names } = replay;
+    const [newEntries, witnesses] = [entries - resumedAt, cosigners.map(({ name }) => name)];
+    return { log: formatVerifierKey(log), entries, newEntries, epochs, names, time, witnesses };
+  } catch (error) {
+    if (!(error instanceof LogFault) || error instanceof RecordedFault) throw error;
+    if (checkpoints.length === 0) throw error;
+    throw await saveEvidence(folder, { kind: "unsigned", log, fault: error.message, checkpoints });
+  }
+}
+
+async function logOf(
+  files: LogFiles,
+  { folder, policy: given }: AuditOptions,
+): Promise<{ log: VerifierKey; policy: Policy }> {
+  const [saved, served] = [await folder.text(POLICY), await files.policy()];
+  const expected = given ?? saved ?? served;
+  if (expected === undefined)
+    throw new LogFault(`${files.server} has no log to audit; check the URL, or upgrade the server`);
+  if (served === undefined) throw new LogFault("the log has vanished: the server has no policy");
+  const [policy, offered] = [parsePolicy(expected), parsePolicy(served).logs];
+  const log = policy.logs.find(({ key }) => offered.some((one) => sameVerifierKey(one.key, key)));
+  if (!log) {
+    throw new LogFault(
+      "the server has another log than the one expected here; if its operator confirms a new log, accept it with densys trust-log",
+    );
+  }
+  if (expected !== saved) await folder.replace(POLICY, expected);
+  return { log: log.key, policy };
+}
+
+/** Why the files of a checkpoint that was seen before are missing or different, if this is why. */
+function shrinkage(current: Checkpoint, all: Checkpoint[]): LogFault | undefined {
+  const longest = Math.max(...all.map(({ size }) => size));
+  if (longest === current.size) return undefined;
+  return new LogFault(`the log has shrunk from ${longest} entries to ${current.size}`);
+}
+
+function checkCurrent(time: Date | undefined, now: number): Date {
+  if (!time) throw new LogFault("the log has no epoch");
+  if (now - time.getTime() < MAX_EPOCH_AGE_MS) return time;
+  throw new LogFault(
+    `the log's latest epoch is from ${time.toISOString()}: the log has stopped, or newer changes are withheld`,
+  );
+}
