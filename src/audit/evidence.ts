@@ -76,7 +76,8 @@ export async function checkEvidence(
   }
   if (!header) throw notEvidence();
   const { log, first, last, root, consistency } = header;
-  if (fault) return { log, fault: isConsistent(edge.head(), last, consistency) ? fault : undefined };
+  if (fault)
+    return { log, fault: isConsistent(edge.head(), last, consistency) ? fault : undefined };
   const isFork =
     first.size > 0 &&
     isConsistent({ size: first.size, root }, last, consistency) &&

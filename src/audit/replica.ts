@@ -106,7 +106,10 @@ export class Replica {
 }
 
 /** A damaged checkpoint must not pass for none, which would accept any history. */
-export async function readCheckpoint(folder: Folder, name: string): Promise<Checkpoint | undefined> {
+export async function readCheckpoint(
+  folder: Folder,
+  name: string,
+): Promise<Checkpoint | undefined> {
   const text = await folder.text(name);
   try {
     return text === undefined ? undefined : parseCheckpoint(text);

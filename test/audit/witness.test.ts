@@ -43,7 +43,13 @@ test("a witness answers as c2sp.org/tlog-witness says", async () => {
   expect(await status(requestFor(logOf(0, { seed: seedOf("other") }), 0))).toBe(403);
   expect(await status(`old ${size}\n\n${checkpoint.replace(`\n${size}\n`, "\n99\n")}`)).toBe(403);
   const proofLine = `${"A".repeat(43)}=\n`;
-  for (const start of ["old 99\n", "old 05\n", "", "old 0\nAA==\n", `old 0\n${proofLine.repeat(64)}`])
+  for (const start of [
+    "old 99\n",
+    "old 05\n",
+    "",
+    "old 0\nAA==\n",
+    `old 0\n${proofLine.repeat(64)}`,
+  ])
     expect(await status(`${start}\n${checkpoint}`), start).toBe(400);
   expect(await status(Uint8Array.of(0xff))).toBe(400);
   expect(await status("x".repeat(200_000))).toBe(413);

@@ -45,7 +45,9 @@ export async function runEvidenceCheck(session: Session, path: string): Promise<
   const input = Readable.from(decodeTextStream(streamInput(path)));
   const lines = createInterface({ input, crlfDelay: Number.POSITIVE_INFINITY });
   const { log, fault } = await checkEvidence(lines).catch((error) => {
-    throw error instanceof LogFault ? new Error(`the file proves nothing: ${error.message}`) : error;
+    throw error instanceof LogFault
+      ? new Error(`the file proves nothing: ${error.message}`)
+      : error;
   });
   if (!fault) throw new Error("the file's checkpoints are signed, but it proves no fault");
   const key = formatVerifierKey(log);

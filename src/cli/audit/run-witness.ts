@@ -55,7 +55,8 @@ export async function runWitness(flags: WitnessFlags, asJson: boolean): Promise<
     const key = formatVerifierKey(signer);
     const policyLine = `witness ${signer.name} ${key} ${publicUrl ?? url}`;
     if (asJson) print(JSON.stringify({ url, key, policyLine }));
-    else print(`The witness is serving ${url}. A log's operator adds this to its policy:`, policyLine);
+    else
+      print(`The witness is serving ${url}. A log's operator adds this to its policy:`, policyLine);
     if (!interrupted.aborted) await once(interrupted, "abort");
     // All that matters is on disk. The folder stays locked until a replay under way has ended too.
     process.exit();

@@ -19,9 +19,12 @@ export function addAuditCommands(program: Command): void {
       }),
     );
 
-  define(program, "witness", "replay logs and cosign them, so that they cannot show two histories", [
-    "densys witness --name witness.example --log https://densys.example",
-  ])
+  define(
+    program,
+    "witness",
+    "replay logs and cosign them, so that they cannot show two histories",
+    ["densys witness --name witness.example --log https://densys.example"],
+  )
     .requiredOption(
       "--log <url[#key]>",
       "a server whose log to follow, and its key if you know it; repeat it for more",
