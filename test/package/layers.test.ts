@@ -10,7 +10,8 @@ test.each([
   ["server", ["phonebook", "protocol"]],
   ["service", ["phonebook", "protocol", "server", "store"]],
   ["peer", ["client", "protocol"]],
-  ["cli", ["client", "peer", "phonebook", "protocol", "service", "store"]],
+  ["audit", ["client", "protocol"]],
+  ["cli", ["audit", "client", "peer", "phonebook", "protocol", "service", "store"]],
   ["client", ["protocol"]],
   ["web", ["client", "protocol"]],
 ])("%s imports only %j", (layer, allowed) => {

@@ -11,11 +11,14 @@ import { isConsistent } from "../../src/protocol/log/tree.js";
 import { TreeEdge } from "../../src/protocol/log/tree-edge.js";
 import { concat, hex, repoPath, unhex } from "../support/files.js";
 
-const vectors = JSON.parse(readFileSync(repoPath("docs/log-vectors.json"), "utf8"), (key, value) => {
-  if (key === "time") return new Date(value);
-  const isHex = typeof value === "string" && /^([0-9a-f]{2})*$/.test(value);
-  return isHex ? new Uint8Array(unhex(value)) : value;
-});
+const vectors = JSON.parse(
+  readFileSync(repoPath("docs/log-vectors.json"), "utf8"),
+  (key, value) => {
+    if (key === "time") return new Date(value);
+    const isHex = typeof value === "string" && /^([0-9a-f]{2})*$/.test(value);
+    return isHex ? new Uint8Array(unhex(value)) : value;
+  },
+);
 const policy = parsePolicy(vectors.policy);
 const epoch = openEpoch(policy, vectors.epoch);
 

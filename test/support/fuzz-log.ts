@@ -1,5 +1,7 @@
 import { readFileSync } from "node:fs";
+import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
 import { expect } from "vitest";
+import { NameProofSchema } from "../../gen/densys/v1/log_pb.js";
 import { checkEvidence } from "../../src/audit/evidence.js";
 import { parseRequest } from "../../src/audit/witness/request.js";
 import { parseCheckpoint } from "../../src/protocol/log/checkpoint.js";
@@ -16,8 +18,6 @@ import {
   tilePath,
 } from "../../src/protocol/log/tiles.js";
 import { fromWireProof, toWireProof } from "../../src/protocol/log/wire.js";
-import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
-import { NameProofSchema } from "../../gen/densys/v1/log_pb.js";
 import { hex, repoPath, unhex } from "./files.js";
 
 const vectors = JSON.parse(readFileSync(repoPath("docs/log-vectors.json"), "utf8"));

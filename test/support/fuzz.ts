@@ -15,6 +15,7 @@ import { decodeSegment, matchFilePath, parseTarget } from "../../src/server/http
 import { BackupError, BackupReader } from "../../src/store/backup-format.js";
 import { question } from "./dns.js";
 import { concat, fixture, utf16 } from "./files.js";
+import { LOG_TARGETS } from "./fuzz-log.js";
 import { ALICE_KEY, pgpKey } from "./pgp.js";
 import { randomFrom, SEED } from "./random.js";
 
@@ -39,6 +40,7 @@ const { secret, armoredSecret } = await pgpKey();
 
 /** Each parser has samples to mutate, a share of the inputs, and a property for those that it accepts. */
 export const TARGETS = {
+  ...LOG_TARGETS,
   "request path": {
     share: 0.22,
     samples: ["/alice/key", "/fun%D1%88%D1%82ra%C3%9Fe/gua?x=1", "http://h/Þ%2F‥/pki"],

@@ -1,4 +1,5 @@
 import { spawnSync } from "node:child_process";
+import { existsSync } from "node:fs";
 import { describe } from "vitest";
 
 // Debian keeps daemons here, off an ordinary user's PATH.
@@ -6,6 +7,9 @@ process.env.PATH += ":/usr/sbin:/sbin";
 
 /** Debian's own, which sees Debian's PyNaCl whatever else is first on the PATH. */
 export const PYTHON = process.env.PYTHON ?? "/usr/bin/python3";
+
+/** Where Debian keeps the source of Go libraries. */
+export const GOPATH = "/usr/share/gocode";
 
 const works = (...command) => spawnSync(command[0], command.slice(1)).status === 0;
 export const pathOf = (name) =>
@@ -30,6 +34,10 @@ const TOOLS = {
   python: [
     () => works(PYTHON, "-c", "import nacl, requests"),
     "apt-get install python3-nacl python3-requests",
+  ],
+  go: [
+    () => works("go", "version") && existsSync(`${GOPATH}/src/golang.org/x/mod`),
+    "apt-get install golang-go golang-golang-x-mod-dev",
   ],
   root: [() => process.getuid() === 0, "sudo"],
   namespaces: [() => works("unshare", "--net", "ip", "link"), "apt-get install iproute2, and sudo"],
