@@ -2,6 +2,7 @@ import { createRequire } from "node:module";
 import { Command, Option } from "commander";
 import { quote } from "../protocol/text.js";
 import { addAddressCommands } from "./commands/addresses.js";
+import { addAuditCommands } from "./commands/audit.js";
 import { addKeyCommands } from "./commands/keys.js";
 import { addLogCommands } from "./commands/log.js";
 import { addLookupCommands } from "./commands/lookups.js";
@@ -73,6 +74,7 @@ export function createProgram(): Command {
   addRecoveryCommands(program.commandsGroup("Never losing a name:"));
   addLookupCommands(program.commandsGroup("Other people's names:"));
   addLogCommands(program.commandsGroup("Catching a lying server:"));
+  addAuditCommands(program);
   addMessageCommands(program.commandsGroup("Messages:"));
   addAddressCommands(program.commandsGroup("Addresses:"));
   addOperatorCommands(program.commandsGroup("Running a server:"));
