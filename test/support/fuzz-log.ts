@@ -82,8 +82,14 @@ export const LOG_TARGETS = {
     share: 0.005,
     samples: [toBinary(NameProofSchema, create(NameProofSchema, toWireProof(aliceProof)))],
     parse(input) {
-      const { latest } = openName(epoch, alice.name, fromWireProof(wireProofOf(input)));
-      expect(hex(encodeRecord(latest.record))).toBe(alice.proof.record);
+      const proof = fromWireProof(wireProofOf(input));
+      try {
+        const { latest } = openName(epoch, alice.name, proof);
+        expect(hex(encodeRecord(latest.record))).toBe(alice.proof.record);
+      } catch (error) {
+        // Hardly any altered proof holds, so one that can be read counts as accepted.
+        if (!(error instanceof LogFault)) throw error;
+      }
     },
   },
   "witness request": {
@@ -97,7 +103,7 @@ export const LOG_TARGETS = {
   },
   // Nothing made of an honest log's files may prove a fault.
   evidence: {
-    share: 0.005,
+    share: 0.01,
     samples: [
       `${JSON.stringify({
         format: "densys-evidence-1",
