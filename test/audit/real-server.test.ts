@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { createClient } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-node";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { LogService } from "../../gen/densys/v1/log_pb.js";
 import { parseCheckpoint } from "../../src/protocol/log/checkpoint.js";
 import { formatVerifierKey, keyIdOf } from "../../src/protocol/log/note.js";
@@ -12,6 +12,9 @@ import { insertNames } from "../support/served-log.js";
 import { launch } from "../support/server.js";
 import { describeWith, GOPATH } from "../support/tools.js";
 import { addCheckpoint, logOf, requestFor, spawnWitness } from "./scene.js";
+
+// Each test starts several processes, or compiles one.
+vi.setConfig({ testTimeout: 180_000 });
 
 async function started(settings) {
   const server = await launch(settings);
@@ -72,7 +75,7 @@ test("an audit exits with 5 when the server is away", async () => {
 });
 
 describeWith(["go"], "Go's sumdb/note and sumdb/tlog", () => {
-  test("accept the server's checkpoints, proofs and tiles", { timeout: 180_000 }, async () => {
+  test("accept the server's checkpoints, proofs and tiles", async () => {
     const verifier = join(tempDir(), "verifier");
     await succeed(["go", "build", "-o", verifier, repoPath("test/audit/verifier.go")], {
       env: { GOPATH, GO111MODULE: "off", GOPROXY: "off" },

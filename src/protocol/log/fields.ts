@@ -8,7 +8,14 @@ import { LogFault } from "./fault.js";
 export const HASH_BYTES = 32;
 
 /** The byte in front of whatever is hashed, so that no kind of hash can pass as another. */
-export const TAGS = { treeLeaf: 0, treeNode: 1, mapLeaf: 2, mapNode: 3, chain: 4, record: 5 } as const;
+export const TAGS = {
+  treeLeaf: 0,
+  treeNode: 1,
+  mapLeaf: 2,
+  mapNode: 3,
+  chain: 4,
+  record: 5,
+} as const;
 
 export function taggedHash(tag: keyof typeof TAGS, ...parts: Uint8Array[]): Uint8Array {
   return sha256(concatBytes(Uint8Array.of(TAGS[tag]), ...parts));
