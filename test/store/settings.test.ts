@@ -142,7 +142,8 @@ test("a slow backup comes out and goes in the same whatever the defaults", async
   async function* slowly() {
     for (const piece of pieces) yield await sleep(200, piece);
   }
-  expect(await importBackup(copy, slowly(), () => {})).toBe(1);
+  const rows = pieces.join("").trimEnd().split("\n").slice(1, -1);
+  expect(await importBackup(copy, slowly(), () => {})).toBe(rows.length);
   expect((await backup(copy, 200)).slice(1, -1)).toEqual(pieces.slice(1, -1));
 });
 
