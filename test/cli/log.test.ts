@@ -16,7 +16,7 @@ test("check lists what another device did, until it is acknowledged", async () =
   expect(await peer.json(["resolve", name])).toMatchObject({ logged: true, witnesses: 0 });
   expect((await laptop(["check", name])).stdout).toContain("no change");
 
-  const identity = await readKeyExport((await laptop(["export", name])).stdout);
+  const [identity] = (await readKeyExport((await laptop(["export", name])).stdout)).identities;
   const other = Buffer.concat([identity.publicKey.key, Identity.generate().keyFile.slice(32)]);
   for (const content of [other, identity.keyFile])
     await server.client().put(name, "key", content, identity);
