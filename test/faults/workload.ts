@@ -8,6 +8,7 @@ import { eventually } from "../support/processes.js";
 import { randomFrom, SEED } from "../support/random.js";
 import { recoveryRequest } from "../support/recovery.js";
 import { access } from "../support/server.js";
+import { watchLog } from "./log-watch.js";
 
 const CLIENTS = 12;
 const NAMES = 4;
@@ -27,8 +28,9 @@ const JOURNAL = `
  * Clients that race to write, rotate and recover a few names, now and then with a replaced key.
  * Each key file is: the owner key, the key that signed it, and a serial number.
  */
-export async function startWorkload(urls, postgres) {
-  const servers = urls.map(({ url }) => access(url));
+export async function startWorkload(cluster, postgres) {
+  const log = await watchLog(cluster);
+  const servers = cluster.servers.map(({ url }) => access(url));
   const paper = Identity.generate();
   const identities = new Map();
   const newIdentity = () => {
@@ -135,10 +137,19 @@ export async function startWorkload(urls, postgres) {
   });
 
   return {
+    log,
+
     /** Waits until more writes have been acknowledged. */
     progresses() {
       const goal = acknowledged.length + 20;
       return eventually(() => expect(acknowledged.length).toBeGreaterThan(goal), 60_000);
+    },
+
+    /** Owners can still change their keys, and anyone can read them. */
+    async carriesOn() {
+      const goal = counts.rotations + 2;
+      await eventually(() => expect(counts.rotations).toBeGreaterThan(goal), 60_000);
+      for (const server of servers) expect((await server.fetch("/name0/key")).status).toBe(200);
     },
 
     async finish(survivor) {
@@ -180,7 +191,11 @@ export async function startWorkload(urls, postgres) {
         "writes by replaced keys",
       ).toEqual([]);
       expect(counts.refusedReplacedKeys).toBeGreaterThan(0);
-      return { acknowledged: acknowledged.length, ...counts };
+      return {
+        acknowledged: acknowledged.length,
+        ...counts,
+        ...(await log.finish(survivor, journal)),
+      };
     },
   };
 }

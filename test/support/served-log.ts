@@ -56,20 +56,33 @@ export function logOf({ url, sql }) {
       );
     },
 
-    /** Checks the public files against the checkpoint and the last map root, and gives the changes. */
-    async replay() {
+    /**
+     * Checks the public files against the checkpoint, the last map root and any `earlier`
+     * checkpoints, and gives the changes.
+     */
+    async replay(earlier = []) {
       const get = async (path) =>
         Buffer.from(await (await fetch(`${files}/${path}`)).arrayBuffer());
       const [files, { logs }] = [await base(), await policy()];
       const { size, root } = openCheckpoint(String(await get("checkpoint")), [logs[0].key]);
       const [tree, entries, leaves] = [new TreeEdge(), [], new Map()];
+      const roots = new Map(earlier.map((head) => [head.size, undefined]));
+      const append = (entry) => {
+        const [hash] = tree.append(entry);
+        if (roots.has(entries.push(decodeEntry(entry))))
+          roots.set(entries.length, hex(tree.head().root));
+        return hash;
+      };
       for (let index = 0; index * 256 < size; index++) {
         const bundle = decodeBundle(await get(tilePath(tileAt("entries", index, size))));
-        const hashes = bundle.map((entry) => tree.append(entry)[0]);
+        const hashes = bundle.map(append);
         expect(hex(await get(tilePath(tileAt(0, index, size))))).toBe(hashes.map(hex).join(""));
-        entries.push(...bundle.map(decodeEntry));
       }
       expect(hex(tree.head().root)).toBe(hex(root));
+      expect(
+        earlier.filter((head) => roots.get(head.size) !== hex(head.root)),
+        "checkpoints of another history",
+      ).toEqual([]);
       const changes = entries.filter(({ kind }) => kind === "change");
       for (const { label, recordHash } of changes) {
         const chain = extendChain(leaves.get(hex(label)) ?? EMPTY_CHAIN, recordHash);
