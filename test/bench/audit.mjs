@@ -1,14 +1,9 @@
 // Times `densys audit` on a made-up log that is served from memory:
 //
 //     node test/bench/audit.mjs [names] [names in each epoch]
-import { spawn } from "node:child_process";
 import { hash, randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { mkdtempSync, rmSync } from "node:fs";
 import { createServer } from "node:http";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
-import { fileURLToPath } from "node:url";
 import { GrowingMap } from "../../dist/src/audit/growing-map.js";
 import { leafHashes, rootOfTile } from "../../dist/src/audit/sha256.js";
 import { signCheckpoint } from "../../dist/src/protocol/log/checkpoint.js";
@@ -16,6 +11,7 @@ import { encodeEntry } from "../../dist/src/protocol/log/entry.js";
 import { formatVerifierKey, noteSigner } from "../../dist/src/protocol/log/note.js";
 import { encodeBundle, parseTilePath, tileHashReader } from "../../dist/src/protocol/log/tiles.js";
 import { edgeOf, rootOfEdge } from "../../dist/src/protocol/log/tree.js";
+import { timeAudits } from "./log.mjs";
 
 const [names = 1_000_000, inEachEpoch = 1] = process.argv.slice(2).map(Number);
 const [map, vrfKey, tiles] = [new GrowingMap(), randomBytes(32), { entries: [], 0: [] }];
@@ -59,19 +55,5 @@ const server = createServer(({ url }, response) => {
 });
 await once(server.listen(0, "127.0.0.1"), "listening");
 
-const USAGE = `process.on("exit", () => {
-  const { userCPUTime, systemCPUTime, maxRSS } = process.resourceUsage();
-  const [wall, cpu] = [process.uptime(), (userCPUTime + systemCPUTime) / 1e6].map(Math.round);
-  console.log(wall, "s,", cpu, "s of processor time,", Math.round(maxRSS / 1024), "MB at most");
-})`;
-const home = mkdtempSync(join(tmpdir(), "densys-bench-"));
-const command = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url));
-const env = { DENSYS_HOME: home, DENSYS_SERVER: `http://127.0.0.1:${server.address().port}` };
-for (const run of ["The first audit:", "The next audit:"]) {
-  console.log(run);
-  const args = ["--import", `data:text/javascript,${encodeURIComponent(USAGE)}`, command, "audit"];
-  const [code] = await once(spawn(process.execPath, args, { env, stdio: "inherit" }), "exit");
-  if (code !== 0) process.exitCode = 1;
-}
+console.table(await timeAudits(`http://127.0.0.1:${server.address().port}`));
 server.close();
-rmSync(home, { recursive: true });

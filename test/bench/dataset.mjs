@@ -2,7 +2,6 @@ import { hash } from "node:crypto";
 import postgres from "postgres";
 import sodium from "sodium-native";
 import { createSignature, publicKeyOf } from "../../dist/src/protocol/eddsa.js";
-import { migrate } from "../../dist/src/store/migrate.js";
 
 /** Names share this many keys, so that wrk can hold a signed body for any of them. */
 export const KEYS = 1024;
@@ -36,15 +35,18 @@ export async function query(url, work) {
   return work(sql).finally(() => sql.end());
 }
 
-/** Fills a database with names as the CLI leaves them: two keys and an address, each file with a proof. */
-export async function createDataset(url, { count, signers, scheme = "ed25519", idleDays = 0 }) {
-  await migrate(url);
+/**
+ * Fills a migrated database with names as the CLI leaves them: two keys and an address, each file
+ * with a proof. They count as older than the log, so the first server imports them.
+ */
+export async function insertNames(url, { count, signers, scheme = "ed25519" }) {
   await query(url, async (sql) => {
+    await sql`set densys.restoring = on`;
     // The proofs have the right size, but are filler: a server hands them out unread.
     await sql`
       insert into names (name, display_name, registration_id, revision, scheme, created_at, expires_at, folded_skeleton,
                          refuses_bare_rotation, key, key_proof, gua, gua_proof, last_request)
-      select name, name, substr(digest, 1, 16), 3, ${scheme}::scheme, now(), now() + ${732 - idleDays}::int * interval '1 day',
+      select name, name, substr(digest, 1, 16), 3, ${scheme}::scheme, now(), now() + interval '732 days',
              hashtextextended(name, 0), true, key || digest, proof, '2001:db8:1234:5678:9abc:def0:1234:5678', proof, substr(digest, 17)
       from generate_series(0, ${count - 1}::int) as i
       join unnest(${signers.map(({ key }) => key)}::bytea[]) with ordinality as keys(key, position) on position = i % ${signers.length}::int + 1,
@@ -52,7 +54,5 @@ export async function createDataset(url, { count, signers, scheme = "ed25519", i
       lateral (select sha256(name::bytea) as digest, '\\x000000000000000002'::bytea || sha512(name::bytea) as proof) as d
       order by digest`;
     await sql`vacuum (analyze, freeze) names`;
-    await sql`checkpoint`;
   });
-  return url;
 }

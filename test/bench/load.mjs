@@ -62,3 +62,6 @@ export async function checking(isRight, load, pauseMs = 100) {
   const result = await finished;
   return { ...result, checked, errors: result.errors + wrong };
 }
+
+export const percentile = (values, share) =>
+  values.toSorted((a, b) => a - b)[Math.min(Math.floor(values.length * share), values.length - 1)];

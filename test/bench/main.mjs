@@ -1,12 +1,13 @@
 // `npm run bench [-- PATTERN]`. docs/performance.md describes the method.
 import { spawnSync } from "node:child_process";
 import { mkdtempSync, rmSync } from "node:fs";
-import { cpus, tmpdir } from "node:os";
+import { cpus, loadavg, tmpdir } from "node:os";
 import { join } from "node:path";
+import { percentile } from "./load.mjs";
 import { createScenarios } from "./scenarios.mjs";
 import { stopAll } from "./servers.mjs";
 
-const ROUNDS = 3;
+const ROUNDS = Number(process.env.ROUNDS ?? 3);
 const SECONDS = 6;
 const WARM_UP_SECONDS = 2;
 const TOOLS = { wrk: "wrk", dnsperf: "dnsperf", nginx: "nginx-light", etcd: "etcd-server" };
@@ -18,6 +19,9 @@ const TARGETS = [
   ["REST GET, idle names", "REST GET", 0.6],
   ["REST GET", "REST GET, 100,000 names", 0.8],
   ["signed POST", "etcd put", 1],
+  ["REST GET", "REST GET, earlier release", 1],
+  ["signed POST", "signed POST, earlier release", 1],
+  ["log proof", "log proof, 100,000 names", 0.8],
   ["RPC Get", "empty Connect handler", 0.7],
   ["BatchGet, names", "REST GET", 3],
   ["DNS AAAA", "REST GET", 1],
@@ -25,6 +29,9 @@ const TARGETS = [
   ["REST GET, flood of bad signatures", "REST GET, limits on", 0.5],
   ["REST GET, flood of pki", "REST GET, limits on", 0.5],
 ];
+
+const round = (value) => Number(value.toPrecision(3)).toLocaleString("en");
+const row = (...cells) => console.log(`| ${cells.join(" | ")} |`);
 
 process.env.PATH += ":/usr/sbin";
 const missing = Object.keys(TOOLS).filter(
@@ -37,16 +44,18 @@ if (missing.length > 0) {
   process.exit(1);
 }
 
-const pattern = process.argv[2];
+const pattern = new RegExp(process.argv[2] ?? "");
+const matching = (all) => Object.entries(all).filter(([name]) => pattern.test(name));
 const folder = mkdtempSync(join(tmpdir(), "densys-bench-"));
 try {
-  const { scenarios, readFacts } = createScenarios(folder);
-  const chosen = Object.entries(scenarios).filter(([name]) => new RegExp(pattern ?? "").test(name));
+  const { scenarios, facts } = createScenarios(folder);
+  const chosen = matching(scenarios);
   const runs = new Map(chosen.map(([name]) => [name, []]));
   // The first pass loads the data and starts the servers.
   for (const [, measure] of chosen) await measure(WARM_UP_SECONDS);
   for (let round = 1; round <= ROUNDS; round++) {
-    for (const [name, measure] of chosen) {
+    // Backwards every other time, so that neither of a pair always comes first.
+    for (const [name, measure] of round % 2 ? chosen : chosen.toReversed()) {
       // Each server has sat idle while the others were measured.
       await measure(WARM_UP_SECONDS);
       const result = await measure(SECONDS);
@@ -54,13 +63,23 @@ try {
       runs.get(name).push(result);
     }
   }
-  report(runs, pattern ? {} : await readFacts());
+  report(runs);
+  for (const [title, read] of matching(facts)) {
+    console.log(`\n${title}`);
+    console.table(
+      JSON.parse(
+        JSON.stringify(await read(), (_, value) =>
+          typeof value === "number" ? Number(value.toPrecision(3)) : value,
+        ),
+      ),
+    );
+  }
 } finally {
   await stopAll();
   rmSync(folder, { recursive: true });
 }
 
-function report(runs, facts) {
+function report(runs) {
   const figures = (name, field) =>
     runs
       .get(name)
@@ -74,36 +93,57 @@ function report(runs, facts) {
       ?.map((run, index) => run[field] / runs.get(theirs)?.[index][field])
       .sort((a, b) => a - b)[Math.floor(ROUNDS / 2)];
   const total = (name, field) => figures(name, field).reduce((sum, value) => sum + value);
-  const round = (value) => Number(value.toPrecision(3)).toLocaleString("en");
-  const row = (...cells) => console.log(`| ${cells.join(" | ")} |`);
 
-  console.log(`\n${cpus().length} × ${cpus()[0].model}, Node ${process.version}\n`);
-  row("scenario", "a second", "range", "p99 ms", "answers checked", "errors");
+  console.log(
+    `\n${cpus().length} × ${cpus()[0].model}, Node ${process.version}, load ${loadavg()[0]}\n`,
+  );
+  row("scenario", "a second", "range", "p99 ms", "processor ms", "answers checked", "errors");
   for (const name of runs.keys()) {
     const rates = figures(name, "rate").map(round);
     row(
       name,
       round(median(name)),
       `${rates[0]} to ${rates.at(-1)}`,
-      median(name, "p99Ms") ? round(median(name, "p99Ms")) : "",
+      ...["p99Ms", "processorMs"].map((field) =>
+        median(name, field) ? round(median(name, field)) : "",
+      ),
       total(name, "checked") || "",
       total(name, "errors"),
     );
     if (total(name, "errors") > 0) process.exitCode = 1;
   }
   console.log();
-  row("ratio", "measured", "target", "met");
+  row("ratio", "measured", "target", "met", "of processor time");
   for (const [ours, theirs, least] of TARGETS.filter((target) =>
     target.slice(0, 2).every((name) => runs.has(name)),
   )) {
     const ratio = medianRatio(ours, theirs);
-    row(`${ours} ÷ ${theirs}`, ratio.toFixed(2), least, ratio >= least ? "yes" : "NO");
+    const cost = medianRatio(ours, theirs, "processorMs");
+    row(
+      `${ours} ÷ ${theirs}`,
+      ratio.toFixed(2),
+      least,
+      ratio >= least ? "yes" : "NO",
+      cost ? cost.toFixed(2) : "",
+    );
+  }
+  console.log();
+  row("over all rounds", "samples", "median", "p99", "most");
+  for (const [name, results] of runs) {
+    for (const label of Object.keys(results[0].samples ?? {})) {
+      const values = results.flatMap(({ samples }) => samples[label]);
+      row(
+        `${name}: ${label}`,
+        values.length,
+        ...[0.5, 0.99, 1].map((share) => round(percentile(values, share))),
+      );
+    }
   }
   console.log();
   const tails = {
     "p99 of REST GET ÷ node:http": medianRatio("REST GET", "node:http", "p99Ms"),
     "p99 of watch delivery in ms": median("signed POST, 5,000 watches", "deliveryP99Ms"),
   };
-  for (const [label, value] of Object.entries({ ...tails, ...facts }))
+  for (const [label, value] of Object.entries(tails))
     if (value) console.log(`${label}: ${round(value)}`);
 }

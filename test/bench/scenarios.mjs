@@ -6,9 +6,12 @@ import { createClient } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-node";
 import { generateKey } from "openpgp";
 import { File, PhonebookService } from "../../dist/src/client/index.js";
-import { createDataset, keyFileAt, nameAt, query, signersFor } from "./dataset.mjs";
-import { checking, dnsperf, wrk } from "./load.mjs";
-import { baseline, densys, etcd, nginx, postgres } from "./servers.mjs";
+import { buildRelease, RELEASE } from "../support/release-build.mjs";
+import { keyFileAt, nameAt, query, signersFor } from "./dataset.mjs";
+import { copyOf, keptDataset } from "./kept.mjs";
+import { checking, dnsperf, percentile, wrk } from "./load.mjs";
+import { logScenarios, storage, timeAudits } from "./log.mjs";
+import { baseline, densys, etcd, nginx } from "./servers.mjs";
 import { openWatches } from "./watchers.mjs";
 
 export const NAMES = 1_000_000;
@@ -26,37 +29,46 @@ const once = (make) => {
 const rpcOf = ({ url }) =>
   createClient(PhonebookService, createConnectTransport({ baseUrl: url, httpVersion: "1.1" }));
 
+/** Adds the processor time of one request, which depends less on what else the machine is doing. */
+async function costing(server, load) {
+  const before = server.processorSeconds();
+  const result = await load();
+  return {
+    ...result,
+    processorMs: ((server.processorSeconds() - before) * 1000) / result.requests,
+  };
+}
+
 /** Each scenario takes its length in seconds. What it needs is set up the first time. */
 export function createScenarios(folder) {
   const signers = signersFor("ed25519");
   const blakeSigners = signersFor("eddsa-blake2b", 16);
-  const facts = {};
-  const serve = async (database, options) =>
-    densys(
-      await createDataset(await postgres(join(folder, database)), {
-        signers,
-        count: NAMES,
-        ...options,
-      }),
-    );
+  const serve = async (name, options) => {
+    const set = { signers, count: NAMES, ...options };
+    const kept = await keptDataset(name, set);
+    const database = await copyOf(kept, join(folder, randomUUID()), set);
+    const stored = set.build ? undefined : await storage(database, set.count);
+    return { ...(await densys(database, {}, set.build)), imported: kept.imported, stored };
+  };
 
-  const main = once(async () => {
-    const server = await serve("main");
-    const [{ bytes }] = await query(
-      server.databaseUrl,
-      (sql) => sql`select pg_total_relation_size('names') as bytes`,
-    );
-    facts["bytes stored per name"] = bytes / NAMES;
-    return server;
-  });
-  const idle = once(() => serve("idle", { idleDays: 30 }));
-  const fewer = once(() => serve("fewer", { count: FEWER_NAMES }));
-  const blake = once(() =>
-    serve("blake", { count: BLAKE_NAMES, signers: blakeSigners, scheme: "eddsa-blake2b" }),
+  const main = once(() => serve(`${NAMES}`));
+  const idle = once(() => serve(`${NAMES}`, { idleDays: 30 }));
+  const fewer = once(() => serve(`${FEWER_NAMES}`, { count: FEWER_NAMES }));
+  const released = once(async () =>
+    serve(`${NAMES}-at-${RELEASE}`, { build: await buildRelease() }),
   );
-  const watched = once(async () => densys((await main()).databaseUrl));
+  const blake = once(() =>
+    serve(`${BLAKE_NAMES}-blake2b`, {
+      count: BLAKE_NAMES,
+      signers: blakeSigners,
+      scheme: "eddsa-blake2b",
+    }),
+  );
+  const mainLog = once(async () => logScenarios(await main(), NAMES, signers));
+  const fewerLog = once(async () => logScenarios(await fewer(), FEWER_NAMES, signers));
+  const watched = once(async () => densys((await main()).database));
   const limited = once(async () =>
-    densys((await main()).databaseUrl, {
+    densys((await main()).database, {
       DENSYS_RATE_LIMIT: "on",
       DENSYS_TRUSTED_PROXIES: "::1",
       DENSYS_INVITE_TOKEN: "bench",
@@ -80,14 +92,15 @@ export function createScenarios(folder) {
     return path;
   }
 
-  function get({ url }, seconds, kind = "get", count = NAMES, extra = "") {
+  function get(server, seconds, kind = "get", count = NAMES, extra = "") {
+    const { url } = server;
     const isRight = async () => {
       const index = randomInt(count);
       return keyFileAt(signers, index).equals(
         Buffer.from(await (await fetch(`${url}/${nameAt(index)}/key`)).arrayBuffer()),
       );
     };
-    return checking(isRight, wrk(url, seconds, kind, count, extra));
+    return costing(server, () => checking(isRight, wrk(url, seconds, kind, count, extra)));
   }
 
   /** Every acknowledged write must have raised a revision. */
@@ -102,10 +115,12 @@ export function createScenarios(folder) {
     );
     const revisions = async () =>
       Number(
-        (await query(server.databaseUrl, (sql) => sql`select sum(revision) from names`))[0].sum,
+        (await query(server.database.url, (sql) => sql`select sum(revision) from names`))[0].sum,
       );
     const before = await revisions();
-    const result = await during(wrk(server.url, seconds, "put", count, bodies));
+    const result = await costing(server, () =>
+      during(wrk(server.url, seconds, "put", count, bodies)),
+    );
     return {
       ...result,
       errors: result.errors + Math.max(0, result.requests - ((await revisions()) - before)),
@@ -174,6 +189,7 @@ export function createScenarios(folder) {
     "etcd get": plain("etcd", "etcd_get"),
     "node:http": plain("constant", "get"),
     "REST GET": async (seconds) => get(await main(), seconds),
+    "REST GET, earlier release": async (seconds) => get(await released(), seconds),
     "REST GET, 100,000 names": async (seconds) => get(await fewer(), seconds, "get", FEWER_NAMES),
     async "REST GET, idle names"(seconds) {
       const result = await get(await idle(), seconds, "get_each_once", NAMES, idleNamesUsed);
@@ -202,6 +218,7 @@ export function createScenarios(folder) {
     "RPC Get": (seconds) => rpc(seconds, "rpc", 1),
     "etcd put": plain("etcd", "etcd_put"),
     "signed POST": async (seconds) => put(await main(), seconds),
+    "signed POST, earlier release": async (seconds) => put(await released(), seconds),
     async "signed POST, 5,000 watches"(seconds) {
       const server = await watched();
       const watches = await openWatches(server, WATCHES);
@@ -222,9 +239,9 @@ export function createScenarios(folder) {
         ).ok;
       };
       const result = await put(server, seconds, { during: (load) => checking(probe, load, 10) });
-      const sorted = (await Promise.all(delays)).sort((a, b) => a - b);
+      const deliveryP99Ms = percentile(await Promise.all(delays), 0.99);
       await watches.close();
-      return { ...result, deliveryP99Ms: sorted[Math.floor(sorted.length * 0.99)] };
+      return { ...result, deliveryP99Ms };
     },
     "signed POST, BLAKE2b": async (seconds) =>
       put(await blake(), seconds, { keys: blakeSigners, count: BLAKE_NAMES }),
@@ -233,17 +250,28 @@ export function createScenarios(folder) {
       getDuringFlood(seconds, "flood_gua", signers[0].signed("::1").fill(1, 65)),
     "REST GET, flood of pki": async (seconds) =>
       getDuringFlood(seconds, "flood_pki", await costlyPki()),
+    "log proof": async (seconds) => (await mainLog()).proofs(seconds),
+    "log proof, 100,000 names": async (seconds) => (await fewerLog()).proofs(seconds),
+    "log change": async (seconds) => (await mainLog()).changes(seconds),
+    "log change, 100,000 names": async (seconds) => (await fewerLog()).changes(seconds),
   };
 
-  async function readFacts() {
-    for (const [label, server] of [
-      ["1,000,000 names", main],
-      ["100,000 names", fewer],
-      ["5,000 watches", watched],
-    ]) {
-      facts[`peak RSS in MB, ${label}`] = (await server()).peakMegabytes();
-    }
-    return facts;
-  }
-  return { scenarios, readFacts };
+  const forBothSizes = (read) => async () => ({
+    "100,000 names": await read(await fewer()),
+    "1,000,000 names": await read(await main()),
+  });
+  /** Read once, after the rounds. Each gives a table. */
+  const facts = {
+    "peak memory in MB": async () => ({
+      ...(await forBothSizes((server) => server.peakMegabytes())()),
+      "5,000 watches": (await watched()).peakMegabytes(),
+    }),
+    "log audit": forBothSizes(async ({ url }) => {
+      const { first, next } = await timeAudits(url);
+      return { ...first, "seconds of the next": next.seconds };
+    }),
+    "log storage in bytes for each name": forBothSizes(({ stored }) => stored),
+    "log import, when the data set was made": forBothSizes(({ imported }) => imported),
+  };
+  return { scenarios, facts };
 }

@@ -1,4 +1,4 @@
-import { spawn } from "node:child_process";
+import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
@@ -8,19 +8,43 @@ import { fileURLToPath } from "node:url";
 import { startEmbeddedPostgres } from "../../dist/src/store/embedded/embedded-postgres.js";
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
+export const OUR_BUILD = here("../..");
+export const commandOf = (build) => join(build, "dist/src/cli/main.js");
 const children = [];
+const databases = new Set();
 
-const databases = [];
+const stop = async (child) => child.kill() && once(child, "exit");
 
 export async function stopAll() {
-  await Promise.all(children.filter((child) => child.kill()).map((child) => once(child, "exit")));
-  await Promise.all(databases.map((database) => database.stop()));
+  await Promise.all(children.map(stop));
+  await Promise.all([...databases].map((database) => database.stop()));
 }
 
 /** An embedded Postgres for each set of names, so that no set pushes another out of the cache. */
 export async function postgres(folder) {
-  databases.push(await startEmbeddedPostgres(folder, console.warn));
-  return databases.at(-1).url;
+  const running = await startEmbeddedPostgres(folder, console.warn);
+  const database = {
+    url: running.url,
+    pid: Number.parseInt(readFileSync(join(folder, "postgres/postmaster.pid"), "utf8"), 10),
+    stop: () => databases.delete(database) && running.stop(),
+  };
+  databases.add(database);
+  return database;
+}
+
+/** The processor time that these processes and their children have used. */
+export function processorSeconds(...pids) {
+  const { stdout } = spawnSync("pgrep", ["-P", pids.join()], { encoding: "utf8" });
+  return [...pids, ...(stdout.match(/\d+/g) ?? [])]
+    .flatMap((pid) => {
+      try {
+        return readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1].split(" ").slice(11, 15);
+      } catch {
+        // A backend that has just ended.
+        return [];
+      }
+    })
+    .reduce((seconds, ticks) => seconds + ticks / 100, 0);
 }
 
 async function freePort() {
@@ -47,27 +71,33 @@ async function serve(commandFor, env) {
   }
   const peakMegabytes = () =>
     /VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, "utf8"))[1] / 1024;
-  return { url, port, peakMegabytes };
+  return { url, port, pid: child.pid, peakMegabytes, stop: () => stop(child) };
 }
 
 /** The real server, with its default logging and with metrics on. */
-export async function densys(databaseUrl, env) {
-  const dnsPort = await freePort();
-  const settings = {
-    DATABASE_URL: databaseUrl,
-    DENSYS_RATE_LIMIT: "off",
-    DENSYS_METRICS_PORT: "0",
-    DENSYS_DNS_ZONE: "bench.test",
-    DENSYS_DNS_PORT: `${dnsPort}`,
-    ...env,
-  };
+export async function densys(database, env, build = OUR_BUILD) {
+  const [dnsPort, metricsPort] = [await freePort(), await freePort()];
+  const server = await serve(
+    (port) => [process.execPath, commandOf(build), "serve", `--port=${port}`],
+    {
+      DATABASE_URL: database.url,
+      DENSYS_RATE_LIMIT: "off",
+      DENSYS_METRICS_PORT: `${metricsPort}`,
+      DENSYS_DNS_ZONE: "bench.test",
+      DENSYS_DNS_PORT: `${dnsPort}`,
+      ...env,
+    },
+  );
   return {
+    ...server,
     dnsPort,
-    databaseUrl,
-    ...(await serve(
-      (port) => [process.execPath, here("../../dist/src/cli/main.js"), "serve", `--port=${port}`],
-      settings,
-    )),
+    database,
+    /** Its own and its Postgres's. */
+    processorSeconds: () => processorSeconds(server.pid, database.pid),
+    async metric(name) {
+      const text = await (await fetch(`http://localhost:${metricsPort}/metrics`)).text();
+      return Number(new RegExp(`^${name} (.*)`, "m").exec(text)[1]);
+    },
   };
 }
 

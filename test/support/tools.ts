@@ -1,6 +1,9 @@
 import { spawnSync } from "node:child_process";
 import { existsSync } from "node:fs";
 import { describe } from "vitest";
+import { RELEASE } from "./release-build.mjs";
+
+export { RELEASE };
 
 // Debian keeps daemons here, off an ordinary user's PATH.
 process.env.PATH += ":/usr/sbin:/sbin";
@@ -25,9 +28,6 @@ export const SYSTEM_POSTGRES = spawnSync(
   ["-c", "ls /usr/lib/postgresql/*/bin/pg_basebackup"],
   { encoding: "utf8" },
 ).stdout.match(/.*(?=\/pg_basebackup)/)?.[0];
-
-/** The commit of the earlier release, whose programs and data have to keep working. */
-export const RELEASE = "2920059";
 
 const TOOLS = {
   release: [() => works("git", "cat-file", "-e", RELEASE), "git fetch --unshallow"],
