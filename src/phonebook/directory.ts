@@ -1,5 +1,4 @@
 import type { PublicKey } from "../protocol/eddsa.js";
-import { parseGua } from "../protocol/gua.js";
 import {
   hostLabelsOf,
   isDerivedLabel,
@@ -14,10 +13,10 @@ import { ownerOf } from "./write/authorize.js";
 
 // Finding names the way that DNS resolvers ask for them.
 
-export type HostQuestion = "address" | "owner" | "existence";
+export type HostQuestion = "gua" | "owner" | "existence";
 
-/** "empty" is a host without what was asked for; "absent" means nothing is at or below it. */
-export type HostAnswer = { address: string } | { owner: PublicKey } | "empty" | "absent";
+/** "empty" is no name itself, but has names below it; "absent" means nothing is at or below it. */
+export type HostAnswer = { gua: Uint8Array | null } | { owner: PublicKey } | "empty" | "absent";
 
 /** `labels` are in lower case and without the zone. */
 export async function findHost(
@@ -42,15 +41,16 @@ const HOST_READS: Record<
   HostQuestion,
   (context: Context, name: FoldedName) => Promise<HostAnswer | undefined>
 > = {
-  async address(context, name) {
+  async gua(context, name) {
     const row = await read(context, context.store.lookups.content.gua, name, hasContent);
-    return row && (row.content ? { address: parseGua(row.content).address } : "empty");
+    return row && { gua: row.content };
   },
   async owner(context, name) {
     const row = await read(context, context.store.lookups.provenFile.key, name);
     return row && { owner: ownerOf(row) };
   },
   async existence(context, name) {
-    return (await find(context, context.store.lookups.version, name)) && "empty";
+    const row = await find(context, context.store.lookups.content.gua, name);
+    return row && { gua: row.content };
   },
 };

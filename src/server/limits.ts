@@ -26,3 +26,7 @@ export const MAX_DNS_CONNECTIONS_PER_ADDRESS = 32;
 export const DNS_IDLE_TIMEOUT_MS = 10_000;
 /** Of the same UDP answer to one /24 or /56. */
 export const DNS_RESPONSE_ALLOWANCE = { burst: 100, perSecond: 20 };
+/** Past this many that wait for a signature, UDP answers are truncated. */
+export const MAX_DNS_ANSWERS_TO_SIGN = 1000;
+/** How long signing may go on before other requests get their turn. */
+export const DNS_SIGNING_SLICE_MS = 2;

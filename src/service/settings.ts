@@ -26,6 +26,7 @@ export interface Settings extends DatabaseSettings {
   dnsHost?: string[];
   dnsPort: number;
   dnsNameServers?: string[];
+  dnssec?: "on" | "off";
   witnessPolicy?: string;
   publicUrl?: string;
   metricsHost?: string[];
@@ -41,6 +42,9 @@ export function checkSettings(settings: Settings): void {
   }
   if (captcha !== "altcha" && !(captchaSiteKey && captchaSecret)) {
     throw new SettingError(`${captcha} needs DENSYS_CAPTCHA_SITE_KEY and DENSYS_CAPTCHA_SECRET`);
+  }
+  if (settings.dnssec === "on" && !dnsZone) {
+    throw new SettingError("DENSYS_DNSSEC=on needs a zone to sign; set DENSYS_DNS_ZONE");
   }
   const inside =
     dnsZone && nameServersOf(settings).find((host) => `.${host}`.endsWith(`.${dnsZone}`));

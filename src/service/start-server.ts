@@ -3,9 +3,11 @@ import { altchaCaptcha } from "../phonebook/captcha/altcha.js";
 import type { Captcha } from "../phonebook/captcha/captcha.js";
 import { hostedCaptcha } from "../phonebook/captcha/hosted.js";
 import { Phonebook } from "../phonebook/phonebook.js";
+import { ZoneKeys } from "../phonebook/zone-keys.js";
 import { isIpv6 } from "../protocol/address.js";
 import { messageOf } from "../protocol/errors.js";
 import { LOOPBACK } from "../server/bind.js";
+import { SignedZone } from "../server/dns/dnssec/signed-zone.js";
 import { DnsListener } from "../server/dns/listener.js";
 import { Zone } from "../server/dns/zone.js";
 import { HttpListener } from "../server/http/listener.js";
@@ -48,8 +50,9 @@ export async function startServer(
     const { tlsCert: cert, tlsKey: key } = settings;
     const tls = cert && key ? new TlsTerminator({ cert, key }, log) : undefined;
     onStop(() => tls?.close());
-    const phonebook = await openPhonebook(settings, log, now, onStop);
-    const ports = await listen(settings, phonebook, tls, log, onStop);
+    const { phonebook, store } = await openPhonebook(settings, log, now, onStop);
+    const zone = await openZone(settings, phonebook, store);
+    const ports = await listen(settings, phonebook, zone, tls, log, onStop);
     onStop(() => phonebook.beginStopping());
     const url = `${tls ? "https" : "http"}://${reachableHost(settings.host)}:${ports.port}`;
     return { url, ...ports, phonebook, reloadTls: () => tls?.reload(), stop };
@@ -64,7 +67,7 @@ async function openPhonebook(
   log: Logger,
   now: () => Date,
   onStop: OnStop,
-): Promise<Phonebook> {
+): Promise<{ phonebook: Phonebook; store: Store }> {
   const policy = await readWitnessPolicy(settings.witnessPolicy);
   const database = await startDatabase(settings, (message) => log.warn(message));
   onStop(() => database.stop());
@@ -86,7 +89,22 @@ async function openPhonebook(
   );
   phonebook.startIndexer((error) => log.warn(`cannot index OpenPGP keys: ${messageOf(error)}`));
   await phonebook.log.start();
-  return phonebook;
+  return { phonebook, store };
+}
+
+async function openZone(
+  settings: Settings,
+  phonebook: Phonebook,
+  store: Store,
+): Promise<Zone | SignedZone | undefined> {
+  const { dnsZone: apex } = settings;
+  if (!apex) return undefined;
+  const isSigned = settings.dnssec === "on";
+  const nameServers = nameServersOf(settings);
+  const zone = new Zone(phonebook, { apex, nameServers, hasSshfp: isSigned });
+  if (!isSigned) return zone;
+  const { now } = phonebook;
+  return new SignedZone(zone, await ZoneKeys.open(store.zoneKeys, apex, now), now);
 }
 
 async function createCaptcha(settings: Settings, store: Store): Promise<Captcha> {
@@ -100,6 +118,7 @@ async function createCaptcha(settings: Settings, store: Store): Promise<Captcha>
 async function listen(
   settings: Settings,
   phonebook: Phonebook,
+  zone: Zone | SignedZone | undefined,
   tls: TlsTerminator | undefined,
   log: Logger,
   onStop: OnStop,
@@ -125,7 +144,6 @@ async function listen(
       ? undefined
       : await listenForMetrics(telemetry, hostsOf(settings.metricsHost), metricsPort);
   onStop(() => metrics?.close());
-  const zone = dnsZone && new Zone(phonebook, dnsZone, nameServersOf(settings));
   const dnsHosts = hostsOf(settings.dnsHost ?? settings.host);
   const dns = zone
     ? await new DnsListener(zone, telemetry, rateLimit).listen(dnsHosts, settings.dnsPort)

@@ -14,7 +14,8 @@ export const PHONEBOOK_TABLES = [
   "pgp_subkeys",
   "pgp_queue",
 ] as const;
-export const TABLES = [...PHONEBOOK_TABLES, ...LOG_TABLES] as const;
+export const TABLES_WITHOUT_LOG = [...PHONEBOOK_TABLES, "zone_keys"] as const;
+export const TABLES = [...TABLES_WITHOUT_LOG, ...LOG_TABLES] as const;
 export type Table = (typeof TABLES)[number];
 
 export interface BackupRow {

@@ -8,6 +8,7 @@ import {
   BackupWriter,
   PHONEBOOK_TABLES,
   TABLES,
+  TABLES_WITHOUT_LOG,
 } from "./backup-format.js";
 import { connect, isDataError } from "./database.js";
 import { dropLog, lockLog, restartImport } from "./log/log-writes.js";
@@ -29,7 +30,7 @@ export function exportBackup(
     await write(writer.header());
     // Until a server has begun the log, its queue holds nothing that the import will not find.
     const hasLog = (await sql`select from log_state`).length > 0;
-    for (const table of hasLog ? TABLES : PHONEBOOK_TABLES) {
+    for (const table of hasLog ? TABLES : TABLES_WITHOUT_LOG) {
       const order = sql.unsafe(table === "log_queue" ? "order by id" : "");
       const query = sql<
         { json: string }[]
@@ -60,10 +61,17 @@ export function importBackup(
     const pending: BackupRow[] = [];
     let count = 0;
     let hasLog = false;
+    let hasZoneKeys = false;
     const flush = async (): Promise<void> => {
       if (pending.some(({ table }) => table === "log_state")) {
         hasLog = true;
         await dropLog(sql);
+      }
+      // A server may have made a key for the empty database, but the parent zone knows the backup's.
+      if (!hasZoneKeys && pending.some(({ table }) => table === "zone_keys")) {
+        hasZoneKeys = true;
+        await sql`lock table zone_keys in exclusive mode`;
+        await sql`delete from zone_keys`;
       }
       count += pending.length;
       await insert(sql, pending.splice(0));

@@ -186,6 +186,17 @@ export const secrets = pgTable("secrets", {
   value: text("value").notNull(),
 });
 
+/** The DNSSEC keys. One is active, and a second exists only during a rollover. */
+export const zoneKeys = pgTable("zone_keys", {
+  /** When it got its role. */
+  since: timestamp("since", ZONED).notNull(),
+  role: exactText("role").$type<"next" | "active" | "previous">().primaryKey(),
+  /** The zone of the server that started last, so that `admin ds` need not be told. */
+  zone: text("zone").notNull(),
+  /** P-256, in PKCS #8. */
+  privateKey: bytes("private_key").notNull(),
+});
+
 /** Changes to pki files that the tables below do not show yet. A trigger on `names` adds them. */
 export const pgpQueue = pgTable(
   "pgp_queue",

@@ -13,6 +13,7 @@ import { Registry } from "./registry.js";
 import { Searches } from "./searches.js";
 import { Standby } from "./standby.js";
 import { Writes } from "./writes.js";
+import { ZoneKeyTable } from "./zone-key-table.js";
 
 /** The phonebook's database. It stores and finds; it decides nothing. */
 export class Store {
@@ -25,6 +26,7 @@ export class Store {
   readonly pgpSearches: PgpSearches;
   readonly logReads: LogReads;
   readonly logWrites: LogWrites;
+  readonly zoneKeys: ZoneKeyTable;
   readonly cleanup: Cleanup;
   readonly standby: Standby;
   readonly feed: ChangeFeed;
@@ -52,6 +54,7 @@ export class Store {
     this.pgpSearches = new PgpSearches(database.batches);
     this.logReads = new LogReads(database.batches);
     this.logWrites = new LogWrites(database.general);
+    this.zoneKeys = new ZoneKeyTable(database.general);
     this.cleanup = new Cleanup(database.general);
   }
 

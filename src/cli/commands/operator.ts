@@ -1,8 +1,13 @@
-import type { Command } from "commander";
+import { Argument, type Command } from "commander";
 import type { Settings } from "../../service/settings.js";
 import { UsageError } from "../failure.js";
 import type * as Admin from "../operator/admin.js";
-import { databaseOptions, serverOptions, withDataDir } from "../operator/options.js";
+import {
+  databaseOptions,
+  serverOptions,
+  signedZoneOption,
+  withDataDir,
+} from "../operator/options.js";
 import { define } from "./define.js";
 
 // These commands import their code when they run, so that the others start without the server.
@@ -73,4 +78,20 @@ export function addOperatorCommands(program: Command): void {
     "densys admin new-log",
     "newLog",
   ).option(...yes);
+  task(
+    "ds",
+    "print the DS record for the parent of a signed zone",
+    "densys admin ds",
+    "ds",
+  ).addOption(signedZoneOption());
+  task(
+    "rollover",
+    "replace the DNSSEC key, in three steps",
+    "densys admin rollover publish",
+    "rollover",
+  )
+    .addArgument(new Argument("<step>", "in this order").choices(["publish", "switch", "finish"]))
+    .addOption(signedZoneOption())
+    .option("--force", "do not wait for resolvers' caches")
+    .option(...yes);
 }

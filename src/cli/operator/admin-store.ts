@@ -5,11 +5,16 @@ import {
   shareEmbeddedPostgres,
 } from "../../store/embedded/embedded-postgres.js";
 import { Store } from "../../store/store.js";
-import { unlessInterrupted } from "../lifetime.js";
-import { warn } from "../terminal.js";
+import { unlessInterrupted, untilInterrupted } from "../lifetime.js";
+import { print, warn } from "../terminal.js";
 
 export interface StoreOptions extends DatabaseSettings {
   postgresBin?: string;
+}
+
+export interface AdminOptions extends StoreOptions {
+  json?: boolean;
+  yes?: boolean;
 }
 
 /** A mistyped folder would otherwise give a new, empty database, and a backup of that. */
@@ -41,4 +46,13 @@ export async function withStore<T>(
       await store.close();
     }
   }).finally(stop);
+}
+
+export function done({ json }: AdminOptions, result: object, line: string): void {
+  print(json ? JSON.stringify(result) : line);
+}
+
+export function query<T>(options: AdminOptions, work: (store: Store) => Promise<T>): Promise<T> {
+  checkDatabaseExists(options);
+  return withStore(options, untilInterrupted(), work);
 }

@@ -12,7 +12,6 @@ import { decodeTextStream, quote } from "../../protocol/text.js";
 import { exportBackup, importBackup } from "../../store/backup.js";
 import { describeDatabase } from "../../store/connection/destination.js";
 import { replaceLog } from "../../store/log/log-writes.js";
-import type { Store } from "../../store/store.js";
 import { keyAsJson, table } from "../describe.js";
 import { UsageError } from "../failure.js";
 import { streamInput } from "../input.js";
@@ -20,12 +19,10 @@ import { untilInterrupted } from "../lifetime.js";
 import { writeWholeOutput } from "../output.js";
 import { writePrivateFile } from "../private-file.js";
 import { confirm, print, progress, tell } from "../terminal.js";
-import { checkDatabaseExists, type StoreOptions, withStore } from "./admin-store.js";
+import { type AdminOptions, checkDatabaseExists, done, query, withStore } from "./admin-store.js";
 
-export interface AdminOptions extends StoreOptions {
-  json?: boolean;
-  yes?: boolean;
-}
+export { ds, rollover } from "./admin-dnssec.js";
+export type { AdminOptions };
 
 /** Looking does not count as a use of the name. */
 export async function show(name: string, options: AdminOptions): Promise<void> {
@@ -157,13 +154,4 @@ function counting(
 /** Says which database is meant, without its password. */
 function where({ databaseUrl, dataDir }: AdminOptions): string {
   return `in ${databaseUrl ? describeDatabase(databaseUrl) : dataDir}`;
-}
-
-function done({ json }: AdminOptions, result: object, line: string): void {
-  print(json ? JSON.stringify(result) : line);
-}
-
-function query<T>(options: AdminOptions, work: (store: Store) => Promise<T>): Promise<T> {
-  checkDatabaseExists(options);
-  return withStore(options, untilInterrupted(), work);
 }

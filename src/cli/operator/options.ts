@@ -32,6 +32,10 @@ export function withDataDir<T extends Partial<DatabaseSettings>>(given: T): T & 
   return { ...given, dataDir: given.dataDir ?? (given.databaseUrl ? "" : defaultDataDir()) };
 }
 
+export function signedZoneOption(): Option {
+  return setting("--dns-zone <zone>", "the zone (default: the one that was last served)", zone);
+}
+
 export function serverOptions(): Option[] {
   return [
     setting("--host <addresses>", 'where to listen; "::" is everywhere (default: loopback)', hosts),
@@ -68,6 +72,7 @@ export function serverOptions(): Option[] {
       "the zone's NS records (default: this machine)",
       listOf(domain),
     ),
+    setting("--dnssec <on|off>", "sign the zone's answers", oneOf("on", "off")).default("off"),
     setting("--witness-policy <path>", "a policy file with the log's witnesses (default: none)"),
     setting("--public-url <url>", "this server's URL, for /log/policy to name", publicUrl),
     setting("--metrics-host <addresses>", "where to listen for metrics (default: loopback)", hosts),

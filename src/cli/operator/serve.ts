@@ -43,9 +43,10 @@ export async function serve(settings: Settings, asJson: boolean): Promise<void> 
 function welcome(settings: Settings, { url, dnsPort, metricsPort }: RunningServer): string[] {
   const densys = process.env.npm_command ? "npx densys" : "densys";
   const flag = url === DEFAULT_SERVER ? "" : ` --server ${url}`;
+  const signed = settings.dnssec === "on" ? ", signed" : "";
   const rows = table([
     ["  data", settings.databaseUrl ? "in DATABASE_URL" : settings.dataDir],
-    ["  DNS", settings.dnsZone && `${settings.dnsZone} on port ${dnsPort}`],
+    ["  DNS", settings.dnsZone && `${settings.dnsZone} on port ${dnsPort}${signed}`],
     ["  metrics", metricsPort === undefined ? undefined : `/metrics on port ${metricsPort}`],
   ]);
   return [

@@ -1,9 +1,9 @@
 export const HEADER_BYTES = 12;
 const OPT = 41;
 /** After a question's name: its type and class. */
-const QUESTION_BYTES = 4;
+export const QUESTION_BYTES = 4;
 /** After a record's name: its type, class, TTL and the length of its data. */
-const RECORD_BYTES = 10;
+export const RECORD_BYTES = 10;
 
 /** What an OPT record says. */
 export interface Edns {

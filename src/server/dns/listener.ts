@@ -8,9 +8,21 @@ import {
   MAX_DNS_CONNECTIONS_PER_ADDRESS,
 } from "../limits.js";
 import type { Telemetry } from "../telemetry.js";
-import { encodeReply, parseQuery, type Query, Rcode, type Reply } from "./message.js";
+import { SigningQueue } from "./dnssec/signing-queue.js";
+import {
+  encodeReply,
+  parseQuery,
+  type Query,
+  type Question,
+  Rcode,
+  type Reply,
+  truncate,
+} from "./message.js";
 import { ResponseLimiter } from "./response-limiter.js";
-import type { Zone } from "./zone.js";
+
+interface Zone {
+  answer(question: Question): Promise<Reply>;
+}
 
 /** Serves a zone on UDP and TCP. */
 export class DnsListener {
@@ -18,6 +30,7 @@ export class DnsListener {
   readonly #telemetry: Telemetry;
   readonly #limiter: ResponseLimiter | undefined;
   readonly #connections: Connections;
+  readonly #signing = new SigningQueue();
 
   constructor(zone: Zone, telemetry: Telemetry, rateLimit: boolean) {
     this.#zone = zone;
@@ -56,7 +69,10 @@ export class DnsListener {
         const query = parseQuery(packet);
         if (!query || peer.port === 0) return;
         const full = await this.#answer(query);
-        const reply = this.#limiter ? this.#limiter.filter(peer.address, query, full) : full;
+        let reply = this.#limiter ? this.#limiter.filter(peer.address, query, full) : full;
+        // A real resolver comes back over TCP, where its address cannot be forged.
+        if (reply?.sign)
+          reply = this.#signing.isFull ? truncate(reply) : await this.#signing.add(reply.sign);
         if (reply && open) socket.send(encodeReply(query, reply, "udp"), peer.port, peer.address);
       } catch (error) {
         this.#telemetry.bug(error);
@@ -80,7 +96,12 @@ export class DnsListener {
       const query = parseQuery(packet);
       if (!query) break;
       timer.refresh();
-      const reply = encodeReply(query, await this.#answer(query), "tcp");
+      const draft = await this.#answer(query);
+      const reply = encodeReply(
+        query,
+        draft.sign ? await this.#signing.add(draft.sign) : draft,
+        "tcp",
+      );
       const frame = Buffer.concat([Uint8Array.of(reply.length >> 8, reply.length & 0xff), reply]);
       await new Promise((written) => socket.write(frame, written));
     }

@@ -1,5 +1,6 @@
-import dnsPacket, { type Answer, type OptAnswer } from "dns-packet";
-import { type Edns, findEdns, HEADER_BYTES } from "./edns.js";
+import dnsPacket, { type OptAnswer } from "dns-packet";
+import { type Edns, findEdns, HEADER_BYTES, QUESTION_BYTES } from "./edns.js";
+import { encodeRecords, type RecordSet } from "./records.js";
 
 export const Rcode = {
   ok: 0,
@@ -16,6 +17,9 @@ const CLASSIC_UDP_BYTES = 512;
 const EDNS_UDP_BYTES = 1232;
 const RESPONSE = 0x8000;
 const OPCODE = 0x7800;
+const POINTER = 0xc000;
+/** The EDNS flag for "compact answers OK" (RFC 9824, section 5.1). */
+const COMPACT_OK = 0x4000;
 const ECHOED_FLAGS = OPCODE | dnsPacket.RECURSION_DESIRED | dnsPacket.CHECKING_DISABLED;
 
 export interface Query {
@@ -31,15 +35,30 @@ export interface Query {
 export interface Question {
   /** In the asker's letter case. */
   name: string;
+  /** The same name as it came. */
+  wire: Buffer;
   type: string;
   isInternet: boolean;
+  dnssecOk: boolean;
+  compactOk: boolean;
 }
 
 export interface Reply {
   rcode: number;
-  answers?: Answer[];
-  authorities?: Answer[];
+  answers?: RecordSet[];
+  authorities?: RecordSet[];
   truncated?: boolean;
+  /** The name does not exist, whatever the code says. */
+  isMissing?: boolean;
+  compactOk?: boolean;
+  /** Makes the reply to send in place of this draft. It is put off, since many are never sent. */
+  sign?: () => Reply;
+  isSigned?: boolean;
+}
+
+/** Tells the asker to come again over TCP. */
+export function truncate({ rcode, compactOk }: Reply): Reply {
+  return { rcode, compactOk, truncated: true };
 }
 
 /** Undefined for what must get no answer at all: runts, and responses, which could start a loop. */
@@ -64,7 +83,14 @@ export function parseQuery(packet: Buffer): Query | undefined {
     const [asked] = dnsPacket.decode(packet).questions ?? [];
     if (!asked) return query;
     const isInternet = asked.class === "IN" || asked.class === "ANY";
-    query.question = { name: found.name, type: asked.type, isInternet };
+    query.question = {
+      name: found.name,
+      wire: query.echo.subarray(0, -QUESTION_BYTES),
+      type: asked.type,
+      isInternet,
+      dnssecOk: Boolean(edns && edns.flags & dnsPacket.DNSSEC_OK),
+      compactOk: Boolean(edns && edns.flags & COMPACT_OK),
+    };
   } catch {
     // Malformed, which `query` says already.
   }
@@ -72,7 +98,7 @@ export function parseQuery(packet: Buffer): Query | undefined {
 }
 
 export function encodeReply(query: Query, reply: Reply, transport: "udp" | "tcp"): Buffer {
-  const { rcode, answers, authorities, truncated } = reply;
+  const { rcode, answers = [], authorities = [], truncated } = reply;
   const isAuthoritative = rcode === Rcode.ok || rcode === Rcode.nameError;
   const rest = dnsPacket.encode({
     type: "response",
@@ -82,35 +108,48 @@ export function encodeReply(query: Query, reply: Reply, transport: "udp" | "tcp"
       (isAuthoritative ? dnsPacket.AUTHORITATIVE_ANSWER : 0) |
       (truncated ? dnsPacket.TRUNCATED_RESPONSE : 0) |
       (rcode & 0x0f),
-    answers,
-    authorities,
-    additionals: query.edns && [ednsReply(query.edns, rcode)],
+    additionals: query.edns && [ednsReply(query.edns, reply)],
   });
   // dns-packet cannot write back every label that it can read, so the question goes in as it came.
-  // It compresses no names, so there are no offsets to adjust.
   const packet = Buffer.concat([
     rest.subarray(0, HEADER_BYTES),
     query.echo,
+    ...[...answers, ...authorities].flatMap((set) =>
+      encodeRecords(reply.isSigned ? pointingIntoQuestion(set, query) : set),
+    ),
     rest.subarray(HEADER_BYTES),
   ]);
   packet.writeUInt16BE(query.echo.length > 0 ? 1 : 0, 4);
+  packet.writeUInt16BE(countRecords(answers), 6);
+  packet.writeUInt16BE(countRecords(authorities), 8);
 
   const room = Math.min(
     Math.max(query.edns?.udpPayloadSize ?? 0, CLASSIC_UDP_BYTES),
     EDNS_UDP_BYTES,
   );
   if (transport === "tcp" || packet.length <= room) return packet;
-  return encodeReply(query, { rcode, truncated: true }, transport);
+  return encodeReply(query, truncate(reply), transport);
 }
 
-function ednsReply({ flags }: Edns, rcode: number): OptAnswer {
+function countRecords(sets: RecordSet[]): number {
+  return sets.reduce((count, { data }) => count + data.length, 0);
+}
+
+/** Signed answers repeat names, and would be too long for UDP with each spelled out. */
+function pointingIntoQuestion(set: RecordSet, { echo }: Query): RecordSet {
+  const owner = Buffer.allocUnsafe(2);
+  owner.writeUInt16BE(POINTER | (HEADER_BYTES + echo.length - QUESTION_BYTES - set.owner.length));
+  return { ...set, owner };
+}
+
+function ednsReply({ flags }: Edns, { rcode, compactOk }: Reply): OptAnswer {
   return {
     type: "OPT",
     name: ".",
     udpPayloadSize: EDNS_UDP_BYTES,
     extendedRcode: rcode >> 4,
     ednsVersion: 0,
-    flags: flags & dnsPacket.DNSSEC_OK,
+    flags: (flags & dnsPacket.DNSSEC_OK) | (compactOk ? COMPACT_OK : 0),
     flag_do: false,
     options: [],
   };

@@ -1,7 +1,7 @@
 import ipaddr from "ipaddr.js";
 import { RateLimiter } from "../../phonebook/limits/rate-limiter.js";
 import { DNS_RESPONSE_ALLOWANCE } from "../limits.js";
-import { type Query, Rcode, type Reply } from "./message.js";
+import { type Query, Rcode, type Reply, truncate } from "./message.js";
 
 /** Response rate limiting: keeps forged UDP queries from aiming our answers at a victim. */
 export class ResponseLimiter {
@@ -10,13 +10,14 @@ export class ResponseLimiter {
   /** Over the limit, half the answers are dropped. The rest send a real resolver on to TCP. */
   filter(address: string, { question }: Query, reply: Reply): Reply | undefined {
     // Errors count as one answer whatever the name, or random names would escape the limit.
+    const rcode = reply.isMissing ? Rcode.nameError : reply.rcode;
     const answer =
-      reply.rcode === Rcode.ok && typeof question === "object"
+      rcode === Rcode.ok && typeof question === "object"
         ? `${reply.answers ? question.type : ""} ${question.name.toLowerCase()}`
-        : reply.rcode;
+        : rcode;
     if (this.#limiter.take(`${prefixOf(address)} ${answer}`, 1, performance.now()) === 0)
       return reply;
-    return Math.random() < 0.5 ? { rcode: reply.rcode, truncated: true } : undefined;
+    return Math.random() < 0.5 ? truncate(reply) : undefined;
   }
 }
 

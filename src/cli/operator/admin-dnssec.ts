@@ -1,0 +1,88 @@
+import { toHex } from "../../protocol/bytes.js";
+import { SigningKey } from "../../server/dns/dnssec/key.js";
+import {
+  activeKeyOf,
+  checkStep,
+  nextStep,
+  type RolloverStep,
+  takeStep,
+} from "../../server/dns/dnssec/rollover.js";
+import type { ZoneKey } from "../../store/zone-key-table.js";
+import { confirm, print, tell } from "../terminal.js";
+import { type AdminOptions, done, query } from "./admin-store.js";
+
+interface DnssecOptions extends AdminOptions {
+  dnsZone?: string;
+  force?: boolean;
+}
+
+const OUTCOMES: Record<RolloverStep, (record: string) => string> = {
+  publish: () => "Published a new key. Leave the parent's DS record as it is.",
+  switch: (record) => `The new key signs. Replace the parent's DS record with this:\n${record}`,
+  finish: () => "Removed the previous key. Take a new backup.",
+};
+
+/** Standard output has the record alone, ready for a zone file. */
+export async function ds(_argument: unknown, options: DnssecOptions): Promise<void> {
+  const keys = await query(options, ({ zoneKeys }) => zoneKeys.all());
+  const facts = describe(keys, options);
+  done(options, facts, facts.record);
+  if (facts.rollover && !options.json) tell(`A rollover is under way. ${adviceOn(keys)}`);
+}
+
+export async function rollover(argument: string, options: DnssecOptions): Promise<void> {
+  const step = argument as RolloverStep;
+  const check = (keys: ZoneKey[]): void =>
+    checkStep(keys, step, new Date(), options.force === true);
+  if (step === "finish" && !options.yes) {
+    const keys = await query(options, ({ zoneKeys }) => zoneKeys.all());
+    check(keys);
+    await confirm(
+      `Has the parent had the DS record of key ${describe(keys, options).keyTag} for longer than the old record's TTL?`,
+    );
+  }
+  const keys = await query(options, ({ zoneKeys }) =>
+    zoneKeys.replace((before) => {
+      check(before);
+      return takeStep(before, step, new Date());
+    }),
+  );
+  const facts = describe(keys, options);
+  done(options, facts, OUTCOMES[step](facts.record));
+  if (facts.rollover && !options.json) print(adviceOn(keys));
+}
+
+interface KeyFacts {
+  zone: string;
+  record: string;
+  keyTag: number;
+  algorithm: number;
+  digestType: number;
+  digest: string;
+  publicKey: string;
+  rollover: ReturnType<typeof nextStep> | undefined;
+}
+
+function describe(keys: ZoneKey[], { dnsZone }: DnssecOptions): KeyFacts {
+  const active = activeKeyOf(keys);
+  const zone = dnsZone ?? active.zone;
+  const key = new SigningKey(active.privateKey);
+  const { keyTag, algorithm, digestType, digest: bytes } = key.ds(zone);
+  const digest = toHex(bytes).toUpperCase();
+  return {
+    zone,
+    record: `${zone}. IN DS ${keyTag} ${algorithm} ${digestType} ${digest}`,
+    keyTag,
+    algorithm,
+    digestType,
+    digest,
+    publicKey: key.publicKey.toString("base64"),
+    rollover: keys.length > 1 ? nextStep(keys) : undefined,
+  };
+}
+
+function adviceOn(keys: ZoneKey[]): string {
+  const { step, notBefore } = nextStep(keys);
+  const parent = step === "finish" ? ", and once resolvers have forgotten the old DS record" : "";
+  return `After ${notBefore?.toISOString()}${parent}, run: densys admin rollover ${step}`;
+}

@@ -1,0 +1,48 @@
+import { NO_ZONE_KEY, newZoneKey, type ZoneKey } from "../../../phonebook/zone-keys.js";
+import { APEX_TTL } from "../zone.js";
+
+// Replacing the zone's key so that whatever a resolver has cached still validates:
+//
+//   publish  The next key joins the DNSKEY records, and both keys sign those.
+//   switch   It signs everything else too, and the parent may point to it.
+//   finish   The previous key goes.
+
+export type RolloverStep = "publish" | "switch" | "finish";
+
+/** Until resolvers have forgotten what came before a step, with time for servers to notice it. */
+const WAIT_MS = (APEX_TTL + 300) * 1000;
+
+/** The step that comes next, and from when it is safe. */
+export function nextStep(keys: ZoneKey[]): { step: RolloverStep; notBefore?: Date } {
+  const other = keys.find(({ role }) => role !== "active");
+  if (!other) return { step: "publish" };
+  const notBefore = new Date(other.since.getTime() + WAIT_MS);
+  return { step: other.role === "next" ? "switch" : "finish", notBefore };
+}
+
+export function activeKeyOf(keys: ZoneKey[]): ZoneKey {
+  const active = keys.find(({ role }) => role === "active");
+  if (!active) throw new Error(NO_ZONE_KEY);
+  return active;
+}
+
+/** Throws unless `step` may be taken. */
+export function checkStep(keys: ZoneKey[], step: RolloverStep, now: Date, force: boolean): void {
+  activeKeyOf(keys);
+  const { step: due, notBefore } = nextStep(keys);
+  if (step !== due) {
+    throw new Error(`it is not the turn of ${step}; the next step is densys admin rollover ${due}`);
+  }
+  if (notBefore && now < notBefore && !force) {
+    throw new Error(
+      `resolvers may still hold records from before the last step, and would fail; wait until ${notBefore.toISOString()}, or accept that with --force`,
+    );
+  }
+}
+
+export function takeStep(keys: ZoneKey[], step: RolloverStep, since: Date): ZoneKey[] {
+  const active = activeKeyOf(keys);
+  if (step === "publish") return [active, newZoneKey("next", active.zone, since)];
+  if (step === "finish") return [active];
+  return keys.map((key) => ({ ...key, since, role: key === active ? "previous" : "active" }));
+}
