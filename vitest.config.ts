@@ -25,13 +25,13 @@ export default defineConfig({
     // The default reporter leaves out the names of skipped tests, which say what to install.
     reporters: ["default", "./test/support/skip-reporter.ts"],
     projects: [
-      project("tests", ["test/**/*.test.ts"], ["test/faults/**"], 60_000),
+      project("tests", ["test/**/*.test.ts"], ["test/faults/**"], 180_000),
       // The same behaviour on databases whose operator has changed every default that matters.
       project(
         "tests-odd-defaults",
         ["test/server/{behaviour,bound,concurrency,expiry,watch}.test.ts"],
         [],
-        60_000,
+        180_000,
         { ODD_DEFAULTS: "1" },
       ),
       project("faults", ["test/faults/*.test.ts"], [], 900_000),

@@ -194,7 +194,9 @@ test("watch prints each state as it comes, and ends cleanly", async () => {
 
 test("every command has examples in its help, and client commands load no server code", async () => {
   const densys = person(server);
-  const commands = [...(await densys(["--help"])).stdout.matchAll(/^ {2}([a-z-]+)(?: [[<]| {3})/gm)]
+  const commands = [
+    ...(await densys(["--help"])).stdout.matchAll(/^ {2}([a-z][a-z-]*)(?: [[<]| {3})/gm),
+  ]
     .map(([, command]) => command)
     .filter((command) => command !== "help");
   expect(commands.length).toBeGreaterThanOrEqual(25);

@@ -107,7 +107,10 @@ describe("a revocation", () => {
   test("is read inside or beside the file, and the server cannot make one up", async () => {
     const { instead, url } = await meddlingServer(server);
     const answer = async (name, content, pkiRevocation) => {
-      instead.get = async (_, honest) => ({ ...(await honest()), content, pkiRevocation });
+      instead.get = async ({ file }, honest) => ({
+        ...(await honest()),
+        ...(file === File.PKI && { content, pkiRevocation }),
+      });
       instead.getRecord = async (_, honest) => {
         const { record } = await honest();
         return { record: { ...record, pki: { ...record.pki, content }, pkiRevocation } };

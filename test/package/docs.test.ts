@@ -1,12 +1,12 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { serverOptions } from "../../src/cli/operator/options.js";
 import { examplesIn } from "../support/docs.js";
 import { repoPath, tempDir } from "../support/files.js";
 import { useGpg } from "../support/pgp.js";
 import { succeed } from "../support/processes.js";
-import { INVITE, useServer } from "../support/server.js";
+import { INVITE, launch } from "../support/server.js";
 import { describeWith, PYTHON } from "../support/tools.js";
 
 const PAGES = [
@@ -36,12 +36,13 @@ const OUTPUTS = {
 };
 
 describeWith(["python", "gpg", "curl"], "the examples", () => {
-  const server = useServer({ rateLimit: "on" });
   const newGpg = useGpg();
 
   test.each(PAGES.filter((page) => / example\n/.test(read(page).replace(/^(?!```).*$/gm, ""))))(
     "in %s work",
     async (page) => {
+      const server = await launch({ rateLimit: "on" });
+      onTestFinished(() => server.stop());
       // A project of the reader's, with densys installed in it.
       const cwd = tempDir();
       const bin = join(cwd, "node_modules/.bin");

@@ -1,7 +1,7 @@
 import { generateKeyPairSync } from "node:crypto";
 import { isIPv6 } from "node:net";
 import { expect } from "vitest";
-import { readSecretKey } from "../../src/cli/keys/secret-formats.js";
+import { readSecrets } from "../../src/cli/keys/secret-formats.js";
 import { DensysError } from "../../src/protocol/errors.js";
 import { parseGua } from "../../src/protocol/gua.js";
 import { foldName } from "../../src/protocol/name.js";
@@ -129,7 +129,8 @@ export const TARGETS = {
     ],
     parse: async (input) =>
       must(
-        (await readSecretKey(input, { passphrase: async () => "x" })).publicKey.key.length === 32,
+        (await readSecrets(input, { passphrases: { use: (read) => read("x") } })).identities[0]
+          .publicKey.key.length === 32,
       ),
   },
   backup: {

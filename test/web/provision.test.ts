@@ -174,7 +174,7 @@ describeWith(["chromium"], "/prov.html", () => {
     const slow = await held;
     await page.fill("#name", "alice");
     await shows(page, "#name-status", "is taken");
-    await Promise.all([page.waitForEvent("requestfinished"), slow.continue()]);
+    await Promise.all([slow.request().response(), slow.continue()]);
     await page.waitForTimeout(200);
     expect(await isGreen(page)).toBe(false);
   });
