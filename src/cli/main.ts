@@ -3,6 +3,8 @@ import { exitCodeFor, report } from "./failure.js";
 import { followLauncher, Interrupted } from "./lifetime.js";
 import { endWhenOutputFails } from "./output.js";
 import { createProgram } from "./program.js";
+import { withSshArgumentsApart } from "./ssh/arguments.js";
+import { systemFetch } from "./system-fetch.js";
 
 // An empty variable, as a template or an env file leaves it, is one that is not set.
 for (const [name, value] of Object.entries(process.env)) {
@@ -11,10 +13,12 @@ for (const [name, value] of Object.entries(process.env)) {
 
 endWhenOutputFails();
 followLauncher();
+// Here, so that no request of any command can miss it.
+globalThis.fetch = systemFetch(fetch);
 
 const program = createProgram();
 try {
-  await program.parseAsync();
+  await program.parseAsync(withSshArgumentsApart(program, process.argv.slice(2)), { from: "user" });
 } catch (error) {
   report(error, program.opts().json === true || process.argv.at(-1) === "--json");
   if (error instanceof Interrupted) error.endProcess();

@@ -1,4 +1,5 @@
 import type { PublicKey } from "../protocol/eddsa.js";
+import { DensysError, hasReason } from "../protocol/errors.js";
 import { foldName } from "../protocol/name.js";
 import type { Change } from "../protocol/statement.js";
 import { type WritePlan, writeBound } from "./bound-write.js";
@@ -58,6 +59,11 @@ export class Writer {
     const outcome = await writeBound(this.#connection, plan, (current, change, send) => {
       const expected = expectedOfWrite(current, change, plan.heir ?? plan.signer);
       return this.changes.during(current.name, expected, send);
+    }).catch((error) => {
+      if (!hasReason(error, "wrong_source")) throw error;
+      // `fetch` cannot choose the address that it sends from.
+      const advice = 'announce in "densys/peer" does that, and so does the command densys announce';
+      throw new DensysError("wrong_source", `${error.message}; ${advice}`, { cause: error });
     });
     await this.#trust.remember(outcome, plan.signer.publicKey);
     return outcome.revision;

@@ -1,39 +1,52 @@
 import { baseUrlOf } from "../client/connection.js";
 import { Densys, type DensysOptions, type Identity } from "../client/index.js";
 import { DensysError } from "../protocol/errors.js";
+import { foldName } from "../protocol/name.js";
 import { quote } from "../protocol/text.js";
-import { type Announcement, Announcer } from "./announcer.js";
-import type { RouteChoice } from "./route.js";
+import { type AnnounceChoice, type Announcement, Announcer, type Device } from "./announcer.js";
 
 export type { Announcement };
 
-export interface AnnounceOptions extends Omit<DensysOptions, "transport">, RouteChoice {
+export interface AnnounceOptions extends Omit<DensysOptions, "transport">, AnnounceChoice {
+  /** Keep publishing each change until this aborts. Failures are then warnings, and are retried. */
+  watch?: AbortSignal;
+  onAnnounced?(announcement: Announcement): void;
   onWarning?(warning: string): void;
+  /** Takes a `gua` whose text has no proof, which is then left out. The default refuses to go on. */
+  onUnprovenText?(gua: Uint8Array): void | Promise<void>;
 }
 
-/** Publishes this device's IPv6 address in the name's `gua`, and sends the update from it. */
+/**
+ * Publishes this device's IPv6 address in the name's `gua`, and sends the update from it. With
+ * `watch`, it gives the last announcement once that aborts, and throws if there was none.
+ */
 export async function announce(
   name: string,
   owner: Identity,
   options: AnnounceOptions,
 ): Promise<Announcement> {
-  let announced: Announcement | undefined;
-  const { pins = new Map(), onWarning = () => {} } = options;
-  await new Announcer(
-    {
-      server: baseUrlOf(options.server),
-      clientWith: (more) => new Densys({ ...options, pins, skipLog: true, ...more }),
-      identities: async () => [owner],
-      async setAside() {
-        throw new DensysError("not_verified", `the text in gua of ${quote(name)} has no proof`);
-      },
-      onAnnounced(announcement) {
-        announced = announcement;
-      },
-      onWarning,
+  foldName(name);
+  const { pins = new Map(), watch, onUnprovenText } = options;
+  let last: Announcement | undefined;
+  const device: Device = {
+    server: baseUrlOf(options.server),
+    clientWith: (more) => new Densys({ ...options, pins, skipLog: true, ...more }),
+    identities: async () => [owner],
+    async setAside(_name, gua) {
+      if (onUnprovenText) return onUnprovenText(gua);
+      throw new DensysError(
+        "not_verified",
+        `the text after the address of ${quote(name)} has no proof, so it may be the server's; give onUnprovenText to keep a copy and leave it out`,
+      );
     },
-    [name],
-    options,
-  ).publishOnce();
-  return announced as Announcement;
+    onAnnounced(announcement) {
+      last = announcement;
+      options.onAnnounced?.(announcement);
+    },
+    onWarning: (warning) => options.onWarning?.(warning),
+  };
+  const announcer = new Announcer(device, [name], options);
+  await (watch ? announcer.keepPublishing(watch) : announcer.publishOnce());
+  if (!last) throw watch?.reason;
+  return last;
 }

@@ -1,17 +1,15 @@
+import { networkInterfaces } from "node:os";
 import { backoffMs, isTransient, sleep } from "../client/connection.js";
-import {
-  type Densys,
-  type DensysOptions,
-  type Identity,
-  type Resolved,
-  type ResolvedFile,
-  TrustError,
-} from "../client/index.js";
-import { concatBytes, equalBytes, NO_BYTES, toBytes } from "../protocol/bytes.js";
+import type { DensysOptions } from "../client/index.js";
 import { DensysError, hasReason, messageOf } from "../protocol/errors.js";
-import { parseGua } from "../protocol/gua.js";
+import { MAX_FILE_BYTES } from "../protocol/limits.js";
+import { formatSshKey, type SshHostKey, sshHostKeysOf } from "../protocol/ssh-host-keys.js";
 import { quote } from "../protocol/text.js";
-import { findRoute, isMacDerived, type Route, type RouteChoice, transportAlong } from "./route.js";
+import { readHostKeys, SSHD_FOLDER } from "./host-keys.js";
+import type { Route } from "./probe.js";
+import { type Publisher, publish } from "./publish.js";
+import { detourOf, findRoute, transportAlong } from "./route.js";
+import { chooseSource, type SourceChoice, warningsAbout } from "./source-address.js";
 
 /** Asking the kernel for the source address sends nothing, so it can be frequent. */
 const POLL_MS = 1000;
@@ -24,92 +22,110 @@ export interface Announcement {
   name: string;
   address: string;
   changed: boolean;
+  /** With `ssh`, the published host keys, each as `TYPE BASE64`. */
+  sshHostKeys?: string[];
+}
+
+export interface AnnounceChoice extends SourceChoice {
+  /** Publish this machine's ssh host keys too. */
+  ssh?: boolean;
+  /** The same, for keys that are in another folder than /etc/ssh. */
+  sshDir?: string;
 }
 
 /** What an announcer needs from the program that runs it. */
-export interface Device {
+export interface Device extends Publisher {
   server: string;
-  clientWith(options: Partial<DensysOptions>): Densys;
-  /** Newest first. */
-  identities(name: string): Promise<[Identity, ...Identity[]]>;
-  /** Keeps a `gua` file whose text is about to be left out, because nothing proves it. */
-  setAside(name: string, gua: Uint8Array, revision: number): Promise<void>;
   onAnnounced(announcement: Announcement): void;
-  onWarning(warning: string): void;
 }
 
 /** Keeps the `gua` files of some names at this device's address. */
 export class Announcer {
   readonly #device: Device;
   readonly #names: string[];
-  readonly #choice: RouteChoice;
+  readonly #choice: AnnounceChoice;
   readonly #warned = new Set<string>();
 
-  constructor(device: Device, names: string[], choice: RouteChoice) {
+  constructor(device: Device, names: string[], choice: AnnounceChoice) {
     this.#device = device;
     this.#names = names;
     this.#choice = choice;
   }
 
   async publishOnce(): Promise<void> {
+    const hostKeys = await this.#hostKeys();
     const route = await findRoute(this.#device.server, this.#choice);
-    await this.#publishAll({ transport: transportAlong(route) }, route, true);
+    await this.#publishAll({}, route, hostKeys, true);
   }
 
   async keepPublishing(signal: AbortSignal): Promise<void> {
     let route: Route | undefined;
-    let failures = 0;
-    let dueAt = 0;
+    let hostKeys: SshHostKey[] | undefined;
+    let [failures, dueAt, handled, announced] = [0, 0, "", ""];
+    const stateWith = (source: unknown): string => JSON.stringify([source, hostKeys]);
     for (; !signal.aborted; await sleep(POLL_MS, signal)) {
-      const isDue = Date.now() >= dueAt;
-      const source = route?.source;
-      try {
-        // Between rounds, only a new address is a reason to talk to the network.
-        route = await findRoute(
-          this.#device.server,
-          this.#choice,
-          isDue ? undefined : route?.serverAddress,
-        );
-      } catch (error) {
+      // While the keys are being replaced, the last ones stand and the address is still followed.
+      hostKeys = await this.#hostKeys().catch((error) => {
         this.#warnOnce(messageOf(error));
-        route &&= { ...route, source: "" };
-        continue;
-      }
-      if (!isDue && route.source === source) continue;
+        return hostKeys;
+      });
+      // Between rounds, only a change on this device is a reason to talk to the network.
+      const state = stateWith(await this.#sourceAlong(route));
+      if (state === handled && Date.now() < dueAt) continue;
+      if (state !== handled) failures = 0;
+      handled = state;
       try {
-        const transport = transportAlong(route);
-        const options = { transport, retries: 0, timeoutMs: WATCH_TIMEOUT_MS };
-        await this.#publishAll(options, route, route.source !== source);
+        route = await findRoute(this.#device.server, this.#choice);
+        handled = stateWith(route.source);
+        const options = { retries: 0, timeoutMs: WATCH_TIMEOUT_MS };
+        await this.#publishAll(options, route, hostKeys, route.source !== announced);
+        announced = route.source;
         this.#warned.clear();
         failures = 0;
         dueAt = Date.now() + REREAD_MS;
       } catch (error) {
         this.#warnOnce(`${messageOf(error)}; will keep trying`);
+        // After one name's refusal, the others have been reported.
+        if (route && !isTransient(error)) announced = route.source;
         dueAt =
           Date.now() + backoffMs(failures++, error instanceof DensysError ? error : undefined);
       }
     }
   }
 
+  /** Without a route, any change of the device's addresses may have brought one. */
+  async #sourceAlong(route: Route | undefined): Promise<unknown> {
+    if (!route) return networkInterfaces();
+    return chooseSource(route.serverAddress, this.#choice).catch(networkInterfaces);
+  }
+
+  async #hostKeys(): Promise<SshHostKey[] | undefined> {
+    const { ssh, sshDir } = this.#choice;
+    return ssh || sshDir ? readHostKeys(sshDir || SSHD_FOLDER) : undefined;
+  }
+
   /** One name's refusal does not hold up the others. */
   async #publishAll(
-    options: Partial<DensysOptions>,
-    { source }: Route,
+    limits: Partial<DensysOptions>,
+    route: Route,
+    hostKeys: SshHostKey[] | undefined,
     isNewAddress: boolean,
   ): Promise<void> {
-    if (isNewAddress && isMacDerived(source)) {
-      this.#device.onWarning(
-        `${source} is derived from a MAC address and lets anyone track this device; turn on IPv6 privacy extensions`,
-      );
-    }
+    const address = route.source;
+    if (isNewAddress) for (const warning of warningsAbout(address)) this.#warnOnce(warning);
+    const options = { ...limits, transport: transportAlong(route) };
+    const publisher = { ...this.#device, onWarning: (text: string) => this.#warnOnce(text) };
     const refusals: unknown[] = [];
     for (const name of this.#names) {
       try {
-        const changed = await this.#publish(options, name, source);
-        if (changed || isNewAddress) this.#device.onAnnounced({ name, address: source, changed });
+        const { gua, changed } = await publish(publisher, options, name, { address, hostKeys });
+        const sshHostKeys = sshHostKeysOf(gua).map(formatSshKey);
+        if (changed || isNewAddress)
+          this.#device.onAnnounced({ name, address, changed, ...(hostKeys && { sshHostKeys }) });
+        if (hostKeys) this.#checkRoom(name, hostKeys, sshHostKeys);
       } catch (error) {
         if (isTransient(error)) throw error;
-        if (hasReason(error, "wrong_source")) throw translated(error);
+        if (hasReason(error, "wrong_source")) throw translated(error, await detourOf(route));
         refusals.push(error);
       }
     }
@@ -117,35 +133,12 @@ export class Announcer {
     if (refusals.length > 0) throw refusals[0];
   }
 
-  async #publish(options: Partial<DensysOptions>, name: string, source: string): Promise<boolean> {
-    const client = this.#device.clientWith(options);
-    const owner = await client.ownerAmong(name, await this.#device.identities(name));
-    let record: Resolved;
-    try {
-      record = await client.resolveOwn(name, owner);
-    } catch (error) {
-      if (!(error instanceof TrustError && error.offeredKey)) throw error;
-      // An address alone takes nothing from the server, so an unattended device can stay reachable.
-      const unpinned = this.#device.clientWith({ ...options, pins: new Map() });
-      const offered = await unpinned.resolve(name);
-      if (textOf(offered.files.gua).length > 1) throw error;
-      this.#warnOnce(error.message);
-      if (isAt(offered, source)) return false;
-      await client.put(name, "gua", source, owner);
-      return true;
-    }
-    if (isAt(record, source)) return false;
-    const withText = (text: Uint8Array): Uint8Array => concatBytes(toBytes(source), text);
-    const seen = record.files.gua;
-    if (hasUnprovenText(seen))
-      await this.#device.setAside(name, withText(textOf(seen)), record.revision);
-    const withNewAddress = (stored?: ResolvedFile): Uint8Array => {
-      if (!hasUnprovenText(stored)) return withText(textOf(stored));
-      if (hasUnprovenText(seen) && equalBytes(textOf(stored), textOf(seen))) return toBytes(source);
-      throw new DensysError("stale_revision", `gua of ${quote(name)} has just changed; try again`);
-    };
-    await client.edit(name, "gua", withNewAddress, owner);
-    return true;
+  #checkRoom(name: string, hostKeys: SshHostKey[], published: string[]): void {
+    const leftOut = hostKeys.filter((key) => !published.includes(formatSshKey(key)));
+    if (leftOut.length === 0) return;
+    const message = `gua of ${quote(name)} holds ${MAX_FILE_BYTES} bytes, and has no room for these host keys: ${leftOut.map(({ type }) => type).join(", ")}; shorten its other text`;
+    if (published.length === 0) throw new DensysError("too_large", message);
+    this.#warnOnce(message);
   }
 
   #warnOnce(message: string): void {
@@ -154,23 +147,10 @@ export class Announcer {
   }
 }
 
-/** The same address without a proof, as a rotation leaves it, is worth a write. */
-function isAt({ address, files }: Resolved, source: string): boolean {
-  return address === source && files.gua?.verified === true;
-}
-
-/** What follows the address, from its newline on. */
-function textOf(gua: ResolvedFile | undefined): Uint8Array {
-  return gua ? parseGua(gua.content).rest : NO_BYTES;
-}
-
-function hasUnprovenText(gua: ResolvedFile | undefined): boolean {
-  return !gua?.verified && !gua?.signedEarlier && textOf(gua).length > 1;
-}
-
-function translated({ message }: DensysError): DensysError {
+function translated({ message }: DensysError, detour: string | undefined): DensysError {
+  const seen = message.replace(/; send it.*/, "");
   return new DensysError(
     "wrong_source",
-    `the source address is translated on the way to the server, by NAT or by a proxy that it does not trust: ${message.replace(/; send it.*/, "")}`,
+    `the source address is translated on the way to the server, by NAT or by a proxy that it does not trust: ${seen}${detour ? `; ${detour}` : ""}`,
   );
 }

@@ -1,9 +1,10 @@
 import { join } from "node:path";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { PinStore, WatchUpdate } from "../../client/index.js";
-import { Announcer, type Device } from "../../peer/announcer.js";
+import { type AnnounceChoice, Announcer, type Device } from "../../peer/announcer.js";
+import { SSHD_FOLDER } from "../../peer/host-keys.js";
+import { locate, unprovenAddress } from "../../peer/locate.js";
 import { keepChecking } from "../../peer/log-watch.js";
-import type { RouteChoice } from "../../peer/route.js";
 import { canonicalIpv6 } from "../../protocol/address.js";
 import { toHex } from "../../protocol/bytes.js";
 import { messageOf } from "../../protocol/errors.js";
@@ -17,28 +18,53 @@ import { type Session, withSession } from "../session.js";
 import { warn } from "../terminal.js";
 import { define } from "./define.js";
 import { checkOwnName } from "./log.js";
+import { addSshCommands } from "./ssh.js";
 
 export function addAddressCommands(program: Command): void {
   const address = new Option("--address <ipv6>", "publish this address of the device");
   define(program, "announce <names...>", "publish this device's IPv6 address", [
     "densys announce laptop",
     "densys announce laptop printer --watch",
+    "densys announce nas --ssh --stable",
   ])
     .option("--watch", "keep running: publish each new address, and run densys check hourly")
     .option("--interface <name>", "publish an address of this interface")
-    .addOption(address.argParser(parseAddress).conflicts("interface"))
+    .addOption(address.argParser(parseAddress).conflicts(["interface", "stable"]))
+    .option("--stable", "publish the lasting address, never a temporary one")
+    .option("--ssh", "publish this machine's ssh host keys too")
+    .option("--ssh-dir <path>", `the same, for keys that are not in ${SSHD_FOLDER}`)
     .action(withSession(announce));
+
+  define(program, "address <name>", "print a name's IPv6 address alone", [
+    "densys address laptop",
+    'ping "$(densys address --verified laptop)"',
+  ])
+    .option("--verified", "fail unless the address has a proof by the owner key")
+    .action(withSession(printAddress));
 
   define(program, "watch <names...>", "print the state of names, then each change", [
     "densys watch laptop printer",
     "densys watch laptop --json",
   ]).action(withSession(watch));
+
+  addSshCommands(program);
+}
+
+async function printAddress(
+  session: Session,
+  name: string,
+  options: { verified?: boolean },
+): Promise<void> {
+  const { address, verified } = await locate(session.client, name);
+  if (!verified && options.verified) throw unprovenAddress(name);
+  if (!verified && !session.json) warn(unprovenAddress(name).message);
+  session.result({ name, address, verified }, address);
 }
 
 async function announce(
   session: Session,
   names: string[],
-  options: RouteChoice & { watch?: boolean },
+  options: AnnounceChoice & { watch?: boolean },
 ): Promise<void> {
   // No amount of retrying would bring a missing key.
   for (const name of names) await session.identities(name);
@@ -58,10 +84,11 @@ function deviceOf(session: Session): Device {
     identities: (name) => session.identities(name),
     setAside: (...found) => setAside(session, ...found),
     onAnnounced(announcement) {
-      const { name, address, changed } = announcement;
+      const { name, address, changed, sshHostKeys = [] } = announcement;
+      const types = sshHostKeys.map((key) => key.split(" ")[0]).join(", ");
       session.result(
         announcement,
-        `${quote(name)} is ${changed ? "now" : "already"} at ${address}`,
+        `${quote(name)} is ${changed ? "now" : "already"} at ${address}${types && `, with host keys ${types}`}`,
       );
     },
     onWarning: warn,
