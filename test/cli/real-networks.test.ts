@@ -24,7 +24,10 @@ describeWith(["namespaces", "mounts", "nft"], "announce, to a server beyond a ro
     const seesNames = withFileAt("/etc/hosts", tempFile(names.join("")));
     device = person(
       { url: `http://densys.test:${server.port}` },
-      { command: [...hosts.device.inside, ...seesNames, ...CLI], env: { DENSYS_INVITE_TOKEN: INVITE } },
+      {
+        command: [...hosts.device.inside, ...seesNames, ...CLI],
+        env: { DENSYS_INVITE_TOKEN: INVITE },
+      },
     );
     await device(["provision", "nas"]);
   });

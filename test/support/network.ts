@@ -56,7 +56,9 @@ export async function makeCertificate(commonName = "densys test", addresses = []
   const [cert, key] = [join(folder, "cert.pem"), join(folder, "key.pem")];
   const names = [
     "DNS:localhost",
-    ...["::1", "127.0.0.1", ...addresses].map((address) => `${isIP(address) ? "IP" : "DNS"}:${address}`),
+    ...["::1", "127.0.0.1", ...addresses].map(
+      (address) => `${isIP(address) ? "IP" : "DNS"}:${address}`,
+    ),
   ];
   await succeed([
     ..."openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2".split(" "),

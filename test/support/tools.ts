@@ -55,6 +55,7 @@ const TOOLS = {
   chromium: program("chromium", "chromium"),
   openssl: program("openssl", "openssl"),
   ssh: program("ssh-keygen", "openssh-client"),
+  sshd: program("sshd", "openssh-server"),
   script: program("script", "bsdutils"),
 };
 
