@@ -1,12 +1,5 @@
-import { toHex } from "../../protocol/bytes.js";
-import { SigningKey } from "../../server/dns/dnssec/key.js";
-import {
-  activeKeyOf,
-  checkStep,
-  nextStep,
-  type RolloverStep,
-  takeStep,
-} from "../../server/dns/dnssec/rollover.js";
+import { describeKeys } from "../../service/dnssec-facts.js";
+import { checkStep, nextStep, type RolloverStep, takeStep } from "../../service/dnssec-rollover.js";
 import type { ZoneKey } from "../../store/zone-key-table.js";
 import { confirm, print, tell } from "../terminal.js";
 import { type AdminOptions, done, query } from "./admin-store.js";
@@ -25,7 +18,7 @@ const OUTCOMES: Record<RolloverStep, (record: string) => string> = {
 /** Standard output has the record alone, ready for a zone file. */
 export async function ds(_argument: unknown, options: DnssecOptions): Promise<void> {
   const keys = await query(options, ({ zoneKeys }) => zoneKeys.all());
-  const facts = describe(keys, options);
+  const facts = describeKeys(keys, options.dnsZone);
   done(options, facts, facts.record);
   if (facts.rollover && !options.json) tell(`A rollover is under way. ${adviceOn(keys)}`);
 }
@@ -38,7 +31,7 @@ export async function rollover(argument: string, options: DnssecOptions): Promis
     const keys = await query(options, ({ zoneKeys }) => zoneKeys.all());
     check(keys);
     await confirm(
-      `Has the parent had the DS record of key ${describe(keys, options).keyTag} for longer than the old record's TTL?`,
+      `Has the parent had the DS record of key ${describeKeys(keys, options.dnsZone).keyTag} for longer than the old record's TTL?`,
     );
   }
   const keys = await query(options, ({ zoneKeys }) =>
@@ -47,38 +40,9 @@ export async function rollover(argument: string, options: DnssecOptions): Promis
       return takeStep(before, step, new Date());
     }),
   );
-  const facts = describe(keys, options);
+  const facts = describeKeys(keys, options.dnsZone);
   done(options, facts, OUTCOMES[step](facts.record));
   if (facts.rollover && !options.json) print(adviceOn(keys));
-}
-
-interface KeyFacts {
-  zone: string;
-  record: string;
-  keyTag: number;
-  algorithm: number;
-  digestType: number;
-  digest: string;
-  publicKey: string;
-  rollover: ReturnType<typeof nextStep> | undefined;
-}
-
-function describe(keys: ZoneKey[], { dnsZone }: DnssecOptions): KeyFacts {
-  const active = activeKeyOf(keys);
-  const zone = dnsZone ?? active.zone;
-  const key = new SigningKey(active.privateKey);
-  const { keyTag, algorithm, digestType, digest: bytes } = key.ds(zone);
-  const digest = toHex(bytes).toUpperCase();
-  return {
-    zone,
-    record: `${zone}. IN DS ${keyTag} ${algorithm} ${digestType} ${digest}`,
-    keyTag,
-    algorithm,
-    digestType,
-    digest,
-    publicKey: key.publicKey.toString("base64"),
-    rollover: keys.length > 1 ? nextStep(keys) : undefined,
-  };
 }
 
 function adviceOn(keys: ZoneKey[]): string {

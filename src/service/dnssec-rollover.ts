@@ -1,5 +1,5 @@
-import { NO_ZONE_KEY, newZoneKey, type ZoneKey } from "../../../phonebook/zone-keys.js";
-import { APEX_TTL } from "../zone.js";
+import { NO_ZONE_KEY, newZoneKey, type ZoneKey } from "../phonebook/zone-keys.js";
+import { APEX_TTL } from "../server/dns/zone.js";
 
 // Replacing the zone's key so that whatever a resolver has cached still validates:
 //
