@@ -47,8 +47,12 @@ export class LogFiles {
 }
 
 async function download(url: string): Promise<Buffer | undefined> {
-  // A redirect would let a log send its witness to any address.
-  const response = await fetch(url, { redirect: "error", signal: AbortSignal.timeout(TIMEOUT_MS) });
+  // A redirect would let a log send its witness to any address. With "error" in place of
+  // "manual", Node can lose the timeout to garbage collection.
+  const response = await fetch(url, {
+    redirect: "manual",
+    signal: AbortSignal.timeout(TIMEOUT_MS),
+  });
   if (!response.ok) {
     await response.body?.cancel();
     if (response.status === 404) return undefined;

@@ -21,7 +21,9 @@ export const boundedFetch: typeof fetch = async (url, request) => {
     },
   });
   const { status, headers } = response;
-  return new Response(response.body.pipeThrough(counted), { status, headers });
+  // With `redirect: "error"`, Node's own fetch forgets the signal once garbage has been collected.
+  const body = response.body.pipeThrough(counted, { signal: request?.signal ?? undefined });
+  return new Response(body, { status, headers });
 };
 
 function bodyCounter(): (chunk: Uint8Array) => void {
