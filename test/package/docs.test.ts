@@ -28,7 +28,7 @@ const OUTPUTS = {
   "README.md": /( [0-9a-f]{2}){16}\nmeet at noon/,
   "docs/cli.md": /the door code is 4711.*signed by both keys/s,
   "docs/keys.md": /current .*former .*an old letter.*Deleted the name "carol"/s,
-  "docs/devices.md": /is now at ::1\n::1$/,
+  "docs/devices.md": /is now at ::1\n::1\n$/,
   "docs/library.md": /^hello\nreregistered\n$/,
   "docs/protocol.md": /my own bytes.*STATUS_TAKEN.*PhonebookService\/Watch/s,
   "docs/recovery.md": /Recovered "erin".*proved: true/s,
