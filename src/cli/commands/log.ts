@@ -57,7 +57,7 @@ async function check(
     try {
       if (accept) await session.client.acknowledge(name, accept);
       const result = await checkOwnName(session, name);
-      session.result(result, ...describeCheck(result));
+      session.result(result, ...describeCheck(result), ...describeEarlier(result));
       if (result.changes.length > 0) codes.push(EXIT.notVerified);
     } catch (error) {
       if (names.length === 1 || hasReason(error, "unreachable")) throw error;
@@ -69,6 +69,14 @@ async function check(
       process.exitCode = codes.includes(EXIT.notVerified) ? EXIT.notVerified : codes[0];
     }
   }
+}
+
+function describeEarlier({ earlierRecords }: CheckResult): string[] {
+  if (earlierRecords === 0) return [];
+  return [
+    `The log says that the name was held before you, and its first ${earlierRecords} records cannot be checked.`,
+    "If it was not, the server may have shown a false key in your name.",
+  ];
 }
 
 function describeCheck({ name, changes, witnesses }: CheckResult): string[] {

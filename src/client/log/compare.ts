@@ -12,7 +12,7 @@ import { quote } from "../../protocol/text.js";
 import type { Claim } from "../record.js";
 import type { Changes } from "../trust/changes.js";
 import { follow } from "../trust/follow.js";
-import { advancePin, isOf, type Pin, pinnedFileOf } from "../trust/pins.js";
+import { advancePin, holdsKey, isOf, type Pin, pinnedFileOf } from "../trust/pins.js";
 import { ignoreDistrust, TrustError } from "../trust/trust-error.js";
 
 // How an answer stands to a name's record in the log.
@@ -101,6 +101,26 @@ export function contradiction(claim: Claim, record: LogRecord | undefined): Trus
     "contradicts_log",
     `the server's answer for ${quote(claim.name)} ${fault} its own log; do not use it, and tell the name's owner`,
   );
+}
+
+/** For a logged claim: throws if the pin has seen a later change, which the server has dropped. */
+export function checkNotBehind(claim: Claim, record: LogRecord | undefined, pin: Pin): void {
+  if (!record?.state || !isOf(claim, pin)) return;
+  const { state, revision } = record;
+  const { key, pki } = pin.files;
+  const lost: [keyof LoggedState, unknown][] = [
+    ["owner", pin.revision >= revision && !holdsKey(pin, state.owner)],
+    [
+      "encryptionKey",
+      key && key.seenAt >= revision && (key.encryptionKey ?? "") !== toHex(state.encryptionKey),
+    ],
+    ["pkiDigest", pki && pki.seenAt >= revision && (pki.digest ?? "") !== toHex(state.pkiDigest)],
+    ["recoveryKey", (pin.recovery?.counter ?? 0) > state.recoveryCounter],
+  ];
+  const fields = lost.flatMap(([field, isLost]) => (isLost ? [FIELD_NAMES[field]] : []));
+  if (fields.length === 0) return;
+  const message = `the server and its log lack the latest ${fields.join(" and ")} of ${quote(claim.name)}, so others are shown what came before; warn those who write to you, and ask the operator whether a backup was restored`;
+  throw new TrustError(claim.name, "rollback", message);
 }
 
 function isOfRegistration(record: LogRecord | undefined, claim: Claim): record is StateRecord {

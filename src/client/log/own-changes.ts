@@ -45,8 +45,8 @@ export interface Journal {
   expected: Expected[];
   /** Found by a check, and not acknowledged. */
   foreign: ForeignChange[];
-  /** How far checks have come, and the name's state there. */
-  checked?: LogMark & { state: Fields };
+  /** How far checks have come, the name's state there, and how many records they passed over. */
+  checked?: LogMark & { state: Fields; earlier?: number };
 }
 
 export const EMPTY_JOURNAL: Journal = { expected: [], foreign: [] };

@@ -5,7 +5,7 @@ import { encryptionKeyOf } from "../../protocol/files.js";
 import { EMPTY_CHAIN } from "../../protocol/log/map.js";
 import type { FoldedName } from "../../protocol/name.js";
 import type { Pin } from "../trust/pins.js";
-import { type Said, stateOf } from "./compare.js";
+import { checkNotBehind, type Said, stateOf } from "./compare.js";
 import { noLog } from "./errors.js";
 import type { Log } from "./log.js";
 import { chainOf, markOf } from "./mark.js";
@@ -18,7 +18,7 @@ import {
   fieldsOf,
   type OwnChanges,
 } from "./own-changes.js";
-import { isPending, type Tally, tickOff } from "./tick-off.js";
+import { earlierHolders, isPending, type Tally, tickOff } from "./tick-off.js";
 
 /** An `Identity` is one. A check needs no secret. */
 export interface OwnKeys {
@@ -32,6 +32,8 @@ export interface CheckResult {
   changes: ForeignChange[];
   /** How many records the log has for the name. */
   records: number;
+  /** How many of them it gives to earlier holders of the name. Nothing can be checked of those. */
+  earlierRecords: number;
   witnesses: number;
 }
 
@@ -54,30 +56,37 @@ export class OwnerCheck {
     const slot = this.#own.journalOf(name);
     const before = (await slot.get())?.checked;
     // The present answer is waited for, so that a change of a moment ago is not missed.
-    const { said, sighting, obstacle } = await this.#log.settle(name, await ask(), ask, pin);
+    const verdict = await this.#log.settle(name, await ask(), ask, pin);
+    const { said, sighting, obstacle, logged } = verdict;
     if (!sighting) throw obstacle ?? noLog(name);
     let tally!: Tally;
+    let earlier = 0;
     await slot.update(async (journal = EMPTY_JOURNAL) => {
       const checked = journal.checked?.log === sighting.log ? journal.checked : undefined;
       tally = { ...journal, state: checked?.state ?? {} };
+      earlier = checked?.earlier ?? 0;
       const isOvertaken = checked && checked.head !== before?.head;
       if (isOvertaken && checked.version > sighting.chain.version) return journal;
       const start = checked ? chainOf(checked) : EMPTY_CHAIN;
       const records = await this.#log.since(name, start, sighting);
       if (sighting.chain.version === 0) return undefined;
-      tally = tickOff(tally, start.version, records, (state) =>
+      const markedPin = pin?.log?.log === sighting.log ? pin : undefined;
+      if (!checked) earlier = earlierHolders(records, journal.expected, markedPin);
+      tally = tickOff(tally, start.version, records, checked ? 0 : earlier, (state) =>
         isOwnStart(state, keys, pin, journal.expected),
       );
       const { state, expected, foreign } = tally;
-      return { expected, foreign, checked: { ...markOf(sighting), state } };
+      return { expected, foreign, checked: { ...markOf(sighting), state, earlier } };
     });
     const isGone = said instanceof DensysError;
     const unlogged = isGone ? null : changedFields(tally.state, fieldsOf(stateOf(said)));
     const isInDoubt = sighting.flaw || !isPending(unlogged, tally.expected);
     if (obstacle && isInDoubt && tally.foreign.length === 0) throw obstacle;
     if (isGone && sighting.chain.version === 0) throw said;
+    if (!isGone && pin && tally.foreign.length === 0) checkNotBehind(said, logged?.record, pin);
     const { witnesses, chain } = sighting;
-    return { name, changes: tally.foreign, records: chain.version, witnesses };
+    const changes = tally.foreign;
+    return { name, changes, records: chain.version, earlierRecords: earlier, witnesses };
   }
 
   acknowledge(name: FoldedName, upTo: number): Promise<void> {

@@ -1,4 +1,5 @@
 import type { LogRecord } from "../../protocol/log/record.js";
+import type { Pin } from "../trust/pins.js";
 import {
   changedFields,
   type Expected,
@@ -17,17 +18,18 @@ export interface Tally {
 
 /**
  * Sorts the records after number `version` into the owner's and others'. With no earlier check,
- * `isOwnStart` says whether a state that the log found or the page provisioned is the owner's.
+ * `isOwnStart` says whether a state that the log found or the page provisioned is the owner's. The
+ * first `skipped` records are passed over.
  */
 export function tickOff(
   start: Tally,
   version: number,
   records: (LogRecord | null)[],
+  skipped: number,
   isOwnStart: (state: Fields) => boolean,
 ): Tally {
   let { state, expected } = start;
   const foreign = [...start.foreign];
-  const skipped = version === 0 ? earlierHolders(records, expected) : 0;
   for (const [index, record] of records.entries()) {
     if (index < skipped) continue;
     const after = record?.state ? fieldsOf(record.state) : {};
@@ -55,12 +57,23 @@ export function isPending(changed: Fields | null, expected: Expected[]): boolean
   );
 }
 
-/** How many records come before the present registration, if the owner has had no other. */
-function earlierHolders(records: (LogRecord | null)[], expected: Expected[]): number {
+/**
+ * How many of a name's records come before the present registration, if the owner has had no other.
+ * A server could end the owner's registration and begin it again, to pass a false key off as an
+ * earlier holder's. So none count if the `pin` or a record shows this registration among them.
+ */
+export function earlierHolders(
+  records: (LogRecord | null)[],
+  expected: Expected[],
+  pin: Pin | undefined,
+): number {
   const present = records.at(-1)?.state;
   const id = present && fieldsOf(present).registrationId;
   if (!id || expected.some(({ registrationId }) => registrationId !== id)) return 0;
-  return records.findLastIndex((record) => record && !record.state) + 1;
+  const count = records.findLastIndex((record) => record && !record.state) + 1;
+  const first = records.findIndex((one) => one?.state && fieldsOf(one.state).registrationId === id);
+  const wasSeen = pin?.registrationId === id && pin.log && pin.log.version <= count;
+  return wasSeen || first < count ? 0 : count;
 }
 
 function explains(record: LogRecord, changed: Fields, before: Fields) {
@@ -70,10 +83,14 @@ function explains(record: LogRecord, changed: Fields, before: Fields) {
       const ended = before.registrationId ?? registrationId;
       return record.kind === "deleted" && !sets && ended === registrationId;
     }
+    const after = fieldsOf(record.state);
     return (
-      registrationId === fieldsOf(record.state).registrationId &&
+      registrationId === after.registrationId &&
       (revision ?? record.revision) === record.revision &&
-      isPending(changed, [candidate])
+      isPending(changed, [candidate]) &&
+      // Half of a write is not the owner's: a rotation could keep the stolen encryption key.
+      !!sets &&
+      Object.keys(changedFields(after, sets)).length === 0
     );
   };
 }
