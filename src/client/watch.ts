@@ -8,7 +8,7 @@ import { DensysError, hasReason } from "../protocol/errors.js";
 import { WATCH_HEARTBEAT_MS } from "../protocol/limits.js";
 import { backoffMs, type Connection, isTransient, sleep } from "./connection.js";
 import type { Resolved } from "./record.js";
-import { TrustError } from "./trust/trust-error.js";
+import { TrustError, type TrustProblem } from "./trust/trust-error.js";
 
 /** `name` is spelled as you passed it. */
 export type WatchUpdate =
@@ -31,6 +31,8 @@ const GONE: Partial<Record<Event, "absent" | "deleted" | "expired">> = {
   [Event.EXPIRED]: "expired",
 };
 
+const MAY_PASS: TrustProblem[] = ["not_logged", "withheld", "log_vanished"];
+
 /** Keeps the wait between attempts to about three seconds. */
 const MAX_BACKOFF_STEP = 4;
 
@@ -43,23 +45,45 @@ export async function* watchNames(
 ): AsyncGenerator<WatchUpdate> {
   const states = new Map<string, string>();
   const shown = new Map<string, string | undefined>();
+  /** Names that the log did not have yet. No event says when it has, so heartbeats ask again. */
+  const unlogged = new Set<string>();
+  function* report(name: string, update: WatchUpdate | undefined): Generator<WatchUpdate> {
+    const waits = update?.event === "untrusted" && MAY_PASS.includes(update.error.problem);
+    if (waits) unlogged.add(name);
+    else unlogged.delete(name);
+    if (!update) return;
+    // A check may read on past its event, and the later events then bring nothing new.
+    const news =
+      update.event === "record" ? newsIn(update.record) : waits ? update.error.problem : undefined;
+    if (news && shown.get(name) === news) return;
+    shown.set(name, news);
+    yield update;
+  }
   for (let failures = 0; !signal?.aborted; failures++) {
     try {
       for await (const response of stream(connection, names, signal)) {
         failures = 0;
         const { name, record, event } = response;
+        if (event === Event.HEARTBEAT) {
+          const waiting = [...unlogged];
+          const updates = await Promise.all(
+            waiting.map((one) =>
+              updateOf(
+                one,
+                check(one, undefined),
+                states.get(one) === "gone" ? "absent" : undefined,
+              ),
+            ),
+          );
+          for (const [index, one] of waiting.entries()) yield* report(one, updates[index]);
+        }
         if (!names.includes(name) || (event !== Event.RECORD && !GONE[event])) continue;
         const state = record ? stateOf(record) : "gone";
         if (states.get(name) === state) continue;
         const gone = GONE[event];
         const update = await updateOf(name, check(name, gone ? "gone" : record), gone);
         states.set(name, state);
-        if (!update) continue;
-        // A check may read on past its event, and the later events then bring nothing new.
-        const news = update.event === "record" ? newsIn(update.record) : undefined;
-        if (news && shown.get(name) === news) continue;
-        shown.set(name, news);
-        yield update;
+        yield* report(name, update);
       }
       throw new DensysError("unreachable", `${connection.server} ended the stream`);
     } catch (cause) {

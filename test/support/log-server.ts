@@ -61,9 +61,10 @@ export async function serveLog(log, real) {
   const server = createServer(
     connectNodeAdapter({
       routes: (router) =>
-        router
-          .service(LogService, implement(LogService, fromLog))
-          .service(PhonebookService, implement(PhonebookService, fromReal)),
+        router.service(LogService, implement(LogService, fromLog)).service(PhonebookService, {
+          ...implement(PhonebookService, fromReal),
+          watch: (request) => served.instead.watch(request),
+        }),
       async fallback({ url: path }, response) {
         served.paths.push(path);
         const honest = (served.log && fileOf(served.log, path)) ?? 404;
