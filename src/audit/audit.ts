@@ -1,5 +1,5 @@
 import { type Checkpoint, openCheckpoint, parseCheckpoint } from "../protocol/log/checkpoint.js";
-import { MAX_EPOCH_AGE_MS } from "../protocol/log/entry.js";
+import { isFarAhead, MAX_EPOCH_AGE_MS } from "../protocol/log/entry.js";
 import { LogFault } from "../protocol/log/fault.js";
 import { formatVerifierKey, sameVerifierKey, type VerifierKey } from "../protocol/log/note.js";
 import { cosignersOf, hasQuorum, type Policy, parsePolicy } from "../protocol/log/policy.js";
@@ -97,6 +97,11 @@ function shrinkage(current: Checkpoint, all: Checkpoint[]): LogFault | undefined
 
 function checkCurrent(time: Date | undefined, now: number): Date {
   if (!time) throw new LogFault("the log has no epoch");
+  if (isFarAhead(time, now)) {
+    throw new LogFault(
+      `the log's latest epoch is dated ${time.toISOString()}: the server's clock is ahead, or this one is behind`,
+    );
+  }
   if (now - time.getTime() < MAX_EPOCH_AGE_MS) return time;
   throw new LogFault(
     `the log's latest epoch is from ${time.toISOString()}: the log has stopped, or newer changes are withheld`,

@@ -141,5 +141,5 @@ function bytesOf(text: string): Uint8Array {
 }
 
 function notEvidence(): LogFault {
-  return new LogFault(`this is not a whole ${FORMAT} file`);
+  return new LogFault(`this is not a whole ${FORMAT} file, as densys audit saves them`);
 }

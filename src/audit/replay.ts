@@ -29,11 +29,9 @@ export class Replay {
     this.size++;
   }
 
-  #check({ time, vrfKey, mapRoot }: EpochEntry): void {
+  #check({ vrfKey, mapRoot }: EpochEntry): void {
     if (this.latest && !equalBytes(vrfKey, this.latest.vrfKey))
       throw new LogFault("an epoch has a second VRF key");
-    if (this.latest && time.getTime() < this.latest.time.getTime())
-      throw new LogFault("an epoch is dated before the one that it follows");
     if (!equalBytes(mapRoot, this.#map.root()))
       throw new LogFault("an epoch has a false map, which the changes before it do not add up to");
   }

@@ -1,6 +1,5 @@
 import { equalBytes } from "../protocol/bytes.js";
 import { type Checkpoint, parseCheckpoint } from "../protocol/log/checkpoint.js";
-import { MAX_EPOCH_AGE_MS } from "../protocol/log/entry.js";
 import { LogFault } from "../protocol/log/fault.js";
 import { formatNote, type VerifierKey } from "../protocol/log/note.js";
 import { type Evidence, entryFault, forkFault, saveEvidence } from "./evidence.js";
@@ -69,10 +68,6 @@ export class Replica {
     } finally {
       await this.#journal.flush();
     }
-    // An epoch that is dated ahead would pass as current for longer than it may.
-    const time = this.replay.latest?.time;
-    if (time && time.getTime() > Date.now() + MAX_EPOCH_AGE_MS)
-      throw new LogFault(`an epoch is dated ${time.toISOString()}, ahead of this machine's clock`);
   }
 
   async #take(entries: Uint8Array[], tree: SignedTree, checkpoint: Checkpoint): Promise<void> {

@@ -11,6 +11,7 @@ export const DASH_ADVICE = 'a name that starts with "-" goes after "--"';
 
 const LOG_ADVICE: Partial<Record<TrustProblem, string>> = {
   not_logged: "--allow-unlogged takes a first look at the server's word",
+  log_forked: "densys audit saves evidence that others can check",
   log_changed: "if they confirm the change, run: densys trust-log",
   log_vanished: "if its operator confirms that the log has gone, run: densys trust-log --none",
 };

@@ -136,7 +136,7 @@ test("the audit catches a log that vanishes, is replaced or loses its witness", 
 
 test.each([
   [-16, "has stopped"],
-  [16, "ahead of"],
+  [16, "clock is ahead"],
 ])("the audit refuses an epoch that is %i minutes off", async (minutes, words) => {
   const { served, fault } = await scene();
   served.log = new served.log.constructor();

@@ -18,7 +18,6 @@ export function logOf(changes = 0, options = {}) {
 export const FALSE_ENTRIES = {
   "false map": (log) => log.epoch({ shown: log.fork().record("name-0", stateOf(seedOf("thief"))) }),
   "second VRF key": (log) => log.epoch({ vrfKey: seedOf("second") }),
-  "dated before": (log) => log.epoch({ time: new Date(Date.now() - 600_000) }),
   "unknown kind": (log) => log.append(Uint8Array.of(9)),
 };
 

@@ -1,6 +1,7 @@
 import { Code } from "@connectrpc/connect";
 import * as openpgp from "openpgp";
 import { describe, expect, test } from "vitest";
+import { WatchResponse_Event as Event } from "../../gen/densys/v1/phonebook_pb.js";
 import { audit } from "../../src/audit/audit.js";
 import { diskFolder } from "../../src/cli/audit/disk-folder.js";
 import { Identity, Reason, RecoveryPhrase, readOpenPgpKey } from "../../src/client/index.js";
@@ -144,6 +145,83 @@ test("an old epoch: the client catches it, by its age or by one that it has seen
   log.epoch({ time: new Date(Date.now() - 16 * 60_000) });
   expect(await problemOf(client().resolve(name))).toBe("not_logged");
   expect((await reader.resolve(name)).logged).toBe(false);
+});
+
+test("an epoch that is dated ahead: the client and the audit catch it", async () => {
+  const { name, client, log, served } = await logScene(real);
+  const audited = () => audit({ server: served.url, folder: diskFolder(tempDir()) });
+  log.epoch({ time: new Date(Date.now() + 16 * 60_000) });
+  expect(await problemOf(client().resolve(name))).toBe("not_logged");
+  expect((await failureOf(audited())).message).toContain("clock is ahead");
+  log.epoch();
+  expect((await client().resolve(name)).logged).toBe(true);
+  expect((await audited()).epochs).toBe(5);
+});
+
+describe("a lie that is made to pass the owner's check", () => {
+  test("a rotation that keeps the old encryption key is listed", async () => {
+    const { name, owner, identity, log, record, write, say } = await logScene(real);
+    const heir = Identity.generate();
+    await owner.rotate(name, identity, heir);
+    const lie = withKey(await record(), concat(heir.publicKey.key, identity.keyFile.slice(32)));
+    write(log, lie).epoch();
+    say(lie);
+    expect((await owner.check(name)).changes.map(({ number }) => number)).toEqual([3]);
+  });
+
+  test("a rotation that is acknowledged and dropped is an error", async () => {
+    const { name, owner, identity, record, say } = await logScene(real);
+    const old = await record();
+    await owner.rotate(name, identity, Identity.generate());
+    say({ ...old, revision: 99n });
+    const error = await failureOf(owner.check(name));
+    expect(error.message).toContain("lack the latest signing key and encryption key");
+  });
+
+  test("a false key is not passed off as an earlier holder's", async () => {
+    const { name, owner, identity, log, record, write, publish } = await logScene(real);
+    write(log, withKey(await record(), impostor.keyFile)).record(name, undefined);
+    await publish({ kind: "provisioned" });
+    const { changes } = await owner.check(name, [identity]);
+    expect(changes.map(({ number }) => number)).toEqual([3, 4, 5]);
+  });
+
+  test("earlier holders, whom nothing can rule out, are counted at every check", async () => {
+    const { name, identity, client, served, record, write, publish } = await logScene(real);
+    served.log = new MemoryLog();
+    const earlier = { ...(await record()), registrationId: new Uint8Array(16) };
+    write(served.log, earlier).record(name, undefined);
+    await publish({ kind: "provisioned" });
+    const owner = client();
+    for (const _ of [1, 2])
+      expect(await owner.check(name, [identity])).toMatchObject({ changes: [], earlierRecords: 2 });
+  });
+});
+
+test("a watch refuses a streamed lie, and comes back to an answer that was not logged", async () => {
+  const { name, client, log, served, record } = await logScene(real);
+  const honest = await record();
+  log.epoch({ time: new Date(Date.now() - 16 * 60_000) });
+  served.instead.watch = async function* () {
+    yield { name, event: Event.RECORD, record: honest };
+    yield { event: Event.HEARTBEAT };
+    await new Promise((asked) => {
+      served.instead.getRecord = () => void asked();
+    });
+    log.epoch();
+    yield { event: Event.HEARTBEAT };
+    yield {
+      name,
+      event: Event.RECORD,
+      record: { ...withKey(honest, impostor.keyFile), revision: 9n, $typeName: undefined },
+    };
+    // The log has the name, so the client asks again and reports the true record.
+    yield { name, event: Event.DELETED };
+  };
+  const seen = [];
+  for await (const update of client().watch([name]))
+    if (seen.push(update.error?.problem ?? update.event) === 4) break;
+  expect(seen).toEqual(["not_logged", "record", "key_swapped", "record"]);
 });
 
 describe("two logs for two clients", () => {

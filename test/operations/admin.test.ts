@@ -138,7 +138,7 @@ test("a backup in the first format still opens", async () => {
   restored.clock.offset = Date.parse("2027-01-01") - Date.now();
   const identity = Identity.parse(fixture("formats/key-1.json").toString());
   const { name, pin } = JSON.parse(fixture("formats/pin-1.json"));
-  const client = restored.client({ pins: new Map([[name, pin]]) });
+  const client = restored.client({ pins: new Map([[name, pin]]), logWaitMs: 0 });
   expect((await client.resolve("Þrændalög")).files).toMatchObject({
     key: { verified: true },
     gua: { verified: true },

@@ -40,7 +40,7 @@ test.each([
     "opening a watch",
     true,
     async ({ name }) => {
-      for await (const _ of server.client().watch([name])) break;
+      for await (const _ of server.client({ skipLog: true }).watch([name])) break;
     },
   ],
   ["a DNS answer", true, ({ name }) => dnsQuery(server, `${name}.zone.test`, "TXT")],

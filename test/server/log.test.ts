@@ -91,7 +91,7 @@ test("an expired name gets its tombstone when it is asked for, swept or taken", 
   expect(await log.kinds("taken")).toEqual(["erased", "expired", "provisioned"]);
 });
 
-test("a quiet log gets an epoch every five minutes, and its time never goes back", async () => {
+test("a quiet log gets an epoch every five minutes, and gets over a clock that was far ahead", async () => {
   const quiet = await own({ metricsPort: 0 });
   const log = logOf(quiet);
   const epoch = async () => (await log.prove("nobody")).epoch;
@@ -105,12 +105,11 @@ test("a quiet log gets an epoch every five minutes, and its time never goes back
   await eventually(async () => expect((await epoch()).checkpoint.size).toBe(2));
   const second = await epoch();
   expect(second.time - first.time).toBeGreaterThanOrEqual(EPOCH_INTERVAL_MS);
+  quiet.clock.offset = 800 * DAY;
+  await eventually(async () => expect((await epoch()).checkpoint.size).toBe(3));
   quiet.clock.offset = 0;
-  const { name } = await quiet.provision();
-  expect((await log.prove(name)).epoch).toMatchObject({
-    time: second.time,
-    checkpoint: { size: 4 },
-  });
+  await eventually(async () => expect((await epoch()).checkpoint.size).toBe(4));
+  expect((await epoch()).time.getTime()).toBeLessThanOrEqual(Date.now());
 });
 
 test("two servers share one log, which only grows", async () => {

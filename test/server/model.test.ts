@@ -118,7 +118,8 @@ test.each([0, 1, 2])(
     const transports = servers.flatMap(({ url }) =>
       Object.values(TRANSPORTS).map((make) => make(url)),
     );
-    const library = () => one.client({ transport: pick(transports), retries: 0 });
+    // The servers' clocks run days ahead, so the client would take none of their epochs as current.
+    const library = () => one.client({ transport: pick(transports), retries: 0, skipLog: true });
     const people = await Promise.all(
       [1, 2, 3].map(async (age) => {
         const person = await pgpKey(new Date(Date.now() - age * DAY));

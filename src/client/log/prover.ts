@@ -1,7 +1,7 @@
 import type { BatchProveResponse } from "../../../gen/densys/v1/log_pb.js";
 import { toHex } from "../../protocol/bytes.js";
 import { MAX_BATCH } from "../../protocol/limits.js";
-import { MAX_EPOCH_AGE_MS } from "../../protocol/log/entry.js";
+import { isFarAhead, MAX_EPOCH_AGE_MS } from "../../protocol/log/entry.js";
 import { LogFault } from "../../protocol/log/fault.js";
 import { FieldReader } from "../../protocol/log/fields.js";
 import { type NoteSignature, signatureBy } from "../../protocol/log/note.js";
@@ -128,9 +128,11 @@ export class Prover {
   }
 }
 
-/** The witnesses' clocks count too, or a server could date an epoch ahead and show it for ever. */
+/** The witnesses' clocks count too, since the server chooses the epoch's time. */
 function flawOf({ epoch, policy, cosignedAt }: OpenedEpoch): string | undefined {
   if (!epoch.hasQuorum) return "too few witnesses have signed the log";
+  if (isFarAhead(epoch.time, Date.now()))
+    return `the log is dated ${epoch.time.toISOString()}, which is ahead of this device's clock`;
   const oldest = Date.now() - MAX_EPOCH_AGE_MS;
   const recent = epoch.cosigners.filter((_, index) => (cosignedAt[index] as number) > oldest);
   if (epoch.time.getTime() > oldest && hasQuorum(policy, recent)) return undefined;

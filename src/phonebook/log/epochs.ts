@@ -1,5 +1,5 @@
 import { signCheckpoint } from "../../protocol/log/checkpoint.js";
-import { EPOCH_INTERVAL_MS, encodeEntry } from "../../protocol/log/entry.js";
+import { EPOCH_INTERVAL_MS, encodeEntry, isFarAhead } from "../../protocol/log/entry.js";
 import { EMPTY_CHAIN, extendChain } from "../../protocol/log/map.js";
 import { recordHash } from "../../protocol/log/record.js";
 import type { LockedLog, MapUpdate } from "../../store/log/locked-log.js";
@@ -17,6 +17,11 @@ export function isEpochDue(state: LogState, now: Date): boolean {
   return now.getTime() - entryOf(published).time.getTime() >= EPOCH_INTERVAL_MS;
 }
 
+/** Whether the latest epoch came from a clock that was far ahead, so that clients refuse it. */
+export function isMisdated({ published }: LogState, now: Date): boolean {
+  return !!published && isFarAhead(entryOf(published).time, now.getTime());
+}
+
 /** Appends the waiting changes and an epoch entry, and signs the result. */
 export async function sealEpoch(
   { keysOf, labeller, witnesses, now }: LogContext,
@@ -28,7 +33,7 @@ export async function sealEpoch(
   const { mapRoot, entries, update } = await applyToMap(log, changes);
   const { head, tiles, entry, edge } = appendEpoch(state.published, entries, {
     kind: "epoch",
-    time: timeAfter(state.published, now()),
+    time: now(),
     vrfKey: keys.vrfKey,
     mapRoot,
   });
@@ -42,12 +47,6 @@ export async function sealEpoch(
 export async function publishPending(log: LockedLog, cosigned: StoredEpoch): Promise<void> {
   const { update } = await applyToMap(log, await log.takePending());
   await log.publish(cosigned, update);
-}
-
-/** Servers' clocks differ, and an epoch from before the last would be a fault that stays for ever. */
-function timeAfter(last: StoredEpoch | undefined, now: Date): Date {
-  const time = last && entryOf(last).time;
-  return time && time > now ? time : now;
 }
 
 /** Works out what the changes make of the published map, and stores nothing. */

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { LogState, StoredEpoch } from "../../store/log/rows.js";
 import { QUEUED_PER_EPOCH } from "./changes.js";
 import type { LogContext } from "./context.js";
-import { isEpochDue, publishPending, sealEpoch } from "./epochs.js";
+import { isEpochDue, isMisdated, publishPending, sealEpoch } from "./epochs.js";
 import { labelForImport } from "./import-labels.js";
 import { newLogSecrets } from "./keys.js";
 
@@ -10,6 +10,8 @@ import { newLogSecrets } from "./keys.js";
 const GATHER_MS = 100;
 /** The most, for changes that were made elsewhere. */
 const POLL_MS = 400;
+/** Two servers whose clocks disagree would otherwise correct each other without a pause. */
+const CORRECTION_PAUSE_MS = 60_000;
 
 /** What to do after a step: go on at once, look again shortly, or wait for a change. */
 type Next = "now" | "soon" | "later";
@@ -26,6 +28,7 @@ export class Sequencer {
   #labelling: Promise<void> | undefined;
   /** Until our first epoch, the published one may lack witnesses that our policy has added. */
   #checksQuorum = true;
+  #mayCorrectAt = 0;
   #wake: () => void = () => {};
 
   constructor(context: LogContext, signal: AbortSignal, report: (error: unknown) => void) {
@@ -84,12 +87,16 @@ export class Sequencer {
     this.isStalled = false;
 
     this.#checksQuorum &&= !witnesses.haveCosigned(state.published?.checkpoint);
-    const isDue = (at: LogState): boolean => this.#checksQuorum || isEpochDue(at, now());
+    const corrects = (at: LogState): boolean =>
+      performance.now() >= this.#mayCorrectAt && isMisdated(at, now());
+    const isDue = (at: LogState): boolean =>
+      this.#checksQuorum || isEpochDue(at, now()) || corrects(at);
     if (!isDue(state)) return "later";
     const isSealed = await store.logWrites.whileLocked(async (log, locked) => {
       if (locked.pending || !isDue(locked)) return false;
       await sealEpoch(this.#context, log, locked);
       this.#checksQuorum = false;
+      if (corrects(locked)) this.#mayCorrectAt = performance.now() + CORRECTION_PAUSE_MS;
       return true;
     });
     return isSealed && (hasBacklog || witnesses.areAsked) ? "now" : "soon";

@@ -15,6 +15,11 @@ import { LABEL_BYTES } from "./map.js";
 export const EPOCH_INTERVAL_MS = 300_000;
 export const MAX_EPOCH_AGE_MS = 900_000;
 
+/** An epoch that is dated ahead could be shown for that much longer, so it is not current either. */
+export function isFarAhead(time: Date, nowMs: number): boolean {
+  return time.getTime() - nowMs >= MAX_EPOCH_AGE_MS;
+}
+
 const CHANGE = 1;
 const EPOCH = 2;
 
