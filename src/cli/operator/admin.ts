@@ -134,7 +134,7 @@ export async function newLog(_argument: unknown, options: AdminOptions): Promise
   done(
     options,
     { key },
-    `Began a new log, into which the server imports every name. Give its key to your witnesses and users:\n${key}`,
+    `Began a new log, into which the server imports every name. Give its key to your witnesses and users: ${key}`,
   );
 }
 
