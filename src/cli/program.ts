@@ -3,6 +3,7 @@ import { Command, Option } from "commander";
 import { quote } from "../protocol/text.js";
 import { addAddressCommands } from "./commands/addresses.js";
 import { addAuditCommands } from "./commands/audit.js";
+import { addChannelCommands } from "./commands/channel.js";
 import { addKeyCommands } from "./commands/keys.js";
 import { addLogCommands } from "./commands/log.js";
 import { addLookupCommands } from "./commands/lookups.js";
@@ -77,6 +78,7 @@ export function createProgram(): Command {
   addAuditCommands(program);
   addMessageCommands(program.commandsGroup("Messages:"));
   addAddressCommands(program.commandsGroup("Addresses:"));
+  addChannelCommands(program.commandsGroup("Talking to a device:"));
   addOperatorCommands(program.commandsGroup("Running a server:"));
   return program;
 }

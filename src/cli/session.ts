@@ -54,8 +54,13 @@ export class Session {
     this.client = this.clientWith();
   }
 
+  /** What the library needs in order to read as this session does. */
+  get options(): DensysOptions {
+    return { server: this.server, pins: this.pins, ...this.#logOptions };
+  }
+
   clientWith(options: Partial<DensysOptions> = {}): Densys {
-    return new Densys({ server: this.server, pins: this.pins, ...this.#logOptions, ...options });
+    return new Densys({ ...this.options, ...options });
   }
 
   /** For a look at what the server says, which no pin or log stops and nothing is signed on. */

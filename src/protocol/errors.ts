@@ -34,7 +34,8 @@ export const REASONS: Record<Reason, { status: number; code: Code }> = {
 };
 
 /** Failures that arise in a client and never cross the wire. */
-export type ClientReason = "unreachable" | "not_verified" | "popup_blocked" | "popup_closed";
+export type ClientReason =
+  "unreachable" | "not_verified" | "not_admitted" | "popup_blocked" | "popup_closed";
 
 /** Every expected failure. Branch on `reason`; `message` is one line for a person. */
 export class DensysError<R extends Reason | ClientReason = Reason | ClientReason> extends Error {

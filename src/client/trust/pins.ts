@@ -18,6 +18,8 @@ export interface Pin {
   log?: LogMark;
   /** The latest revocation of an OpenPGP key that was seen. */
   revocation?: string;
+  /** The address in `gua` when it was last read. */
+  address?: string;
 }
 
 export interface PinnedFile {

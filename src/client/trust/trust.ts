@@ -14,6 +14,7 @@ import { anchorPin } from "./anchor.js";
 import { Changes } from "./changes.js";
 import { type Confirmed, choose } from "./choice.js";
 import { follow } from "./follow.js";
+import { keepAddress } from "./last-address.js";
 import { isSame, type PinStore, updateStored } from "./pin-store.js";
 import { advancePin, counterSeen, holdsKey, isOf, type Pin, pinnedFileOf } from "./pins.js";
 import { checkProofs } from "./proofs.js";
@@ -68,7 +69,7 @@ export class Trust {
       checked = withPin(withRevocation(claim, pin), reached);
       const next = isLate ? pin : reached;
       isOnlyMarked = isSame(next, pin);
-      return marked(keepRevocation(next, checked), verdict);
+      return marked(keepAddress(keepRevocation(next, checked), claim), verdict);
     }).catch((error) => {
       // A name that has not changed can be read with a read-only store.
       if (!isOnlyMarked || error instanceof DensysError) throw error;
@@ -92,7 +93,7 @@ export class Trust {
       if (verdict) await admitClaim(this.#options, verdict, changes, claim, { isConfirmed });
       accepted = withPin(withRevocation(claim, pin), chosen);
       const start = verdict?.logged ? { ...chosen, log: undefined } : chosen;
-      return marked(keepRevocation(start, accepted), verdict);
+      return marked(keepAddress(keepRevocation(start, accepted), claim), verdict);
     };
     await this.#update(name, next, () => this.pinOf(name).catch(() => undefined));
     return this.#reported(accepted, verdict);

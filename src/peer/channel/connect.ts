@@ -1,0 +1,108 @@
+import { once } from "node:events";
+import { connect as connectTls, type TLSSocket } from "node:tls";
+import { concatBytes, toBytes } from "../../protocol/bytes.js";
+import { callerProof, listenerProof } from "../../protocol/channel-proof.js";
+import { type PublicKey, verifySignature } from "../../protocol/eddsa.js";
+import { DensysError, messageOf } from "../../protocol/errors.js";
+import { SIGNATURE_BYTES } from "../../protocol/limits.js";
+import { type FoldedName, foldName } from "../../protocol/name.js";
+import { nameArgument, quote } from "../../protocol/text.js";
+import { Channel } from "./channel.js";
+import {
+  checkPort,
+  exportedBy,
+  HANDSHAKE_MS,
+  PATIENCE_MS,
+  readExactly,
+  signProof,
+  TLS_OPTIONS,
+  VERDICT,
+  within,
+} from "./handshake.js";
+import { type Owner, type PeerOptions, Peers } from "./peers.js";
+
+export interface ConnectOptions extends PeerOptions {
+  port: number;
+  /** Your name, which the peer has to allow. */
+  as: string;
+  owner: Owner;
+}
+
+/** Opens a channel to the device that has the name `peer`, at the address that it has announced. */
+export async function connect(peer: string, options: ConnectOptions): Promise<Channel> {
+  const [listener, caller, { port }] = [foldName(peer), foldName(options.as), options];
+  checkPort(port, 1);
+  const peers = new Peers(options);
+  const [identity, { owner, address }] = await Promise.all([
+    peers.own(caller, options.owner),
+    peers.find(listener, "key and address"),
+  ]);
+  if (!address) {
+    throw new DensysError(
+      "file_not_found",
+      `${quote(peer)} has no address; on that device, run: densys announce ${nameArgument(peer)}`,
+    );
+  }
+  const place = `[${address}]:${port}`;
+  // The certificate says nothing. The listener's proof is checked in its place.
+  const socket = connectTls({ ...TLS_OPTIONS, host: address, port, rejectUnauthorized: false });
+  socket.on("error", () => {});
+  try {
+    await within(PATIENCE_MS, socket, () => once(socket, "connect")).catch(
+      failAs(
+        "unreachable",
+        `cannot reach ${quote(peer)} at ${place}`,
+        "it has to listen there, and its firewall has to let the port in",
+      ),
+    );
+    const exported = await checkListener(socket, listener, owner).catch(
+      failAs(
+        "not_verified",
+        `whoever answers at ${place} did not prove to be ${quote(peer)}`,
+        "nothing was sent; check the port, and that the device has announced its address",
+      ),
+    );
+    const name = toBytes(caller);
+    const signature = signProof(identity, callerProof(caller, listener, exported));
+    socket.write(concatBytes(Uint8Array.of(name.length), name, signature));
+    const [verdict] = await within(HANDSHAKE_MS, socket, () => readExactly(socket, 1)).catch(
+      failAs("unreachable", `${quote(peer)} did not take the call`, "try again"),
+    );
+    if (verdict !== VERDICT.admitted) throw refusal(verdict, listener, caller);
+    return new Channel(socket, listener);
+  } catch (error) {
+    socket.destroy();
+    throw error;
+  }
+}
+
+async function checkListener(
+  socket: TLSSocket,
+  name: FoldedName,
+  owner: PublicKey,
+): Promise<Uint8Array> {
+  await within(PATIENCE_MS, socket, () => once(socket, "secureConnect"));
+  const exported = exportedBy(socket);
+  const signature = await within(HANDSHAKE_MS, socket, () => readExactly(socket, SIGNATURE_BYTES));
+  if (verifySignature(owner, listenerProof(name, exported), signature)) return exported;
+  throw new Error("it has another name or key");
+}
+
+function failAs(reason: "unreachable" | "not_verified", what: string, advice: string) {
+  return (cause: Error & { library?: string }): never => {
+    const why = cause.library ? "it speaks another protocol" : messageOf(cause);
+    throw new DensysError(reason, `${what}: ${why}; ${advice}`, { cause });
+  };
+}
+
+function refusal(verdict: number | undefined, listener: string, caller: string): DensysError {
+  return verdict === VERDICT.cannotCheck
+    ? new DensysError(
+        "unavailable",
+        `${quote(listener)} cannot look up ${quote(caller)} in the phonebook; try again later`,
+      )
+    : new DensysError(
+        "not_admitted",
+        `${quote(listener)} refused ${quote(caller)}; it has to allow that name, and the key here has to be the name's present one`,
+      );
+}

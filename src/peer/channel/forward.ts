@@ -1,0 +1,24 @@
+import { connect } from "node:net";
+import { messageOf } from "../../protocol/errors.js";
+import { quote } from "../../protocol/text.js";
+import type { Channel } from "./channel.js";
+
+export interface Service {
+  host: string;
+  port: number;
+}
+
+/** Joins a channel to a TCP service. Each direction ends by itself, and a cut is passed on as one. */
+export function forward(channel: Channel, to: Service, warn: (warning: string) => void): void {
+  const service = connect({ ...to, allowHalfOpen: true, noDelay: true });
+  service.on("error", (error) => {
+    warn(`cannot forward ${quote(channel.peer)} to port ${to.port}: ${messageOf(error)}`);
+    channel.destroy();
+  });
+  channel.on("close", () => {
+    if (channel.readableEnded && channel.writableFinished) return;
+    if (service.connecting || service.destroyed || service.writableEnded) service.destroy();
+    else service.resetAndDestroy();
+  });
+  channel.pipe(service).pipe(channel);
+}
