@@ -1,0 +1,86 @@
+import { randomBytes } from "node:crypto";
+import { beforeAll, expect, onTestFinished, test } from "vitest";
+import { useNetwork } from "../support/network.js";
+import { CLI, eventually, person, spawnServer, start, succeed } from "../support/processes.js";
+import { createDatabase, INVITE } from "../support/server.js";
+import { describeWith } from "../support/tools.js";
+
+describeWith(["namespaces"], "two devices that know each other's names", () => {
+  const cable = useNetwork();
+  const CALL = ["connect", "desk", "--port", "7000", "--as", "laptop"];
+  let hosts;
+  let desk;
+  let laptop;
+
+  beforeAll(async () => {
+    hosts = await cable("2001:db8::1", "2001:db8::a");
+    const env = { DENSYS_INVITE_TOKEN: INVITE };
+    const on = (host) => ({ command: [...host.inside, ...CLI], env });
+    const server = await spawnServer(
+      { ...env, DATABASE_URL: await createDatabase(), DENSYS_HOST: "::", DENSYS_PORT: "8080" },
+      { command: on(hosts.server).command },
+    );
+    desk = person({ url: "http://[2001:db8::1]:8080" }, on(hosts.device));
+    laptop = person({ url: "http://[2001:db8::1]:8080" }, on(hosts.server));
+    await Promise.all([desk(["provision", "desk"]), laptop(["provision", "laptop"])]);
+    await desk(["announce", "desk"]);
+    return () => server.stop();
+  });
+
+  async function listening(input, ...more) {
+    const allow = ["--allow", "laptop", "--allow", "desk"];
+    const listener = desk.start(["listen", "desk", "--port", "7000", ...allow, ...more], input);
+    onTestFinished(() => listener.stop());
+    await eventually(() => expect(listener.stderr).toContain("is listening"));
+    return listener;
+  }
+
+  test("exchange files, also after one has moved and rotated its key while it listens", async () => {
+    async function exchange(meanwhile) {
+      const [there, back] = [randomBytes(2_000_000), randomBytes(500_000)];
+      const listener = await listening(back);
+      await meanwhile?.();
+      expect((await laptop(CALL, there)).bytes.equals(back)).toBe(true);
+      expect((await listener.ended).code, listener.stderr).toBe(0);
+      expect(listener.bytes.equals(there)).toBe(true);
+    }
+    await exchange();
+    await exchange(async () => {
+      await hosts.device.ip("-6 address flush dev cable scope global");
+      await hosts.device.ip("address add 2001:db8::b/64 dev cable nodad");
+      await desk(["rotate", "desk"]);
+      await desk(["announce", "desk"]);
+    });
+  }, 120_000);
+
+  test("pass the end of one direction on to a pipe, and leave the other open", async () => {
+    const listener = await listening("question");
+    // The answer is sent only once the question has ended.
+    const script = `d=$(mktemp -d); mkfifo $d/back; "$@" < $d/back | { q=$(cat); echo "$q?"; } > $d/back; rm -r $d`;
+    await succeed(["sh", "-c", script, "sh", ...hosts.server.inside, ...CLI, ...CALL], {
+      env: laptop.env,
+    });
+    expect(await listener.ended).toMatchObject({ code: 0, stdout: "question?\n" });
+  });
+
+  test("exit 5 when the other end dies", async () => {
+    const listener = await listening("");
+    const caller = laptop.start(CALL, null);
+    caller.child.stdin.write("half");
+    await eventually(() => expect(listener.stdout).toBe("half"));
+    await caller.stop("SIGKILL");
+    expect((await listener.ended).code).toBe(5);
+  });
+
+  test("reach a service that listens on loopback alone", async () => {
+    const echo =
+      'net.createServer({allowHalfOpen: true}, (s) => s.pipe(s)).listen(9, "::1", () => console.log("up"))';
+    const service = start([...hosts.device.inside, process.execPath, "-e", echo]);
+    onTestFinished(() => service.stop());
+    const listener = await listening("", "--forward", "[::1]:9");
+    await eventually(() => expect(service.stdout).toContain("up"));
+    const calls = await Promise.all(["one", "two"].map((word) => laptop(CALL, word)));
+    expect(calls.map(({ stdout }) => stdout)).toEqual(["one", "two"]);
+    expect((await listener.stop()).code).toBe(0);
+  });
+});
