@@ -178,6 +178,22 @@ describe("a lie that is made to pass the owner's check", () => {
     expect(error.message).toContain("lack the latest signing key and encryption key");
   });
 
+  test.each(["provisioned", "imported"])(
+    "also behind a record of kind %s with an inflated revision",
+    async (kind) => {
+      const { name, identity, client, served, record, publish, say } = await logScene(real);
+      served.log = new MemoryLog();
+      await publish({ kind, revision: 99 });
+      const [owner, old] = [client(), await record()];
+      if (kind === "imported") await owner.resolve(name);
+      await owner.rotate(name, identity, Identity.generate());
+      say({ ...old, revision: 99n });
+      expect((await failureOf(owner.check(name, [identity]))).message).toContain(
+        "lack the latest signing key",
+      );
+    },
+  );
+
   test("a false key is not passed off as an earlier holder's", async () => {
     const { name, owner, identity, log, record, write, publish } = await logScene(real);
     write(log, withKey(await record(), impostor.keyFile)).record(name, undefined);

@@ -14,6 +14,7 @@ import type { Changes } from "../trust/changes.js";
 import { follow } from "../trust/follow.js";
 import { advancePin, holdsKey, isOf, type Pin, pinnedFileOf } from "../trust/pins.js";
 import { ignoreDistrust, TrustError } from "../trust/trust-error.js";
+import type { LogMark } from "./mark.js";
 
 // How an answer stands to a name's record in the log.
 
@@ -104,12 +105,20 @@ export function contradiction(claim: Claim, record: LogRecord | undefined): Trus
 }
 
 /** For a logged claim: throws if the pin has seen a later change, which the server has dropped. */
-export function checkNotBehind(claim: Claim, record: LogRecord | undefined, pin: Pin): void {
+export function checkNotBehind(
+  claim: Claim,
+  record: LogRecord | undefined,
+  mark: LogMark,
+  pin: Pin,
+): void {
   if (!record?.state || !isOf(claim, pin)) return;
-  const { state, revision } = record;
+  const { state } = record;
+  // A record's revision is the server's word, so it counts only where nothing else gives the order.
+  const revision = record.kind === "provisioned" ? 1 : record.revision;
+  const isKnown = pin.log?.log === mark.log && pin.log.version >= mark.version;
   const { key, pki } = pin.files;
   const lost: [keyof LoggedState, unknown][] = [
-    ["owner", pin.revision >= revision && !holdsKey(pin, state.owner)],
+    ["owner", (isKnown || pin.revision >= revision) && !holdsKey(pin, state.owner)],
     [
       "encryptionKey",
       key && key.seenAt >= revision && (key.encryptionKey ?? "") !== toHex(state.encryptionKey),

@@ -83,7 +83,8 @@ export class OwnerCheck {
     const isInDoubt = sighting.flaw || !isPending(unlogged, tally.expected);
     if (obstacle && isInDoubt && tally.foreign.length === 0) throw obstacle;
     if (isGone && sighting.chain.version === 0) throw said;
-    if (!isGone && pin && tally.foreign.length === 0) checkNotBehind(said, logged?.record, pin);
+    if (!isGone && pin && tally.foreign.length === 0)
+      checkNotBehind(said, logged?.record, markOf(sighting), pin);
     const { witnesses, chain } = sighting;
     const changes = tally.foreign;
     return { name, changes, records: chain.version, earlierRecords: earlier, witnesses };
