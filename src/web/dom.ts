@@ -54,3 +54,8 @@ export function sentence(message: unknown): Content[] {
 export function fileUrl(name: string, file: string): string {
   return `${SERVER}/${encodeURIComponent(name)}/${file}`;
 }
+
+/** The address of a name's page, or of another page that takes a name. */
+export function pageUrl(name: string, page = ""): string {
+  return `${SERVER}/${page}?${new URLSearchParams({ name })}`;
+}
