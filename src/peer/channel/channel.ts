@@ -12,6 +12,8 @@ const END = 0;
 /** The sender has had everything up to the other's END. */
 const RECEIPT = 0xffff_ffff;
 const MAX_FRAME_BYTES = 2 ** 30;
+/** In each direction. Several writes then go out as one, which pays for the frames. */
+const BUFFER_BYTES = 256 * 1024;
 const KEEP_ALIVE_MS = 30_000;
 
 type Done = (error?: Error | null) => void;
@@ -33,7 +35,7 @@ export class Channel extends Duplex {
   #onSettled: (() => void) | undefined;
 
   constructor(socket: TLSSocket, peer: string) {
-    super({ allowHalfOpen: true, highWaterMark: 64 * 1024 });
+    super({ allowHalfOpen: true, highWaterMark: BUFFER_BYTES });
     this.peer = peer;
     this.remoteAddress = socket.remoteAddress;
     this.#socket = socket;
