@@ -3,6 +3,7 @@
 
 export const LINE_BYTES = 48;
 export const AGE_LABEL = "AGE ENCRYPTED FILE";
+export const AGE_MAGIC = "age-encryption.org/";
 
 const DASH = /[-\u2010-\u2015]/;
 

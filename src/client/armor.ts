@@ -4,6 +4,7 @@ import { SIGNATURE_BYTES } from "../protocol/limits.js";
 import { decodeText, readBinaryFile } from "../protocol/text.js";
 import {
   AGE_LABEL,
+  AGE_MAGIC,
   afterBegin,
   base64Digits,
   base64Lines,
@@ -98,8 +99,8 @@ function refuseOtherKinds(wanted: MessageKind, text: string): void {
     if (kind !== wanted && (inArmor(kind, text) ?? inJson(kind, text)))
       throw refusal(KINDS[kind].noun, KINDS[kind].use);
   }
-  if (text.startsWith("age-encryption.org/") || afterBegin(text, AGE_LABEL) !== undefined)
-    throw unread("this is an age file; open it with the command densys open, or with age");
+  if (wanted !== "box" && (text.startsWith(AGE_MAGIC) || afterBegin(text, AGE_LABEL)))
+    throw refusal("an age file", KINDS.box.use);
 }
 
 function unread(message: string): DensysError {

@@ -14,6 +14,7 @@ export type { FileName } from "../protocol/files.js";
 export { keyFingerprint } from "../protocol/fingerprint.js";
 export { foldName } from "../protocol/name.js";
 export { dropCertifications } from "../protocol/pki/minimal.js";
+export { ageRecipient, openAge, openAnyForm, sealAge } from "./age.js";
 export { armor, type MessageKind, unarmor } from "./armor.js";
 export { MAX_ANSWER_BYTES } from "./bounded-fetch.js";
 export { solveAltcha } from "./captcha.js";

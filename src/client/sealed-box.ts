@@ -44,7 +44,7 @@ export function open(recipient: Identity | Identity[], box: Uint8Array): Uint8Ar
   );
 }
 
-function sealingKeyOf(keyFile: Uint8Array): Uint8Array {
+export function sealingKeyOf(keyFile: Uint8Array): Uint8Array {
   const published = encryptionKeyOf(keyFile);
   if (published.length === KEY_BYTES) return published;
   if (published.length > 0)
@@ -53,7 +53,7 @@ function sealingKeyOf(keyFile: Uint8Array): Uint8Array {
   return ed25519.utils.toMontgomery(keyFile);
 }
 
-function openingSecretsOf({ publicKey, seed, encryptionSecret }: Identity): Uint8Array[] {
+export function openingSecretsOf({ publicKey, seed, encryptionSecret }: Identity): Uint8Array[] {
   const converted = expandSeed(publicKey.scheme, seed).scalar;
   return encryptionSecret ? [encryptionSecret, converted] : [converted];
 }
