@@ -36,6 +36,7 @@ import {
   readRecoveryHistory,
   type WithContent,
 } from "./read.js";
+import { Readiness } from "./readiness.js";
 import type { RecoveryRequest } from "./recovery/authorize.js";
 import { changeRecovery } from "./recovery/change.js";
 import { sweep, sweepDaily } from "./sweeper.js";
@@ -66,12 +67,12 @@ export class Phonebook {
   /** Adapters charge each request here before they read it. */
   readonly arrivals: Arrivals;
   readonly log: TransparencyLog;
+  readonly readiness: Readiness;
   readonly #context: Context;
   readonly #gate: Gate;
   readonly #writer: Writer;
   readonly #hub: WatchHub;
   readonly #stopping = new AbortController();
-  #ping: Promise<void> | undefined;
 
   constructor({ rateLimit, log, ...parts }: PhonebookOptions) {
     this.now = parts.now;
@@ -86,6 +87,7 @@ export class Phonebook {
     this.#writer = new Writer(this.#context);
     this.#hub = new WatchHub(this.#context);
     this.log = new TransparencyLog(this.#context, log, this.#stopping.signal);
+    this.readiness = new Readiness(this.#context, this.#stopping.signal);
   }
 
   checkName(source: string, name: string): Promise<NameCheck> {
@@ -184,14 +186,6 @@ export class Phonebook {
 
   startIndexer(report: (error: unknown) => void): void {
     void indexContinually(this.#context, this.#stopping.signal, report);
-  }
-
-  /** Callers share the ping that is under way, so they hold one connection at most. */
-  checkDatabase(): Promise<void> {
-    this.#ping ??= this.#context.store.ping().finally(() => {
-      this.#ping = undefined;
-    });
-    return this.#ping;
   }
 
   get watchedNames(): number {

@@ -15,9 +15,12 @@ import {
 } from "./http/exchange.js";
 import { matchFilePath, parseTarget } from "./http/request-path.js";
 import { isLogPath, serveLogFile } from "./log-files.js";
+import { namePageFor } from "./name-link.js";
+import { serveOpenApi } from "./openapi.js";
 import type { Pages } from "./pages.js";
 import { serveFile } from "./rest.js";
 import { createRpcHandlers } from "./rpc/adapter.js";
+import { isMethodPath, protocolOf, refuseUnknownMethod } from "./rpc/unknown-method.js";
 import type { Services } from "./services.js";
 import type { Interface } from "./telemetry.js";
 
@@ -44,12 +47,8 @@ const PATH_TOLLS = new Map<string, Toll>([
 export function createRouter(services: Services, pages: Pages): Handler {
   const rpcs = createRpcHandlers(services);
   const routes = new Map<string, Route>([
-    ...[...rpcs.keys()].map((path): [string, Route] => [path, preflightRpc]),
     ...[...pages].map(([path, page]): [string, Route] => [path, readOnly(page)]),
-    ["/healthz", readOnly((_request, response) => sendText(response, 200, "ok"))],
-    ["/readyz", readOnly((_request, response) => serveReadiness(services, response))],
-    ["/pks/lookup", readOnly((...exchange) => serveLookup(services, ...exchange))],
-    ["/pks/add", (request, response) => serveAdd(services, request, response)],
+    ...fixedRoutes(services),
   ]);
 
   const dispatch = async (request: Request, response: Response): Promise<void> => {
@@ -58,11 +57,14 @@ export function createRouter(services: Services, pages: Pages): Handler {
     const rpc = !match && request.method !== "OPTIONS" && rpcs.get(path);
     // A call is charged by its adapter, which can refuse it in the caller's protocol.
     if (rpc) return rpc(request, response);
+    const protocol = !match && !routes.has(path) && protocolOf(request, { path, query });
+    if (protocol) return refuseUnknownMethod(services, request, response, protocol);
     const toll = match ? (FILE_TOLLS.get(request.method) ?? OTHER) : tollOf(path);
     // Saying that we are alive costs less than refusing to.
     const refused = path !== "/healthz" && charge(services, toll, request, response);
     if (refused) await refused;
     else if (match) await serveFile(services, request, response, match.segment, match.file);
+    else if (request.method === "OPTIONS" && isMethodPath(path)) preflightRpc(request, response);
     else if (isLogPath(path)) await serveLogFile(services, request, response, path);
     else await (routes.get(path) ?? notFound)(request, response, query);
     if (hasBody(request)) discardRest(request, response);
@@ -76,6 +78,17 @@ export function createRouter(services: Services, pages: Pages): Handler {
       response.destroy();
     }
   };
+}
+
+/** The paths with no variable part that /openapi.json has to describe. */
+export function fixedRoutes(services: Services): [string, Route][] {
+  return [
+    ["/healthz", readOnly((_request, response) => sendText(response, 200, "ok"))],
+    ["/readyz", readOnly((_request, response) => serveReadiness(services, response))],
+    ["/pks/lookup", readOnly((...exchange) => serveLookup(services, ...exchange))],
+    ["/pks/add", (request, response) => serveAdd(services, request, response)],
+    ["/openapi.json", readOnly(serveOpenApi)],
+  ];
 }
 
 function tollOf(path: string): Toll {
@@ -106,13 +119,18 @@ function readOnly(route: Route): Route {
 }
 
 function serveReadiness({ phonebook }: Services, response: Response): Promise<void> {
-  return phonebook.checkDatabase().then(
+  return phonebook.readiness.check().then(
     () => sendText(response, 200, "ready"),
     (error) => sendError(response, error),
   );
 }
 
-function notFound(_request: Request, response: Response): void {
+function notFound(request: Request, response: Response): void {
+  const location = namePageFor(request);
+  if (location) {
+    sendText(response, 302, `see ${location}`, { location });
+    return;
+  }
   sendText(
     response,
     404,

@@ -198,8 +198,8 @@ describe("with rate limits off", () => {
   test("overlapping readiness checks share one ping", async () => {
     const ping = vi.spyOn(Store.prototype, "ping");
     onTestFinished(() => ping.mockRestore());
-    await many(50, () => server.phonebook.checkDatabase());
-    await server.phonebook.checkDatabase();
+    await many(50, () => server.phonebook.readiness.check());
+    await server.phonebook.readiness.check();
     expect(ping).toHaveBeenCalledTimes(2);
   });
 });

@@ -35,6 +35,13 @@ const TOOLS = {
     () => works(PYTHON, "-c", "import nacl, requests"),
     "apt-get install python3-nacl python3-requests",
   ],
+  grpc: [
+    () =>
+      works(PYTHON, "-c", "import grpc, google.protobuf") &&
+      ["protoc", "grpc_python_plugin"].every(pathOf) &&
+      existsSync("/usr/include/google/protobuf/timestamp.proto"),
+    "apt-get install protobuf-compiler protobuf-compiler-grpc libprotobuf-dev python3-grpcio python3-protobuf",
+  ],
   go: [
     () => works("go", "version") && existsSync(`${GOPATH}/src/golang.org/x/mod`),
     "apt-get install golang-go golang-golang-x-mod-dev",
@@ -56,6 +63,9 @@ const TOOLS = {
   openssl: program("openssl", "openssl"),
   ssh: program("ssh-keygen", "openssh-client"),
   sshd: program("sshd", "openssh-server"),
+  age: program("age", "age"),
+  zsh: program("zsh", "zsh"),
+  fish: program("fish", "fish"),
   script: program("script", "bsdutils"),
 };
 

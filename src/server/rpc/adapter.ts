@@ -10,6 +10,7 @@ import {
 } from "@connectrpc/connect-node";
 import { LogService } from "../../../gen/densys/v1/log_pb.js";
 import { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
+import { Health } from "../../../gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../../gen/grpc/reflection/v1/reflection_pb.js";
 import { Admission } from "../admission.js";
 import { discardRest } from "../http/body.js";
@@ -17,9 +18,10 @@ import { type Request, type Response, sendText } from "../http/exchange.js";
 import { MAX_RPC_MESSAGE_BYTES } from "../limits.js";
 import type { Services } from "../services.js";
 import { arrivalKindOf } from "./bounds.js";
-import { CALL, type Call } from "./call.js";
+import { CALL, type Call, operationOf, RPC_HEADERS } from "./call.js";
 import { COMPRESSIONS } from "./compression.js";
 import { clampDeadline } from "./deadline.js";
+import { healthService } from "./health.js";
 import { admitRpc } from "./intake.js";
 import { logService } from "./log-service.js";
 import { reflectionService } from "./reflection.js";
@@ -27,7 +29,7 @@ import { phonebookService } from "./service.js";
 
 type RpcHandler = (request: Request, response: Response) => Promise<void>;
 
-const EXPOSED_HEADERS = "Grpc-Status, Grpc-Message, Grpc-Status-Details-Bin, Retry-After";
+const SERVED = [PhonebookService, LogService, Health, ServerReflection];
 
 /** Connect, gRPC and gRPC-Web handlers, by path. */
 export function createRpcHandlers(services: Services): Map<string, RpcHandler> {
@@ -53,7 +55,8 @@ function createRouter(services: Services): ConnectRouter {
   return createConnectRouter(options)
     .service(PhonebookService, phonebookService(services), { binaryOptions })
     .service(LogService, logService(services), { binaryOptions })
-    .service(ServerReflection, reflectionService([PhonebookService, LogService, ServerReflection]));
+    .service(Health, healthService(services, SERVED), { binaryOptions })
+    .service(ServerReflection, reflectionService(SERVED));
 }
 
 async function serveRpc(
@@ -82,13 +85,11 @@ async function serveRpc(
     universal = { ...universal, body: request.iterator({ destroyOnReturn: false }) };
   }
   closeWithConnection(request, response);
-  response.setHeader("access-control-allow-origin", "*");
-  response.setHeader("access-control-expose-headers", EXPOSED_HEADERS);
-  response.setHeader("cache-control", "no-store");
+  for (const [name, value] of Object.entries(RPC_HEADERS)) response.setHeader(name, value);
 
   clampDeadline(universal.header);
   const admitted = await admitRpc(handler, universal, admission, (refusal) => {
-    services.telemetry.finished("rpc", method.name, startedAt, refusal);
+    services.telemetry.finished("rpc", operationOf(method), startedAt, refusal);
     if (method.methodKind !== "unary") discardRest(request, response);
   });
   const answer = await handler(admitted).catch(() => undefined);

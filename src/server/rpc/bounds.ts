@@ -2,6 +2,7 @@ import type { DescMessage, DescMethod } from "@bufbuild/protobuf";
 import { MethodOptions_IdempotencyLevel } from "@bufbuild/protobuf/wkt";
 import type { Compression } from "@connectrpc/connect/protocol";
 import { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
+import { Health } from "../../../gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../../gen/grpc/reflection/v1/reflection_pb.js";
 import type { ArrivalKind } from "../../phonebook/limits/arrivals.js";
 import { BYTES_PER_ARRIVAL, VALUES_PER_ARRIVAL } from "../../phonebook/limits/capacity.js";
@@ -20,6 +21,7 @@ const KINDS = new Map<DescMethod, ArrivalKind>([
   [PhonebookService.method.provision, "provisions"],
   [PhonebookService.method.watch, "reads"],
   [ServerReflection.method.serverReflectionInfo, "others"],
+  ...Health.methods.map((method) => [method, "probes"] as const),
 ]);
 
 /** Unless it is listed above, a method without side effects is a read, and any other a write. */

@@ -1,3 +1,4 @@
+import type { DescMethod } from "@bufbuild/protobuf";
 import {
   Code,
   ConnectError,
@@ -6,6 +7,7 @@ import {
   type HandlerContext,
 } from "@connectrpc/connect";
 import { RefusalSchema } from "../../../gen/densys/v1/error_pb.js";
+import { Health } from "../../../gen/grpc/health/v1/health_pb.js";
 import { isRefusal, REASONS } from "../../protocol/errors.js";
 import type { Request } from "../http/exchange.js";
 import type { Services } from "../services.js";
@@ -19,6 +21,19 @@ export interface Call {
 
 export const CALL: ContextKey<Call | undefined> = createContextKey<Call | undefined>(undefined);
 
+/** Of every answer to a call. */
+export const RPC_HEADERS: Record<string, string> = {
+  "access-control-allow-origin": "*",
+  "access-control-expose-headers":
+    "Grpc-Status, Grpc-Message, Grpc-Status-Details-Bin, Retry-After",
+  "cache-control": "no-store",
+};
+
+/** A method's label in the metrics. Health has a Watch too. */
+export function operationOf({ parent, name }: DescMethod): string {
+  return parent === Health ? `Health${name}` : name;
+}
+
 /** Runs a method for its caller's address, counts it, and puts a refusal in Connect's terms. */
 export async function runCall<T>(
   { sources, telemetry }: Services,
@@ -30,10 +45,10 @@ export async function runCall<T>(
   const startedAt = performance.now();
   try {
     const result = await method(sources.of(call.request));
-    telemetry.finished("rpc", context.method.name, startedAt);
+    telemetry.finished("rpc", operationOf(context.method), startedAt);
     return result;
   } catch (error) {
-    telemetry.finished("rpc", context.method.name, startedAt, error);
+    telemetry.finished("rpc", operationOf(context.method), startedAt, error);
     throw toConnectError(error);
   }
 }

@@ -1,0 +1,80 @@
+import { Code, ConnectError } from "@connectrpc/connect";
+import { encodeEnvelope } from "@connectrpc/connect/protocol";
+import {
+  codeToHttpStatus,
+  contentTypeStreamRegExp,
+  contentTypeUnaryRegExp,
+  endStreamFlag,
+  endStreamToJson,
+  errorToJsonBytes,
+} from "@connectrpc/connect/protocol-connect";
+import { setTrailerStatus } from "@connectrpc/connect/protocol-grpc";
+import { Admission } from "../admission.js";
+import { discardRest } from "../http/body.js";
+import { isGone, type Request, type Response, send } from "../http/exchange.js";
+import type { Target } from "../http/request-path.js";
+import type { Services } from "../services.js";
+import { RPC_HEADERS, toConnectError } from "./call.js";
+
+type Protocol = "grpc" | "connect" | "connect-stream";
+
+const GRPC_TYPE = /^application\/grpc(-web(-text)?)?(\+\w+)?/i;
+
+/** Whether a path has the form `/package.Service/Method`, which a mistyped REST path has not. */
+export function isMethodPath(path: string): boolean {
+  return /^\/(\w+\.)+[A-Z]\w*\/\w+$/.test(path);
+}
+
+/** The RPC protocol that a request speaks, if any. gRPC-Web refuses a call just as gRPC does. */
+export function protocolOf(
+  { method, headers }: Request,
+  { path, query }: Target,
+): Protocol | undefined {
+  if (method === "GET")
+    return isMethodPath(path) && new URLSearchParams(query).has("encoding") ? "connect" : undefined;
+  if (method !== "POST") return undefined;
+  const type = headers["content-type"] ?? "";
+  if (GRPC_TYPE.test(type)) return "grpc";
+  if (contentTypeStreamRegExp.test(type)) return "connect-stream";
+  const isCall = isMethodPath(path) || "connect-protocol-version" in headers;
+  return isCall && contentTypeUnaryRegExp.test(type) ? "connect" : undefined;
+}
+
+/** Answers a call of a method or service that we do not have, in the caller's protocol. */
+export async function refuseUnknownMethod(
+  services: Services,
+  request: Request,
+  response: Response,
+  protocol: Protocol,
+): Promise<void> {
+  const startedAt = performance.now();
+  const overLimit = await new Admission(services, request, "others").charge()?.catch((refusal) => {
+    services.telemetry.finished("http", "other", startedAt, refusal);
+    return toConnectError(refusal);
+  });
+  const advice = "this server has no such method; its reflection service lists those that it has";
+  const error = overLimit ?? new ConnectError(advice, Code.Unimplemented);
+  if (!isGone(response)) SENDERS[protocol](response, error, request.headers["content-type"] ?? "");
+  discardRest(request, response);
+}
+
+const SENDERS: Record<Protocol, (response: Response, error: ConnectError, type: string) => void> = {
+  grpc(response, error, type) {
+    const status = setTrailerStatus(new Headers(error.metadata), error);
+    const own = GRPC_TYPE.exec(type)?.[0] ?? type;
+    const headers = { ...RPC_HEADERS, ...Object.fromEntries(status), "content-type": own };
+    // gRPC's "trailers-only" answer is one frame that ends the stream. `writeHead` would send two.
+    for (const [name, value] of Object.entries(headers)) response.setHeader(name, value);
+    response.end();
+  },
+  connect(response, error) {
+    const metadata = Object.fromEntries(error.metadata);
+    const headers = { ...RPC_HEADERS, ...metadata, "content-type": "application/json" };
+    send(response, codeToHttpStatus(error.code), headers, errorToJsonBytes(error, undefined));
+  },
+  "connect-stream"(response, error, type) {
+    const end = Buffer.from(JSON.stringify(endStreamToJson(new Headers(), error, undefined)));
+    const headers = { ...RPC_HEADERS, "content-type": type };
+    send(response, 200, headers, encodeEnvelope(endStreamFlag, end));
+  },
+};
