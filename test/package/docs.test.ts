@@ -33,40 +33,43 @@ const OUTPUTS = {
   "docs/protocol.md": /my own bytes.*STATUS_TAKEN.*PhonebookService\/Watch/s,
   "docs/recovery.md": /Recovered "erin".*proved: true/s,
   "docs/statements.md": /proved at revision 2/,
+  "docs/testing.md": /^alice\nhello, laptop\n$/,
 };
 
 describeWith(["python", "gpg", "curl"], "the examples", () => {
   const newGpg = useGpg();
 
-  test.each(PAGES.filter((page) => / example\n/.test(read(page).replace(/^(?!```).*$/gm, ""))))(
-    "in %s work",
-    async (page) => {
-      const server = await launch({ rateLimit: "on" });
-      onTestFinished(() => server.stop());
-      // A project of the reader's, with densys installed in it.
-      const cwd = tempDir();
-      const bin = join(cwd, "node_modules/.bin");
-      mkdirSync(bin, { recursive: true });
-      symlinkSync(repoPath(), join(cwd, "node_modules/densys"));
-      symlinkSync(repoPath("dist/src/cli/main.js"), join(bin, "densys"));
-      symlinkSync(repoPath("node_modules/.bin/buf"), join(bin, "buf"));
-      const env = {
-        PATH: `${bin}:${process.env.PATH}`,
-        DENSYS_HOME: cwd,
-        DENSYS_SERVER: server.url,
-        GNUPGHOME: newGpg().home,
-      };
-      let output = "";
-      for (const [language, interpreter] of Object.entries(INTERPRETERS)) {
-        const more = language === "python" && { DENSYS_INVITE_TOKEN: INVITE };
-        for (const example of examplesIn(page, `${language} example`, server.url)) {
-          output += (await succeed([...interpreter, example], { cwd, env: { ...env, ...more } }))
-            .stdout;
-        }
-      }
-      expect(output).toMatch(OUTPUTS[page] ?? expect.unreachable("say what this page prints"));
-    },
+  // The Python client needs more tools, and is run with the other gRPC tests.
+  const pages = PAGES.filter(
+    (page) => page !== "docs/python.md" && /^```.* example$/m.test(read(page)),
   );
+
+  test.each(pages)("in %s work", async (page) => {
+    const server = await launch({ rateLimit: "on" });
+    onTestFinished(() => server.stop());
+    // A project of the reader's, with densys installed in it.
+    const cwd = tempDir();
+    const bin = join(cwd, "node_modules/.bin");
+    mkdirSync(bin, { recursive: true });
+    symlinkSync(repoPath(), join(cwd, "node_modules/densys"));
+    symlinkSync(repoPath("dist/src/cli/main.js"), join(bin, "densys"));
+    symlinkSync(repoPath("node_modules/.bin/buf"), join(bin, "buf"));
+    const env = {
+      PATH: `${bin}:${process.env.PATH}`,
+      DENSYS_HOME: cwd,
+      DENSYS_SERVER: server.url,
+      GNUPGHOME: newGpg().home,
+    };
+    let output = "";
+    for (const [language, interpreter] of Object.entries(INTERPRETERS)) {
+      const more = language === "python" && { DENSYS_INVITE_TOKEN: INVITE };
+      for (const example of examplesIn(page, `${language} example`, server.url)) {
+        output += (await succeed([...interpreter, example], { cwd, env: { ...env, ...more } }))
+          .stdout;
+      }
+    }
+    expect(output).toMatch(OUTPUTS[page] ?? expect.unreachable("say what this page prints"));
+  });
 });
 
 test("every setting is documented", () => {

@@ -1,7 +1,9 @@
-import { cpSync, existsSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { cpSync, existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { join, relative } from "node:path";
 import { build } from "esbuild";
 import { beforeAll, expect, onTestFinished, test } from "vitest";
+import * as library from "../../src/client/index.js";
+import { examplesIn } from "../support/docs.js";
 import { repoPath, tempDir } from "../support/files.js";
 import { person, spawnServer, succeed } from "../support/processes.js";
 import { describeWith } from "../support/tools.js";
@@ -19,6 +21,85 @@ export async function check(server: string): Promise<[number, number, string]> {
   const typo = () => new Densys({ server }).get("alice", "kye");
   return [seal(alice, "hi").length, content.length, typeof typo + DensysError.name];
 }`;
+
+const SERVER_PROGRAM = `
+import { type Server, type ServerOptions, startServer } from "densys/server";
+
+const options: ServerOptions = { dnsZone: "zone.test", host: ["::1"], rateLimit: "on" };
+export const start = (): Promise<Server> => startServer(options);
+// @ts-expect-error: there is no such option
+export const typo = () => startServer({ prot: 1 });`;
+
+/** Checks the packages' declarations too, with none of our development dependencies at hand. */
+async function compile(cwd, file, program) {
+  writeFileSync(join(cwd, file), program);
+  const options = ["--strict", "--module", "nodenext", "--target", "es2022"];
+  await succeed([repoPath("node_modules/.bin/tsc"), ...options, file], { cwd });
+}
+
+const node = async (cwd, code) =>
+  (await succeed([process.execPath, "--input-type=module", "-e", code], { cwd })).stdout;
+
+async function runAll(cwd, examples) {
+  let output = "";
+  for (const example of examples) output += await node(cwd, example);
+  return output;
+}
+
+/** A new project with one package installed in it. */
+async function projectWith(spec) {
+  const cwd = tempDir();
+  writeFileSync(join(cwd, "package.json"), '{"type":"module"}');
+  await succeed(["npm", "install", "--engine-strict", "--prefer-offline", "--no-audit", spec], {
+    cwd,
+  });
+  return cwd;
+}
+
+async function pack(source, ...command) {
+  const folder = tempDir();
+  await succeed(["npm", ...command, "--pack-destination", folder], { cwd: source });
+  return join(folder, readdirSync(folder)[0]);
+}
+
+async function checkProgram(cwd, server, from) {
+  await compile(cwd, "program.ts", PROGRAM.replace("densys/client", from));
+  const run = `import { check } from "./program.js"; console.log(JSON.stringify(await check("${server.url}")))`;
+  expect(await node(cwd, run)).toBe('[50,64,"functionDensysError"]\n');
+  const { metafile } = await build({
+    entryPoints: ["program.ts"],
+    absWorkingDir: cwd,
+    bundle: true,
+    platform: "browser",
+    write: false,
+    metafile: true,
+  });
+  const unwanted = /src\/(server|store|phonebook|cli)\/|node_modules\/openpgp/;
+  expect(Object.keys(metafile.inputs).filter((path) => unwanted.test(path))).toEqual([]);
+}
+
+async function checkClientPackage(source, server) {
+  const cwd = await projectWith(await pack(source, "run", "pack:client", "--"));
+  const kibibytes = Number.parseInt(
+    (await succeed(["du", "-sk", "node_modules"], { cwd })).stdout,
+    10,
+  );
+  expect(kibibytes * 1024).toBeLessThan(15e6);
+  const files = readdirSync(join(cwd, "node_modules"), { recursive: true });
+  expect(files.filter((file) => /\.(node|so|dylib|dll|exe|gyp)$/.test(file))).toEqual([]);
+  expect(readFileSync(join(cwd, "package-lock.json"), "utf8")).not.toContain("hasInstallScript");
+
+  await checkProgram(cwd, server, "densys-client");
+  const readme = relative(repoPath(), join(cwd, "node_modules/densys-client/README.md"));
+  expect(await runAll(cwd, examplesIn(readme, "js example", server.url))).toBe(
+    "hello\nreregistered\n",
+  );
+  // The part that is bundled, and loaded on demand.
+  const locked = `import * as densys from "densys-client";
+    const file = await densys.writeKeyExport({ name: "a", identities: [densys.Identity.generate()] }, "pw");
+    console.log(densys.needsPassphrase(file), Object.keys(densys).join())`;
+  expect(await node(cwd, locked)).toBe(`true ${Object.keys(library).sort()}\n`);
+}
 
 describeWith(["git"], "the package, installed elsewhere", () => {
   let source;
@@ -58,20 +139,8 @@ describeWith(["git"], "the package, installed elsewhere", () => {
     "from %s serves, carries an exchange, and compiles",
     { timeout: 600_000 },
     async (from) => {
-      const cwd = tempDir();
-      writeFileSync(join(cwd, "package.json"), '{"type":"module"}');
-      const packed = async () =>
-        join(
-          cwd,
-          (await succeed(["npm", "pack", "--pack-destination", cwd], { cwd: source })).stdout
-            .trim()
-            .split("\n")
-            .at(-1),
-        );
-      const spec = from === "npm pack" ? await packed() : `git+file://${source}`;
-      await succeed(["npm", "install", "--engine-strict", "--prefer-offline", "--no-audit", spec], {
-        cwd,
-      });
+      const isPacked = from === "npm pack";
+      const cwd = await projectWith(isPacked ? await pack(source, "pack") : `git+file://${source}`);
 
       const command = [join(cwd, "node_modules/.bin/densys")];
       const server = await spawnServer(
@@ -93,36 +162,14 @@ describeWith(["git"], "the package, installed elsewhere", () => {
         expect((await bob.json(["resolve", "alice"])).key).toBe(key);
       }
 
-      writeFileSync(join(cwd, "program.ts"), PROGRAM);
-      await succeed(
-        [
-          repoPath("node_modules/.bin/tsc"),
-          "--strict",
-          "--module",
-          "nodenext",
-          "--target",
-          "es2022",
-          "program.ts",
-        ],
-        { cwd },
+      await checkProgram(cwd, server, "densys/client");
+      if (!isPacked) return;
+      await compile(cwd, "server.ts", SERVER_PROGRAM);
+      // These use densys/server, densys/client and densys/peer.
+      expect(await runAll(cwd, examplesIn("docs/testing.md", "js example"))).toBe(
+        "alice\nhello, laptop\n",
       );
-      const run = `import { check } from "./program.js"; console.log(JSON.stringify(await check("${server.url}")))`;
-      expect(
-        (await succeed([process.execPath, "--input-type=module", "-e", run], { cwd })).stdout,
-      ).toBe('[50,64,"functionDensysError"]\n');
-      const { metafile } = await build({
-        entryPoints: ["program.ts"],
-        absWorkingDir: cwd,
-        bundle: true,
-        platform: "browser",
-        write: false,
-        metafile: true,
-      });
-      expect(
-        Object.keys(metafile.inputs).filter((path) =>
-          /src\/(server|store|phonebook|cli)\/|node_modules\/openpgp/.test(path),
-        ),
-      ).toEqual([]);
+      await checkClientPackage(source, server);
     },
   );
 });
