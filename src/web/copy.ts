@@ -10,6 +10,7 @@ export function copyable(what: string, text: string, ...shown: Content[]): HTMLE
   let timer: number | undefined;
   const report = (label: string, announcement: string): void => {
     button.textContent = label;
+    button.ariaLabel = `${label} ${what}`;
     status.textContent = announcement;
   };
   button.onclick = async () => {

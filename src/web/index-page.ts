@@ -1,11 +1,12 @@
 import { Densys } from "../client/index.js";
 import { hasReason } from "../protocol/errors.js";
-import { byId, element, isolated, SERVER, sentence, setStatus } from "./dom.js";
+import { byId, element, isolated, pageUrl, SERVER, sentence, setStatus } from "./dom.js";
 import { recordView } from "./record-view.js";
 
 const input = byId<HTMLInputElement>("name");
 const status = byId("status");
 const result = byId("result");
+const frontTitle = document.title;
 let latestLookup = 0;
 
 byId("form").addEventListener("submit", (event) => {
@@ -22,7 +23,7 @@ async function showFromUrl(): Promise<void> {
   input.value = name;
   result.hidden = true;
   setStatus(status, "neutral", ...(name ? ["Looking…"] : []));
-  if (!name) return;
+  if (!name) return showResult();
   try {
     // Pins would protect nothing here, since this code comes from the server that they check.
     const client = new Densys({ server: SERVER, retries: 1, allowUnlogged: true, logWaitMs: 2000 });
@@ -30,18 +31,26 @@ async function showFromUrl(): Promise<void> {
     const keyHistory = await client.history(name);
     if (lookup !== latestLookup) return;
     result.replaceChildren(...recordView(record, keyHistory));
-    result.hidden = false;
+    showResult(record.displayName);
     setStatus(status, "neutral", "Found ", isolated(record.displayName), ".");
   } catch (error) {
     if (lookup === latestLookup) showFailure(name, error);
   }
 }
 
+/** With a name, this is that name's page, and without one the front page. */
+function showResult(name?: string): void {
+  document.title = name ? `${name} · densys` : frontTitle;
+  result.hidden = byId("provision-link").hidden = !name;
+  byId("welcome").hidden = Boolean(name);
+}
+
 function showFailure(name: string, error: unknown): void {
+  showResult();
   if (!hasReason(error, "name_not_found")) {
     setStatus(status, "bad", ...sentence(error));
     return;
   }
-  const link = element("a", { href: `prov.html?${new URLSearchParams({ name })}` }, "Provision it");
+  const link = element("a", { href: pageUrl(name, "prov.html") }, "Provision it");
   setStatus(status, "neutral", "Nobody has the name “", isolated(name), "”. ", link);
 }

@@ -4,26 +4,29 @@ import { toHex } from "../protocol/bytes.js";
 import { pkiTooLarge } from "../protocol/files.js";
 import { startsWithKey } from "../protocol/pki/layout.js";
 import { MAX_EXPORT_BYTES } from "../protocol/pki/minimal.js";
-import { byId, type Content, code, element, type State, sentence, setVerdict } from "./dom.js";
+import { byId, type Content, code, type State, sentence, setVerdict } from "./dom.js";
 import { fromOpenPgp, keyTextOfFile, parseKeyText, type TypedKey } from "./key-text.js";
+import type { MadeKey } from "./made-key.js";
 
 /** The owner key: typed, pasted, read from a file, or made here. */
 export class KeyField {
   readonly input = byId<HTMLTextAreaElement>("key");
   readonly scheme = byId<HTMLSelectElement>("scheme");
-  readonly #saved = byId<HTMLInputElement>("saved");
+  readonly #made: MadeKey;
   readonly #onChange: () => void;
   #typed: TypedKey | undefined;
-  #generated: Identity | undefined;
 
-  constructor(onChange: () => void) {
+  constructor(made: MadeKey, onChange: () => void) {
+    this.#made = made;
     this.#onChange = onChange;
     const picker = byId<HTMLInputElement>("key-file");
     this.input.addEventListener("input", () => this.check());
     this.scheme.addEventListener("change", onChange);
-    this.#saved.addEventListener("change", onChange);
     byId("generate").addEventListener("click", () => this.#generate());
-    byId("save").addEventListener("click", () => this.#download());
+    byId("discard").addEventListener("click", () => {
+      this.check();
+      this.input.focus();
+    });
     byId("choose").addEventListener("click", () => picker.click());
     picker.addEventListener("change", () => void this.#readFile(picker.files?.[0]));
     // Anywhere on the page: a file that missed the field would otherwise replace the page.
@@ -38,17 +41,11 @@ export class KeyField {
   /** The identity if the key was made here, so that its encryption key is published too. */
   get owner(): Identity | PublicKey | undefined {
     const scheme = this.scheme.value as SchemeName;
-    return this.#generated ?? (this.#typed && { scheme, key: this.#typed.key });
+    return this.#made.identity ?? (this.#typed && { scheme, key: this.#typed.key });
   }
 
-  get isUnsaved(): boolean {
-    return this.#generated !== undefined && !this.#saved.checked;
-  }
-
-  get secretFileName(): string | undefined {
-    return (
-      this.#generated && `densys-${toHex(this.#generated.publicKey.key).slice(0, 8)}.secret.json`
-    );
+  get openPgp(): OpenPgpKey | undefined {
+    return this.#typed?.openPgp;
   }
 
   /** The OpenPGP key, if the user wants it published. */
@@ -64,27 +61,25 @@ export class KeyField {
   freeze(): void {
     this.input.readOnly = true;
     this.scheme.disabled = true;
-    byId("key-actions").hidden = true;
+    for (const id of ["make", "key-hint", "key-actions"]) byId(id).hidden = true;
+    byId("key-label").textContent = "Public key";
   }
 
   #show(read: () => TypedKey | undefined, generated?: Identity): void {
     this.#typed = undefined;
-    this.#generated = generated;
+    this.#made.identity = generated;
     try {
       this.#typed = read();
       setVerdict(this.input, ...verdictOn(this.#typed));
     } catch (error) {
       setVerdict(this.input, "bad", ...sentence(error));
     }
-    const openPgp = this.#typed?.openPgp;
-    if (openPgp) this.scheme.value = "ed25519";
-    this.scheme.disabled = Boolean(generated ?? openPgp);
+    const { openPgp, isWrapped } = this.#typed ?? {};
+    if (openPgp || isWrapped) this.scheme.value = "ed25519";
+    this.scheme.disabled = Boolean(generated || openPgp || isWrapped);
     byId("pki-offer").hidden = !this.#typed?.pki;
     byId("pki-shortened").hidden = this.#typed?.pki === openPgp;
-    byId("secret").hidden = !generated;
-    byId("generate").hidden = Boolean(generated);
-    this.#saved.checked = false;
-    this.#saved.disabled = true;
+    byId("make").hidden = byId("own-key").hidden = Boolean(generated);
     this.#onChange();
   }
 
@@ -100,19 +95,10 @@ export class KeyField {
   }
 
   #generate(): void {
-    const identity = Identity.generate(this.scheme.value as SchemeName);
-    this.input.value = toHex(identity.publicKey.key);
-    this.#show(() => identity.publicKey, identity);
-    byId("save").focus();
-  }
-
-  #download(): void {
-    if (!this.#generated) return;
-    const href = URL.createObjectURL(
-      new Blob([this.#generated.export()], { type: "application/json" }),
-    );
-    element("a", { href, download: this.secretFileName }).click();
-    this.#saved.disabled = false;
+    // No scheme is selected if the URL named an unknown one.
+    this.scheme.value ||= "ed25519";
+    this.#show(() => undefined, Identity.generate(this.scheme.value as SchemeName));
+    byId("secret").focus();
   }
 }
 

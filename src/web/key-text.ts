@@ -14,8 +14,17 @@ const GPG_PREFIX = 0x40;
 const WRAPPED_KEY =
   /^(?:0000000b7373682d6564323535313900000020|302a300506032b6570032100)([0-9a-f]{64})$/;
 
+/** An OpenSSH line, RFC 4716 as PuTTY saves it, and PEM. */
+const WRAPPINGS = [
+  /(?:ssh|ecdsa)-\S+\s+(AAAA\S+)/,
+  /BEGIN SSH2 PUBLIC KEY.*?\n(AAAA[^-]+)/s,
+  /-----BEGIN (?:RSA )?PUBLIC KEY-----([^-]+)/,
+];
+
 export interface TypedKey {
   key: Uint8Array;
+  /** Whether it came in an OpenSSH or PEM wrapping, which says that it is Ed25519. */
+  isWrapped?: boolean;
   openPgp?: OpenPgpKey;
   /** What can be published of it: all, what `dropCertifications` leaves, or nothing. */
   pki?: OpenPgpKey;
@@ -23,7 +32,8 @@ export interface TypedKey {
 
 /** Reads a public key in the forms that people copy one in. */
 export function parseKeyText(text: string): TypedKey {
-  const { bytes, kind } = readBinaryText(unwrapped(text) ?? text) ?? {};
+  const inner = unwrapped(text);
+  const { bytes, kind } = readBinaryText(inner ?? text) ?? {};
   if (kind === "secret" || /(PRIVATE|SECRET) KEY|"seed"|"secrets"|BEGIN AGE /.test(text)) {
     throw new DensysError(
       "invalid_key",
@@ -39,7 +49,7 @@ export function parseKeyText(text: string): TypedKey {
   }
   const key = bytes.length === KEY_BYTES + 1 && bytes[0] === GPG_PREFIX ? bytes.subarray(1) : bytes;
   checkOwnerKey(key);
-  return { key };
+  return { key, isWrapped: inner !== undefined };
 }
 
 /** A key file as text for `parseKeyText`. It may hold raw bytes, with or without a prefix. */
@@ -51,10 +61,8 @@ export function keyTextOfFile(file: Uint8Array): string {
 
 /** The key of an OpenSSH public key or a PEM one, in hex. */
 function unwrapped(text: string): string | undefined {
-  const [, ssh, pem] =
-    /(?:ssh|ecdsa)-\S+\s+(AAAA\S+)|-----BEGIN PUBLIC KEY-----([^-]+)/.exec(text.slice(0, 4096)) ??
-    [];
-  const bytes = (ssh ?? pem) && decodeBinaryText(ssh ?? pem ?? "");
+  const base64 = WRAPPINGS.map((form) => form.exec(text.slice(0, 4096))?.[1]).find(Boolean);
+  const bytes = base64 && decodeBinaryText(base64);
   if (!bytes) return undefined;
   const key = WRAPPED_KEY.exec(toHex(bytes))?.[1];
   if (key) return key;

@@ -3,10 +3,12 @@ import type { OpenPgpKey } from "../client/index.js";
 import { OPENER_PARAMETER, type ProvisionedMessage } from "../client/popup.js";
 import { SCHEMES } from "../protocol/eddsa.js";
 import { hasReason } from "../protocol/errors.js";
+import type { FileName } from "../protocol/files.js";
 import { CaptchaField } from "./captcha-field.js";
 import { byId, type Content, element, fileUrl, SERVER, sentence, setStatus } from "./dom.js";
 import { KeyField } from "./key-field.js";
 import { keyTextFromUrl } from "./key-text.js";
+import { MadeKey } from "./made-key.js";
 import { NameField } from "./name-field.js";
 import { provisionName } from "./provision.js";
 import { showSuccess } from "./success.js";
@@ -18,7 +20,8 @@ const failure = byId("failure");
 let isSubmitting = false;
 
 const name = new NameField(connection, refresh);
-const key = new KeyField(refresh);
+const made = new MadeKey(name, refresh);
+const key = new KeyField(made, refresh);
 const captcha = new CaptchaField(refresh);
 const application = openerOrigin();
 
@@ -34,6 +37,7 @@ function prefill(): void {
   const scheme = parameters.get("scheme")?.toLowerCase().replace("_", "-") || "ed25519";
   // An unknown scheme selects nothing: a guess would tie the name to a key that cannot sign.
   key.scheme.value = SCHEMES.find((known) => known === scheme) ?? "";
+  byId<HTMLDetailsElement>("advanced").open = Boolean(parameters.get("scheme"));
   name.check();
   key.check();
   if (!application) return;
@@ -57,13 +61,14 @@ function openerOrigin(): string | undefined {
 
 function whatIsMissing(): string | undefined {
   if (!name.isFree) return "Choose a free name first.";
-  if (!key.owner) return "Give a public key first.";
+  if (!key.owner) return "Make a key, or give your public key.";
   if (!key.scheme.value) return "Choose the key's signature scheme first.";
-  if (key.isUnsaved) return "Save your secret key first.";
+  if (made.isUnsaved) return "Save your secret key first.";
   return captcha.answer ? undefined : "Waiting for the CAPTCHA.";
 }
 
 function refresh(): void {
+  made.refresh();
   if (name.isFree && key.owner) captcha.start();
   const missing = whatIsMissing();
   byId("missing").textContent = isSubmitting ? "Provisioning…" : (missing ?? "");
@@ -71,7 +76,8 @@ function refresh(): void {
 }
 
 async function provision(): Promise<void> {
-  const { owner, pki, secretFileName } = key;
+  const { owner, pki, openPgp } = key;
+  const secretFileName = made.fileName;
   if (isSubmitting || whatIsMissing() || !owner) return;
   isSubmitting = true;
   setStatus(failure, "neutral");
@@ -82,8 +88,19 @@ async function provision(): Promise<void> {
       captcha: captcha.answer,
       onWarning: (warning) => notes.push(sentence(warning)),
     });
-    if (pki) notes.push(await publish(displayName, pki));
-    showSuccess({ name: displayName, secretFileName, fingerprint: pki?.fingerprint, notes });
+    const files: FileName[] = ["key"];
+    try {
+      if (pki) {
+        await publish(displayName, pki);
+        files.push("pki");
+      }
+    } catch (error) {
+      notes.push([
+        "The name is yours, but the OpenPGP key was not published. ",
+        ...sentence(error),
+      ]);
+    }
+    showSuccess({ name: displayName, owner, secretFileName, openPgp, files, notes });
     const message: ProvisionedMessage = { type: "densys:provisioned", name: displayName };
     if (application) window.opener?.postMessage(message, application);
   } catch (error) {
@@ -94,17 +111,10 @@ async function provision(): Promise<void> {
   }
 }
 
-async function publish(provisioned: string, { content }: OpenPgpKey): Promise<Content[]> {
-  try {
-    const response = await fetch(fileUrl(provisioned, "pki"), {
-      method: "POST",
-      body: Uint8Array.from(content),
-    });
-    if (!response.ok) throw new Error((await response.text()).trim());
-    return ["Your OpenPGP key is published."];
-  } catch (error) {
-    return ["The name is yours, but the OpenPGP key was not published. ", ...sentence(error)];
-  }
+async function publish(provisioned: string, { content }: OpenPgpKey): Promise<void> {
+  const body = Uint8Array.from(content);
+  const response = await fetch(fileUrl(provisioned, "pki"), { method: "POST", body });
+  if (!response.ok) throw new Error((await response.text()).trim());
 }
 
 /** Whatever went wrong, what was typed stays. */

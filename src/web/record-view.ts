@@ -4,7 +4,19 @@ import { encryptionKeyOf, FILE_NAMES, type FileName } from "../protocol/files.js
 import { parseGua } from "../protocol/gua.js";
 import { readCertificate } from "../protocol/pki/certificate.js";
 import { printable } from "../protocol/text.js";
-import { type Content, code, element, fileUrl, isolated, type State, setStatus } from "./dom.js";
+import { copyable } from "./copy.js";
+import {
+  type Content,
+  code,
+  element,
+  fileUrl,
+  isolated,
+  pageUrl,
+  type State,
+  setStatus,
+} from "./dom.js";
+import { qrCode } from "./qr-code.js";
+import { sealForm } from "./seal-form.js";
 
 type Fact = [label: Content, ...value: Content[]] | undefined | false | "";
 
@@ -24,11 +36,40 @@ const CHANGES: Record<KeyHistoryEntry["kind"], string> = {
 };
 
 export function recordView(record: Resolved, history: KeyHistoryEntry[]): Content[] {
+  return [callingCard(record), [sealForm(record)], details(record, history)].map((content) =>
+    element("div", { className: "card" }, ...content),
+  );
+}
+
+/** What people pass on and compare. */
+function callingCard({ displayName, fingerprint }: Resolved): Content[] {
+  const link = pageUrl(displayName);
+  const ownerLink = element("a", { href: pageUrl(displayName, "owner.html") }, "Manage it");
+  return [
+    element("h1", {}, isolated(displayName)),
+    element(
+      "div",
+      { className: "calling-card" },
+      element(
+        "div",
+        {},
+        element("p", { className: "hint" }, "Fingerprint, to compare with the owner's own"),
+        copyable("the fingerprint", fingerprint),
+        element("p", { className: "hint" }, "Link to this page"),
+        copyable("the link", link),
+        element("p", { className: "hint" }, "Is this your name? ", ownerLink),
+      ),
+      qrCode(link, "QR code of the link to this page"),
+    ),
+  ];
+}
+
+function details(record: Resolved, history: KeyHistoryEntry[]): Content[] {
   const hidden = history.slice(0, -MAX_CHANGES_SHOWN);
   return [
-    element("h2", {}, isolated(record.displayName)),
+    element("h2", {}, "Keys and address"),
     facts(summaryOf(record)),
-    element("h3", {}, "Files"),
+    element("h2", {}, "Files"),
     facts(FILE_NAMES.map((file) => fileFact(record, file))),
     element(
       "p",
@@ -37,7 +78,7 @@ export function recordView(record: Resolved, history: KeyHistoryEntry[]): Conten
       code("densys resolve"),
       ".",
     ),
-    element("h3", {}, "Key history"),
+    element("h2", {}, "Key history"),
     facts([
       [
         dates.format(record.createdAt),
@@ -61,8 +102,8 @@ function summaryOf(record: Resolved): Fact[] {
   const { owner, files, address, dnsName, locked, expiresAt, undo, recovery } = record;
   const encryptionKey = encryptionKeyOf(files.key.content);
   const note = files.gua && new TextDecoder().decode(parseGua(files.gua.content).rest).trim();
+  const pgpFingerprint = files.pki && readCertificate(files.pki.content).fingerprint;
   return [
-    ["Fingerprint of both keys", code(record.fingerprint)],
     [
       "Transparency log",
       record.logged
@@ -72,24 +113,31 @@ function summaryOf(record: Resolved): Fact[] {
           )
         : mark("caution", "Not logged"),
     ],
-    ["Signing key", keyBlock(owner.key)],
+    ["Signing key", copyableKey("the signing key", owner.key)],
     ["Scheme", owner.scheme === "ed25519" ? "Ed25519" : "EdDSA-BLAKE2b"],
-    encryptionKey.length > 0 && ["Encryption key", keyBlock(encryptionKey)],
-    recovery && ["Recovery key", keyBlock(recovery.key)],
-    files.pki && [
+    encryptionKey.length > 0 && [
+      "Encryption key",
+      copyableKey("the encryption key", encryptionKey),
+    ],
+    recovery && ["Recovery key", copyableKey("the recovery key", recovery.key)],
+    pgpFingerprint && [
       "OpenPGP fingerprint",
-      code(readCertificate(files.pki.content).fingerprint.replace(/.{4}(?!$)/g, "$& ")),
+      copyable(
+        "the OpenPGP fingerprint",
+        pgpFingerprint,
+        pgpFingerprint.replace(/.{4}(?!$)/g, "$& "),
+      ),
     ],
     files.pki?.revoked && [
       "OpenPGP key",
       mark("bad", "Revoked by its own signature. Do not use this key."),
     ],
-    address && ["Address", code(address)],
+    address && ["Address", copyable("the address", address)],
     note && [
       "With the address",
       ...note.split(/\r?\n/).map((line) => element("div", { dir: "auto" }, printable(line))),
     ],
-    dnsName && ["Host name", code(dnsName)],
+    dnsName && ["Host name", copyable("the host name", dnsName)],
     ["Lock", locked ? "Locked: replay-proof writes only" : "Not locked"],
     ["Expires", `${dates.format(expiresAt)}, unless it is used`],
     undo && [
@@ -123,6 +171,10 @@ function changeFact({ kind, verified, time, to, recoveryKey }: KeyHistoryEntry):
 
 function keyBlock(key: Uint8Array): HTMLElement {
   return element("code", { className: "key" }, toHex(key));
+}
+
+function copyableKey(what: string, key: Uint8Array): HTMLElement {
+  return copyable(what, toHex(key), element("span", { className: "key" }, toHex(key)));
 }
 
 function mark(state: State, text: string): HTMLElement {

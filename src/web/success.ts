@@ -1,34 +1,40 @@
-import { FILE_NAMES } from "../protocol/files.js";
+import type { Identity, OpenPgpKey, PublicKey } from "../client/index.js";
+import { publicKeyOf } from "../client/provision.js";
+import type { FileName } from "../protocol/files.js";
+import { keyFingerprint } from "../protocol/fingerprint.js";
 import { nameArgument, shellWord } from "../protocol/text.js";
-import { byId, type Content, code, element, fileUrl, isolated, SERVER, setStatus } from "./dom.js";
+import { copyable } from "./copy.js";
+import { byId, type Content, element, fileUrl, isolated, pageUrl, SERVER } from "./dom.js";
+import { offerRecovery } from "./recovery-offer.js";
 
 export interface Success {
   name: string;
-  /** The downloaded file, if the key was made here. */
+  /** The identity, if the key was made here. */
+  owner: Identity | PublicKey;
+  /** The file that the identity was downloaded as. */
   secretFileName: string | undefined;
-  fingerprint: string | undefined;
+  /** The OpenPGP key that the owner key came from, published or not. */
+  openPgp: OpenPgpKey | undefined;
+  files: FileName[];
   notes: Content[][];
 }
 
-/** Replaces the form with the name's URLs and the next commands. */
+/** Replaces the form with the name's fingerprint and URLs, and what to do next. */
 export function showSuccess(success: Success): void {
-  const { name, notes } = success;
+  const { name, owner, files, notes } = success;
+  const identity = "keyFile" in owner ? owner : undefined;
+  const { scheme, key } = publicKeyOf(owner);
   byId("form").hidden = true;
   byId("success").hidden = false;
   byId("success-notes").append(
     ...notes.map((note) => element("p", { className: "notice" }, ...note)),
   );
-  byId("urls").append(
-    ...FILE_NAMES.map((file) => {
-      // Letters of any script stay readable; what would break a URL is escaped.
-      const readable = isolated(name.replace(/[^\p{L}\p{N}\p{M}]/gu, encodeURIComponent));
-      return element(
-        "li",
-        {},
-        copyable(`the ${file} URL`, fileUrl(name, file), `${SERVER}/`, readable, `/${file}`),
-      );
-    }),
+  byId("urls").append(...files.map((file) => element("li", {}, urlOf(name, file))));
+  byId("fingerprint").append(
+    copyable("the fingerprint", keyFingerprint(scheme, identity?.keyFile ?? key)),
   );
+  byId("fingerprint-changes").hidden = identity !== undefined;
+  offerRecovery(name, identity);
   byId("commands").append(
     ...nextCommands(success).map(([purpose, ...words]) =>
       element(
@@ -43,46 +49,37 @@ export function showSuccess(success: Success): void {
       ),
     ),
   );
-  byId<HTMLAnchorElement>("lookup-link").search = new URLSearchParams({ name }).toString();
+  byId<HTMLAnchorElement>("lookup-link").href = pageUrl(name);
+  byId<HTMLAnchorElement>("owner-link").href = pageUrl(name, "owner.html");
   document.title = "Name provisioned · densys";
   byId("success-name").textContent = name;
   byId("success-title").focus();
 }
 
+function urlOf(name: string, file: FileName): HTMLElement {
+  // Letters of any script stay readable; what would break a URL is escaped.
+  const readable = isolated(name.replace(/[^\p{L}\p{N}\p{M}]/gu, encodeURIComponent));
+  return copyable(`the ${file} URL`, fileUrl(name, file), `${SERVER}/`, readable, `/${file}`);
+}
+
 function nextCommands({
   name,
   secretFileName,
-  fingerprint,
+  openPgp,
 }: Success): [purpose: string, ...words: string[]][] {
   const densys = (command: string): string[] => [
     ...["densys", command, "--server", shellWord(SERVER)],
     nameArgument(name),
   ];
-  const importKey = fingerprint
-    ? ["gpg", "--export-secret-keys", fingerprint, "|", ...densys("import")]
-    : [...densys("import"), secretFileName ?? "SECRET_KEY_FILE"];
+  const importKey = openPgp
+    ? ["gpg", "--export-secret-keys", openPgp.fingerprint, "|", ...densys("import")]
+    : [...densys("import"), shellWord(secretFileName ?? "SECRET_KEY_FILE")];
   return [
-    ["Read the key file", "curl", "-o", "key.bin", shellWord(fileUrl(name, "key"))],
-    ["Give the densys command your secret key", ...importKey],
+    [
+      "Install it, from the source folder",
+      "npm ci && npm pack && npm install --global densys-*.tgz",
+    ],
+    ["Give it your secret key", ...importKey],
     ["Publish this device's IPv6 address", ...densys("announce")],
   ];
-}
-
-function copyable(what: string, text: string, ...shown: Content[]): HTMLElement {
-  const block = code(...shown);
-  const copy = async (): Promise<void> => {
-    try {
-      await navigator.clipboard.writeText(text);
-      setStatus(byId("copied"), "good", `Copied ${what}.`);
-    } catch {
-      getSelection()?.selectAllChildren(block);
-      setStatus(byId("copied"), "neutral", "The text is selected; copy it with the keyboard.");
-    }
-  };
-  const button = element(
-    "button",
-    { type: "button", ariaLabel: `Copy ${what}`, onclick: copy },
-    "Copy",
-  );
-  return element("div", { className: "copyable" }, block, button);
 }

@@ -54,7 +54,7 @@ describeWith(["chromium"], "the front page", () => {
     expect(await page.locator("main img, main b").count()).toBe(0);
     await server.client().put(name, "gua", "::1\n<script>alert(2)</script>", identity);
     await page.click("#lookup-link");
-    await shows(page, "#result h2", name);
+    await shows(page, "#result h1", name);
     expect(await page.innerText("#result")).toContain("<script>alert(2)</script>");
     expect(await page.locator("main img, main b, main script").count()).toBe(0);
     await audit(page, "markup");

@@ -2,10 +2,11 @@ import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { text as readText } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
-import { Identity } from "../../src/client/index.js";
+import { Identity, RecoveryPhrase } from "../../src/client/index.js";
 import { audit, shows, useBrowser } from "../support/browser.js";
 import { fixture, hex, utf16 } from "../support/files.js";
 import { ALICE_KEY } from "../support/pgp.js";
+import { confirmPhrase } from "../support/phrase-page.js";
 import { person } from "../support/processes.js";
 import { launch, uniqueName, useServer } from "../support/server.js";
 import { describeWith } from "../support/tools.js";
@@ -40,7 +41,10 @@ describeWith(["chromium"], "/prov.html", () => {
     expect(hex((await server.client().resolve(name)).owner.key)).toBe(key.toLowerCase());
     await page.keyboard.press("Tab");
     await page.keyboard.press("Enter");
-    await shows(page, "#copied", "Copied");
+    await shows(page, "#urls", /^\S+\/key\s+Copied\s+Copied the key URL.$/);
+    await shows(page, "#fingerprint", (await server.client().resolve(name)).fingerprint);
+    expect(await page.getAttribute("#recovery a", "href")).toContain("/owner.html?name=");
+    await page.getByText("Use it from a terminal").click();
     expect((await fetch(await page.evaluate("navigator.clipboard.readText()"))).status).toBe(200);
     await audit(page, "success");
   });
@@ -70,6 +74,7 @@ describeWith(["chromium"], "/prov.html", () => {
     expect(base64).toContain("+");
     const page = await open(`key=${base64}&scheme=eddsa-blake2b`);
     await shows(page, "#key-status", "valid public key");
+    expect(await page.isVisible("#scheme")).toBe(true);
     for (const [typed, verdict] of [
       [KEY.slice(2), "is 31 bytes"],
       [KEY.toUpperCase().replace(/..../g, "$& "), "valid public key"],
@@ -117,8 +122,84 @@ describeWith(["chromium"], "/prov.html", () => {
         hex(ALICE_KEY),
         hex(fixture("pki/alice.gpg")),
       ]);
+      await shows(page, "#urls", /\/key\s+Copy\s+\S+\/pki\s+Copy\s*$/);
     },
   );
+
+  const SSH = fixture("tried/ssh.pub").toString().trim();
+  const PEM = fixture("tried/pub.pem").toString();
+  const sshBody = SSH.split(" ")[1];
+  test.each([
+    ["OpenSSH", `${SSH} me@laptop\n`, sshBody],
+    [
+      "RFC 4716",
+      `---- BEGIN SSH2 PUBLIC KEY ----\r\nComment: "eddsa-key"\r\n${sshBody.replace(/.{64}/, "$&\r\n")}\r\n---- END SSH2 PUBLIC KEY ----`,
+      sshBody,
+    ],
+    ["PEM", PEM, PEM.split("\n")[1]],
+  ])("takes a key in %s form, which is always Ed25519", async (_form, text, base64) => {
+    const name = uniqueName();
+    const key = Buffer.from(base64, "base64").subarray(-32);
+    const page = await open(`name=${name}&scheme=eddsa-blake2b`);
+    await page.setInputFiles("#key-file", {
+      name: "k",
+      mimeType: "text/plain",
+      buffer: utf16(text),
+    });
+    await expect.poll(() => page.inputValue("#key")).toBe(hex(key));
+    await page.fill("#key", text);
+    const { owner } = await finish(page, name);
+    expect([owner.scheme, hex(owner.key)]).toEqual(["ed25519", hex(key)]);
+  });
+
+  test("does not list a pki file that failed to publish", async () => {
+    const name = uniqueName();
+    const page = await open(`name=${name}`);
+    await page.route("**/pki", (route) => route.abort());
+    await page.fill("#key", fixture("pki/armor.asc").toString());
+    await finish(page, name);
+    await shows(page, "#success-notes", "was not published");
+    expect(await page.innerText("#urls")).not.toContain("/pki");
+  });
+
+  test("asks for a new download when the name changes, and sets recovery up", async () => {
+    const name = `Zoë/${uniqueName()}`;
+    const page = await visit(`http://localhost:${server.port}/`);
+    await page.click(".main-action a");
+    await page.click("#generate");
+    expect([await page.isDisabled("#save"), await page.isVisible("#scheme")]).toEqual([
+      true,
+      false,
+    ]);
+    const save = async (chosen) => {
+      await page.fill("#name", chosen);
+      const [file] = await Promise.all([page.waitForEvent("download"), page.click("#save")]);
+      await page.check("#saved");
+      return file;
+    };
+    await save(uniqueName());
+    await page.fill("#name", name);
+    await shows(page, "#save-status", "earlier name");
+    await shows(page, "#missing", "Save your secret key");
+    await audit(page, "renamed");
+    const file = await save(name);
+    expect(file.suggestedFilename()).toContain(`densys-${name.replace("/", "-")}-`);
+    expect(JSON.parse(readFileSync(await file.path(), "utf8")).name).toBe(name);
+    await shows(page, "#fingerprint", (await finish(page, name)).fingerprint);
+    await audit(page, "success-made");
+
+    await page.getByText("Set up recovery").click();
+    await page.waitForSelector(".phrase");
+    await audit(page, "phrase");
+    const words = await confirmPhrase(page, (word) => `${word}x`);
+    await shows(page, "#recovery", "is wrong");
+    await audit(page, "phrase-check");
+    expect((await server.client().resolve(name)).recovery).toBeFalsy();
+    await page.getByText("Show the words again").click();
+    expect(await confirmPhrase(page, (word) => ` ${word.toUpperCase()}`)).toEqual(words);
+    await shows(page, "#recovery-status", "is set up");
+    await server.client().recover(name, RecoveryPhrase.parse(words.join(" ")), Identity.generate());
+  });
 
   test("makes a key whose secret must be saved, stays in the browser, and imports", async () => {
     const [name, sent] = [uniqueName(), []];
@@ -144,7 +225,7 @@ describeWith(["chromium"], "/prov.html", () => {
     expect((await densys(["open", name], (await densys(["seal", name], "hi")).bytes)).stdout).toBe(
       "hi",
     );
-    const { seed, encryptionSecret, publicKey } = JSON.parse(readFileSync(path, "utf8"));
+    const { seed, encryptionSecret, publicKey } = JSON.parse(readFileSync(path, "utf8")).keys[0];
     const traffic = sent.map((part) => `${part} ${hex(part)}`).join();
     expect([publicKey, seed, encryptionSecret].map((value) => traffic.includes(value))).toEqual([
       true,
