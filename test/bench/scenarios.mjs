@@ -7,6 +7,7 @@ import { createConnectTransport } from "@connectrpc/connect-node";
 import { generateKey } from "openpgp";
 import { File, PhonebookService } from "../../dist/src/client/index.js";
 import { buildRelease, RELEASE } from "../support/release-build.mjs";
+import { compareChannel } from "./channel.mjs";
 import { keyFileAt, nameAt, query, signersFor } from "./dataset.mjs";
 import { copyOf, keptDataset } from "./kept.mjs";
 import { checking, dnsperf, percentile, wrk } from "./load.mjs";
@@ -266,6 +267,7 @@ export function createScenarios(folder) {
       ...(await forBothSizes((server) => server.peakMegabytes())()),
       "5,000 watches": (await watched()).peakMegabytes(),
     }),
+    "channel, 1 GB": () => compareChannel(),
     "log audit": forBothSizes(async ({ url }) => {
       const { first, next } = await timeAudits(url);
       return { ...first, "seconds of the next": next.seconds };
