@@ -1,0 +1,22 @@
+import { byId } from "./dom.js";
+import { Desk } from "./owner/desk.js";
+import { Entrance } from "./owner/entrance.js";
+
+let desk: Desk | undefined;
+const entrance = new Entrance((holding) => {
+  desk = new Desk(holding);
+});
+
+// Anywhere on the page: a file that missed its place would otherwise replace the page.
+document.addEventListener("dragover", (event) => event.preventDefault());
+document.addEventListener("drop", (event) => {
+  const file = event.dataTransfer?.files[0];
+  if (!file) return;
+  event.preventDefault();
+  if (!document.querySelector("dialog")) (desk ?? entrance).take(file);
+});
+
+// The secrets are in this page's memory alone, so loading it again forgets them. The Back button
+// must not bring them out of the browser's cache.
+byId("close").addEventListener("click", () => location.reload());
+window.addEventListener("pageshow", ({ persisted }) => persisted && location.reload());

@@ -1,0 +1,92 @@
+import { foldName, Identity, type Resolved } from "../../client/index.js";
+import { concatBytes, NO_BYTES } from "../../protocol/bytes.js";
+import { KEY_BYTES } from "../../protocol/limits.js";
+import { tryFoldName } from "../../protocol/name.js";
+import { element, isolated } from "../dom.js";
+import { ask, field, paragraph } from "./dialog.js";
+import type { Holding } from "./holding.js";
+import { KeySaver } from "./key-saver.js";
+
+export async function rotate(holding: Holding, owner: Identity, record: Resolved): Promise<string> {
+  const heir = Identity.generate(owner.publicKey.scheme);
+  const saver = new KeySaver(holding, heir);
+  const { key, pki, gua } = record.files;
+  const extra = key.content.subarray(2 * KEY_BYTES);
+  const losses = [
+    pki && "Your OpenPGP key belongs to the old key and is removed. That does not revoke it.",
+    gua && "Your address loses its proof until the device announces it with the new key.",
+    !key.verified &&
+      extra.length > 0 &&
+      `The last ${extra.length} bytes of the name's public key file have no proof, and are left out.`,
+  ];
+  await ask({
+    title: "Rotate to new keys",
+    body: [
+      paragraph("The old key loses the name for good. Those who know you follow by themselves."),
+      ...losses.flatMap((loss) => (loss ? paragraph(loss) : [])),
+      saver.view,
+    ],
+    confirm: "Rotate",
+    isReady: () => saver.isSaved,
+    async run() {
+      saver.adopt();
+      await holding.refresh();
+      // An earlier try may have been made, and only its reply lost.
+      if (holding.owner === heir) return;
+      const { content, verified } = holding.record?.files.key ?? key;
+      // Signing bytes that have no proof would vouch for whatever the server sent.
+      const kept = verified ? content.subarray(2 * KEY_BYTES) : NO_BYTES;
+      await holding.client.rotate(holding.name, owner, heir, concatBytes(heir.keyFile, kept));
+    },
+  });
+  return "The name has new keys. From here on, use the new key file on all your devices.";
+}
+
+export async function undoRotation({ client, name }: Holding, previous: Identity): Promise<string> {
+  await ask({
+    title: "Undo the rotation?",
+    body: [paragraph("The name goes back to your key, and the key that has it loses it.")],
+    confirm: "Undo the rotation",
+    run: () => client.undoRotation(name, previous),
+  });
+  return "The name is yours again. Lock it to keep this from happening twice.";
+}
+
+export async function lock({ client, name }: Holding, owner: Identity): Promise<string> {
+  await client.lock(name, owner);
+  return "The name is locked.";
+}
+
+export async function unlock({ client, name }: Holding, owner: Identity): Promise<string> {
+  await ask({
+    title: "Unlock the name?",
+    body: [
+      paragraph(
+        "It will accept the protocol's plain signed writes again, which anyone who has seen one can send a second time.",
+      ),
+    ],
+    confirm: "Unlock",
+    run: () => client.unlock(name, owner),
+  });
+  return "The name is unlocked.";
+}
+
+export async function deleteName({ client, name }: Holding, owner: Identity): Promise<string> {
+  const typed = element("input", { type: "text", dir: "auto" });
+  await ask({
+    title: "Delete the name?",
+    body: [
+      paragraph(
+        "This removes “",
+        isolated(name),
+        "” and its files, and cannot be undone. Anyone can then take the name. Keep your key file if you have messages that are sealed to it.",
+      ),
+      field("Type the name to confirm", typed),
+    ],
+    confirm: "Delete for good",
+    isDangerous: true,
+    isReady: () => [typed.value, typed.value.trim()].map(tryFoldName).includes(foldName(name)),
+    run: () => client.delete(name, "key", owner),
+  });
+  return "The name is deleted.";
+}

@@ -1,0 +1,117 @@
+import { Identity, RecoveryPhrase } from "../../client/index.js";
+import { noRecoveryKey } from "../../client/recovery/write.js";
+import { quote } from "../../protocol/text.js";
+import { element } from "../dom.js";
+import { phraseView } from "../phrase-view.js";
+import { ask, button, Cancelled, field, paragraph, showDialog } from "./dialog.js";
+import { Holding } from "./holding.js";
+import { KeySaver } from "./key-saver.js";
+
+export async function setUpRecovery({ client, name }: Holding, owner: Identity): Promise<string> {
+  await withNewPhrase((phrase) => client.setRecoveryKey(name, owner, phrase));
+  return "Recovery is set up. Keep the paper away from your key file.";
+}
+
+export async function replacePhrase(holding: Holding): Promise<string> {
+  const old = await askForPhrase(holding, "Replace the phrase", "First give the present one.");
+  await withNewPhrase((phrase) => holding.client.replaceRecoveryKey(holding.name, old, phrase));
+  return "The new phrase is in force, and the old one is no good for this name.";
+}
+
+export async function removePhrase(holding: Holding): Promise<string> {
+  const typed = phraseInput();
+  await ask({
+    title: "Remove the phrase?",
+    body: [
+      paragraph("Without it, nothing brings the name back if your key file is lost or stolen."),
+      field("Recovery phrase", typed),
+    ],
+    confirm: "Remove the phrase",
+    isDangerous: true,
+    run: async () =>
+      holding.client.removeRecoveryKey(holding.name, await phraseOf(holding, typed.value)),
+  });
+  return "The phrase is removed.";
+}
+
+export async function recover(holding: Holding): Promise<string> {
+  const why = "The phrase takes the name from whoever has it, and gives it new keys.";
+  await recoverWith(holding, await askForPhrase(holding, "Recover the name", why));
+  return "The name is yours, under new keys. The phrase stays in force.";
+}
+
+/** For someone who has no key file. */
+export async function recoverLost(suggestedName: string): Promise<Holding> {
+  const name = element("input", { type: "text", dir: "auto", value: suggestedName });
+  const typed = phraseInput();
+  const [holding, phrase] = await ask({
+    title: "Recover your name",
+    body: [
+      paragraph("The words stay in this tab. Their case and numbering do not matter."),
+      field("Name", name),
+      field("Recovery phrase", typed),
+    ],
+    confirm: "Continue",
+    async run() {
+      const holding = new Holding(name.value);
+      return [holding, await phraseOf(holding, typed.value)] as const;
+    },
+  });
+  await recoverWith(holding, phrase);
+  return holding;
+}
+
+async function recoverWith(holding: Holding, phrase: RecoveryPhrase): Promise<void> {
+  const heir = Identity.generate();
+  const saver = new KeySaver(holding, heir);
+  await ask({
+    title: "The phrase is right",
+    body: [
+      paragraph(
+        "Recovering gives the name new keys, removes its OpenPGP key and its address, and unlocks it.",
+      ),
+      saver.view,
+    ],
+    confirm: "Recover the name",
+    isReady: () => saver.isSaved,
+    run() {
+      saver.adopt();
+      return holding.client.recover(holding.name, phrase, heir);
+    },
+  });
+}
+
+function phraseInput(): HTMLTextAreaElement {
+  return element("textarea", { rows: 5, dir: "ltr" });
+}
+
+function askForPhrase(holding: Holding, title: string, why: string): Promise<RecoveryPhrase> {
+  const typed = phraseInput();
+  const body = [paragraph(why), field("Recovery phrase", typed)];
+  return ask({ title, body, confirm: "Continue", run: () => phraseOf(holding, typed.value) });
+}
+
+async function phraseOf(holding: Holding, text: string): Promise<RecoveryPhrase> {
+  await holding.refresh();
+  const { name, record } = holding;
+  if (!record) throw new Error(`nobody has the name ${quote(name)}; check its spelling`);
+  if (!record.recovery) throw noRecoveryKey(name);
+  return RecoveryPhrase.parse(text, { name, recoveryKey: record.recovery.key });
+}
+
+/** Shows a new phrase, and calls `use` only once the user has proved to have it on paper. */
+function withNewPhrase(use: (phrase: RecoveryPhrase) => Promise<unknown>): Promise<unknown> {
+  const phrase = RecoveryPhrase.generate();
+  let sent: Promise<unknown> | undefined;
+  const view = phraseView(phrase.words, async () => {
+    sent = use(phrase);
+    await sent;
+    dialog.close();
+  });
+  const cancel = button("Cancel", () => dialog.close());
+  const actions = element("div", { className: "actions choices" }, cancel);
+  const dialog = showDialog("Your new recovery phrase", view, actions);
+  return new Promise((resolve, reject) => {
+    dialog.addEventListener("close", () => (sent ? resolve(sent) : reject(new Cancelled())));
+  });
+}
