@@ -1,6 +1,6 @@
 // Builds dist/: the package with tsc, and the command and the pages with esbuild.
 import { spawnSync } from "node:child_process";
-import { chmodSync, readFileSync, renameSync, rmSync } from "node:fs";
+import { chmodSync, readdirSync, readFileSync, renameSync, rmSync } from "node:fs";
 import { build } from "esbuild";
 
 // Built aside and swapped in, since a server may be running from dist/.
@@ -30,17 +30,21 @@ await build({
 });
 chmodSync(`${out}/src/cli/main.js`, 0o755);
 
-await build({
-  entryPoints: ["src/web/*.html", "src/web/*.css", "src/web/*.svg", "src/web/*-page.ts"],
-  outdir: `${out}/web`,
-  loader: { ".html": "copy", ".svg": "copy" },
-  bundle: true,
-  splitting: true,
-  minify: true,
-  format: "esm",
-  target: "es2022",
-  logLevel: "warning",
-});
+// Each page is bundled apart: shared chunks would make it load what only another page uses.
+const scripts = readdirSync("src/web").filter((file) => file.endsWith("-page.ts"));
+for (const files of [["*.html", "*.css", "*.svg"], ...scripts.map((script) => [script])]) {
+  await build({
+    entryPoints: files.map((file) => `src/web/${file}`),
+    outdir: `${out}/web`,
+    loader: { ".html": "copy", ".svg": "copy" },
+    bundle: true,
+    splitting: true,
+    minify: true,
+    format: "esm",
+    target: "es2022",
+    logLevel: "warning",
+  });
+}
 
 remove("dist");
 renameSync(out, "dist");
