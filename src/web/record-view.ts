@@ -104,15 +104,7 @@ function summaryOf(record: Resolved): Fact[] {
   const note = files.gua && new TextDecoder().decode(parseGua(files.gua.content).rest).trim();
   const pgpFingerprint = files.pki && readCertificate(files.pki.content).fingerprint;
   return [
-    [
-      "Transparency log",
-      record.logged
-        ? mark(
-            "good",
-            `Logged, signed by ${record.witnesses} ${record.witnesses === 1 ? "witness" : "witnesses"}`,
-          )
-        : mark("caution", "Not logged"),
-    ],
+    ["Transparency log", logMark(record)],
     ["Signing key", copyableKey("the signing key", owner.key)],
     ["Scheme", owner.scheme === "ed25519" ? "Ed25519" : "EdDSA-BLAKE2b"],
     encryptionKey.length > 0 && [
@@ -145,6 +137,15 @@ function summaryOf(record: Resolved): Fact[] {
       `The previous key can take the name back until ${dates.format(undo.deadline)}`,
     ],
   ];
+}
+
+function logMark({ logged, witnesses }: Resolved): HTMLElement {
+  if (!logged) return mark("caution", "Not logged");
+  if (witnesses === 0) return mark("good", "Logged, with no witness");
+  return mark(
+    "good",
+    `Logged, signed by ${witnesses} ${witnesses === 1 ? "witness" : "witnesses"}`,
+  );
 }
 
 function fileFact({ displayName, files }: Resolved, file: FileName): Fact {
