@@ -4,6 +4,7 @@ import { Identity, RecoveryPhrase, seal, writeKeyExport } from "../../src/client
 import { audit, shows, useBrowser } from "../support/browser.js";
 import { withCertifications } from "../support/certified-key.js";
 import { concat, fixture, hex, utf16 } from "../support/files.js";
+import { rest } from "../support/interfaces.js";
 import { downloaded, give, openKeyFile, press, saveNewKeys } from "../support/owner-page.js";
 import { pgpKey } from "../support/pgp.js";
 import { person } from "../support/processes.js";
@@ -97,6 +98,7 @@ describeWith(["chromium"], "/owner.html", () => {
     await press(page, "Check again");
     await shows(page, "#standing", "No key in your file");
     await shows(page, "#changes-status", "2 changes gave the name a key that is not in your file");
+    expect(await page.isVisible("#alarm")).toBe(true);
     await shows(page, "#changes", /recovery key: \w+…\s+Your key file cannot tell/);
     await audit(page, "owner-stolen");
     await press(page, "Recover");
@@ -105,10 +107,33 @@ describeWith(["chromium"], "/owner.html", () => {
     const { identities } = await saveNewKeys(page);
     await press(page, "Recover the name");
     await shows(page, "#recovery-status", "The name is yours");
+    await shows(page, "#changes", "You have recovered the name since");
+    expect(await page.isVisible("#alarm")).toBe(false);
     expect(identities.map(({ keyFile }) => hex(keyFile))).toEqual([
       hex((await published(name)).files.key.content),
       hex(identity.keyFile),
     ]);
+  });
+
+  test("undoes a bare rotation", async () => {
+    const { name, identity } = await server.provision();
+    await rest(server.url).put(name, "key", Identity.generate().keyFile, identity);
+    const page = await pageFor(name);
+    await openKeyFile(page, identity.export(), "No key in your file");
+    await press(page, "Undo the rotation");
+    await press(page, "Undo the rotation");
+    await shows(page, "#standing", "Your key file owns");
+    await page.reload();
+    await openKeyFile(page, identity.export());
+    await shows(page, "#changes", "An earlier key of yours came back");
+  });
+
+  test("does not send a phrase that was put in place of the name", async () => {
+    const page = await pageFor();
+    await press(page, "Recover with the phrase");
+    await page.keyboard.insertText(RecoveryPhrase.generate().words.join(" "));
+    await press(page, "Continue");
+    await shows(page, "#dialog-status", "looks like a phrase");
   });
 
   test("publishes only the name's public OpenPGP key, shortened if need be", async () => {

@@ -83,11 +83,12 @@ function rowOf({ kind, time, changed }: ForeignChange, verdict: Verdict): HTMLEl
     const shown = value ? code(`${value.slice(0, 16)}…`) : "removed";
     return element("p", { className: "hint" }, `${label}: `, shown);
   });
-  const when = time ? ` · ${times.format(new Date(time))}` : "";
+  const when = time ? times.format(new Date(time)) : "";
   const row = element(
     "li",
     {},
     element("strong", {}, TITLES[kind]),
+    " ",
     element("span", { className: "hint" }, when),
     ...details,
     status,

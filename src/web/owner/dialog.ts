@@ -22,8 +22,12 @@ export function showDialog(title: string, ...content: Content[]): HTMLDialogElem
   dialog.setAttribute("aria-labelledby", heading.id);
   document.body.append(dialog);
   dialog.showModal();
-  (dialog.querySelector<HTMLElement>(".field > :is(textarea, [type=text])") ?? heading).focus();
+  (textFieldsOf(dialog).find(({ value }) => !value) ?? heading).focus();
   return dialog;
+}
+
+function textFieldsOf(dialog: HTMLElement): HTMLInputElement[] {
+  return [...dialog.querySelectorAll<HTMLInputElement>(".field > :is(textarea, [type=text])")];
 }
 
 export function ask<T>(question: Question<T>): Promise<T> {
@@ -55,7 +59,7 @@ export function ask<T>(question: Question<T>): Promise<T> {
       update();
       setStatus(status, "bad", ...sentence(error));
       status.scrollIntoView({ block: "nearest" });
-      (form.querySelector<HTMLElement>("textarea, [type=text]") ?? confirm).focus();
+      (textFieldsOf(dialog).at(-1) ?? confirm).focus();
     }
   });
 

@@ -1,4 +1,5 @@
 import { Identity, RecoveryPhrase } from "../../client/index.js";
+import { countWords, PHRASE_WORDS } from "../../client/recovery/words.js";
 import { noRecoveryKey } from "../../client/recovery/write.js";
 import { quote } from "../../protocol/text.js";
 import { element } from "../dom.js";
@@ -53,6 +54,9 @@ export async function recoverLost(suggestedName: string): Promise<Holding> {
     ],
     confirm: "Continue",
     async run() {
+      // A name is sent to the server.
+      if (countWords(name.value) >= PHRASE_WORDS)
+        throw new Error("the name looks like a phrase; put the words in the lower field");
       const holding = new Holding(name.value);
       return [holding, await phraseOf(holding, typed.value)] as const;
     },
@@ -82,7 +86,7 @@ async function recoverWith(holding: Holding, phrase: RecoveryPhrase): Promise<vo
 }
 
 function phraseInput(): HTMLTextAreaElement {
-  return element("textarea", { rows: 5, dir: "ltr" });
+  return element("textarea", { rows: 6, dir: "ltr" });
 }
 
 function askForPhrase(holding: Holding, title: string, why: string): Promise<RecoveryPhrase> {
