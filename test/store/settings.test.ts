@@ -112,11 +112,19 @@ describeWith(["postgres", "pgbouncer"], "the system's Postgres with odd defaults
         () => reason(store.registry.unblock("blocked")),
       ];
       for (const write of writes) {
-        const outcome = write();
-        await postgres.sql(async (sql) => {
-          await eventually(async () => expect(await waiting(sql), `${write}`).toHaveLength(1));
-          await sql`select pg_cancel_backend(pid) from (${waiting(sql)}) as waiting`;
+        let isAnswered = false;
+        const outcome = write().finally(() => {
+          isAnswered = true;
         });
+        // The log's own commits wait too, so every one is cancelled until this write's has been.
+        const cancelled = await postgres.sql(async (sql) => {
+          let count = 0;
+          for (; !isAnswered; await sleep(20))
+            count += (await sql`select pg_cancel_backend(pid) from (${waiting(sql)}) as waiting`)
+              .length;
+          return count;
+        });
+        expect(cancelled, `${write}`).toBeGreaterThan(0);
         expect(await outcome, `${write}`).toBe("unavailable");
       }
       expect(server.logs.join()).toContain("before the synchronous standby had it");

@@ -6,7 +6,8 @@ const LOOK_INTERVAL_MS = 250;
 /** The answers that one connection is still owed, so that it is not closed before them. */
 export class OwedAnswers {
   readonly #socket: Socket;
-  readonly #open = new Set<Response>();
+  /** Seldom more than one. A set would make a new table every few requests. */
+  readonly #open: Response[] = [];
   #settling = false;
   #onAnswered: (() => void) | undefined;
 
@@ -15,15 +16,17 @@ export class OwedAnswers {
   }
 
   add(response: Response): void {
-    this.#open.add(response);
+    this.#open.push(response);
     response.on("close", () => {
-      this.#open.delete(response);
+      // A pipelined answer may be told twice.
+      const index = this.#open.indexOf(response);
+      if (index >= 0) this.#open.splice(index, 1);
       this.#onAnswered?.();
     });
   }
 
   get isMidAnswer(): boolean {
-    return this.#some((response) => response.headersSent);
+    return this.#open.some((response) => response.headersSent);
   }
 
   /**
@@ -36,7 +39,7 @@ export class OwedAnswers {
     this.#settling = true;
     let wasQuiet = false;
     const timer = setInterval(() => {
-      const isWorking = this.#some((response) => isOwed(response) && !response.headersSent);
+      const isWorking = this.#open.some((response) => isOwed(response) && !response.headersSent);
       const isQuiet = !isWorking && this.#socket.writableLength === 0;
       if (isQuiet && wasQuiet) finish();
       wasQuiet = isQuiet;
@@ -51,14 +54,9 @@ export class OwedAnswers {
     };
     this.#socket.once("close", stop);
     this.#onAnswered = () => {
-      if (!this.#some(isOwed)) finish();
+      if (!this.#open.some(isOwed)) finish();
     };
     this.#onAnswered();
-  }
-
-  #some(test: (response: Response) => boolean): boolean {
-    for (const response of this.#open) if (test(response)) return true;
-    return false;
   }
 }
 
