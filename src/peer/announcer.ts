@@ -36,6 +36,8 @@ export interface AnnounceChoice extends SourceChoice {
 /** What an announcer needs from the program that runs it. */
 export interface Device extends Publisher {
   server: string;
+  /** The public keys that the device holds for a name, if they can change while it runs. */
+  heldKeys?(name: string): Promise<string[]>;
   onAnnounced(announcement: Announcement): void;
 }
 
@@ -62,13 +64,16 @@ export class Announcer {
     let route: Route | undefined;
     let hostKeys: SshHostKey[] | undefined;
     let [failures, dueAt, handled, announced] = [0, 0, "", ""];
-    const stateWith = (source: unknown): string => JSON.stringify([source, hostKeys]);
+    let [heldKeys, keysChangedAt] = [await this.#heldKeys(), 0];
+    const stateWith = (source: unknown): string => JSON.stringify([source, hostKeys, heldKeys]);
     for (; !signal.aborted; await sleep(POLL_MS, signal)) {
       // While the keys are being replaced, the last ones stand and the address is still followed.
       hostKeys = await this.#hostKeys().catch((error) => {
         this.#warnOnce(messageOf(error));
         return hostKeys;
       });
+      const held = await this.#heldKeys();
+      if (held !== heldKeys) [heldKeys, keysChangedAt] = [held, Date.now()];
       // Between rounds, only a change on this device is a reason to talk to the network.
       const state = stateWith(await this.#sourceAlong(route));
       if (state === handled && Date.now() < dueAt) continue;
@@ -82,7 +87,8 @@ export class Announcer {
         announced = route.source;
         this.#warned.clear();
         failures = 0;
-        dueAt = Date.now() + REREAD_MS;
+        // A rotation saves its key before the server hears of it, so look again at doubling pauses.
+        dueAt = Date.now() + Math.min(REREAD_MS, Date.now() - keysChangedAt);
       } catch (error) {
         this.#warnOnce(`${messageOf(error)}; will keep trying`);
         // After one name's refusal, the others have been reported.
@@ -97,6 +103,12 @@ export class Announcer {
   async #sourceAlong(route: Route | undefined): Promise<unknown> {
     if (!route) return networkInterfaces();
     return chooseSource(route.serverAddress, this.#choice).catch(networkInterfaces);
+  }
+
+  /** A key that cannot be read is reported when it is needed. */
+  async #heldKeys(): Promise<string> {
+    const keys = this.#names.map((name) => this.#device.heldKeys?.(name).catch(() => []));
+    return JSON.stringify(await Promise.all(keys));
   }
 
   async #hostKeys(): Promise<SshHostKey[] | undefined> {

@@ -82,6 +82,8 @@ function deviceOf(session: Session): Device {
     server: session.server,
     clientWith: (options) => session.clientWith({ pins, skipLog: true, ...options }),
     identities: (name) => session.identities(name),
+    heldKeys: async (name) =>
+      (await session.savedKeys(name)).map(({ publicKey }) => toHex(publicKey.key)),
     setAside: (...found) => setAside(session, ...found),
     onAnnounced(announcement) {
       const { name, address, changed, sshHostKeys = [] } = announcement;
