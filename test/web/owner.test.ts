@@ -1,9 +1,12 @@
 import { randomBytes } from "node:crypto";
 import { expect, test } from "vitest";
-import { Identity, RecoveryPhrase, seal, writeKeyExport } from "../../src/client/index.js";
+import { sealAge } from "../../src/client/age.js";
+import { armorAge } from "../../src/client/age-armor.js";
+import { chunksOf, gather } from "../../src/client/chunks.js";
+import { armor, Identity, RecoveryPhrase, seal, writeKeyExport } from "../../src/client/index.js";
 import { audit, shows, useBrowser } from "../support/browser.js";
 import { withCertifications } from "../support/certified-key.js";
-import { concat, fixture, hex, utf16 } from "../support/files.js";
+import { concat, fixture, hex, text, utf16 } from "../support/files.js";
 import { rest } from "../support/interfaces.js";
 import { downloaded, give, openKeyFile, press, saveNewKeys } from "../support/owner-page.js";
 import { pgpKey } from "../support/pgp.js";
@@ -154,21 +157,27 @@ describeWith(["chromium"], "/owner.html", () => {
     expect(puts.length).toBe(1);
   });
 
-  test("opens each form that the command writes", async () => {
+  test("opens each form of a sealed message", async () => {
     const { name, identity, page } = await opened();
     const densys = person(server);
-    for (const flags of [[], ["--json"]]) {
-      const message = `sealed with [${flags}]`;
-      const { bytes } = await densys(["seal", name, ...flags], message);
-      await give(page, "Choose a file", bytes);
-      await shows(page, "#letter", message);
-      if (!flags.includes("--json") && !flags.includes("--armor")) continue;
-      await give(page, "Choose a file", seal(Identity.generate().keyFile, "not ours"));
-      await shows(page, "#message-status", "sealed to another key");
-      await page.fill("#sealed", String(bytes));
-      await press(page, "Open the message");
-      await shows(page, "#letter", message);
+    const age = (message) => sealAge([identity.keyFile], chunksOf(Buffer.from(message)));
+    const forms = {
+      raw: async (message) => (await densys(["seal", name], message)).bytes,
+      JSON: async (message) => (await densys(["seal", name, "--json"], message)).stdout,
+      armour: (message) => armor("box", seal(identity.keyFile, message)),
+      age: (message) => gather(age(message)),
+      "armoured age": async (message) => text(await gather(armorAge(age(message)))),
+    };
+    for (const [form, write] of Object.entries(forms)) {
+      const sealed = await write(`sealed as ${form}.`);
+      if (typeof sealed === "string") {
+        await page.fill("#sealed", sealed);
+        await press(page, "Open the message");
+      } else await give(page, "Choose a file", sealed);
+      await shows(page, "#letter", `sealed as ${form}.`);
     }
+    await give(page, "Choose a file", seal(Identity.generate().keyFile, "not ours"));
+    await shows(page, "#message-status", "sealed to another key");
     const photo = concat([0], randomBytes(5000));
     await page.fill("#sealed", Buffer.from(seal(identity.keyFile, photo)).toString("base64"));
     await press(page, "Open the message");
