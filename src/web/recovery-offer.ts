@@ -1,12 +1,23 @@
 import type { Identity } from "../client/identity.js";
-import { byId, element, pageUrl, setStatus } from "./dom.js";
+import { byId, code, element, pageUrl, setStatus } from "./dom.js";
 
 /** Sets recovery up on the spot if the secret key is at hand, and else points to the owner's page. */
 export function offerRecovery(name: string, identity: Identity | undefined): void {
   const [offer, status] = [byId("recovery"), byId("recovery-status")];
   if (!identity) {
     const link = element("a", { href: pageUrl(name, "owner.html") }, "the owner's page");
-    offer.append(element("p", {}, "To set it up, open your secret key on ", link, "."));
+    offer.append(
+      element("p", {}, "To set it up, open your densys key file on ", link, "."),
+      element(
+        "p",
+        { className: "hint" },
+        "To make that file from an SSH, OpenPGP or other secret key, run ",
+        code("densys import"),
+        " and then ",
+        code("densys export"),
+        ".",
+      ),
+    );
     return;
   }
   const button = element("button", { type: "button", className: "primary" }, "Set up recovery");
