@@ -10,6 +10,7 @@ import { encryptionKeyOf, FILE_NAMES, ownerKeyOf } from "../protocol/files.js";
 import { parseGua } from "../protocol/gua.js";
 import { readCertificate } from "../protocol/pki/certificate.js";
 import { linesOf } from "./terminal.js";
+import { wrap } from "./wrap.js";
 
 // How results look: to a person, and as JSON, where keys are hex and contents are base64.
 
@@ -20,6 +21,11 @@ export function table(rows: Row[]): string[] {
   const filled = rows.filter(([, value]) => value);
   const width = Math.max(...filled.map(([label]) => label.length));
   return filled.map(([label, value]) => `${label.padEnd(width)}  ${value}`);
+}
+
+/** A key fills its line, so a scheme other than the usual one goes below it. */
+export function keyLines(label: string, key: string, scheme: string): string[] {
+  return [label + key, ...(scheme === "ed25519" ? [] : [`${" ".repeat(label.length)}(${scheme})`])];
 }
 
 export function base64(bytes: Uint8Array): string {
@@ -63,21 +69,16 @@ export function describeRecord(record: Resolved, unlogged = "not logged"): strin
       const file = record.files[name];
       return file ? fileRows(name, file) : [];
     }),
-    [
-      "recovery key",
-      recovery &&
-        `${toHex(recovery.key)}${recovery.pinned ? "" : ", not pinned (no signature ties it to your pin)"}`,
-    ],
+    ["recovery key", recovery && toHex(recovery.key)],
+    ["", recovery && !recovery.pinned ? "not pinned (no signature ties it to your pin)" : ""],
     ["log", record.logged ? `logged, ${describeWitnesses(record.witnesses)}` : unlogged],
     ["host name", record.dnsName],
     ["revision", String(record.revision)],
     ["registration", toHex(record.registrationId)],
     ["locked", record.locked ? "yes" : "no"],
     ["expires", `${record.expiresAt.toISOString().slice(0, 10)}, unless used`],
-    [
-      "undo",
-      undo && `${toHex(undo.previousKey)} can take it back until ${undo.deadline.toISOString()}`,
-    ],
+    ["undo", undo && toHex(undo.previousKey)],
+    ["", undo && `can take it back until ${undo.deadline.toISOString()}`],
   ]);
 }
 
@@ -96,8 +97,8 @@ export function fileRows(name: FileName, { content, verified, revoked }: Resolve
 
 const CONTENT_ROWS: Record<FileName, (content: Uint8Array) => Row[]> = {
   key: (content) => [
-    ["  signing key", toHex(ownerKeyOf(content))],
-    ["  encryption key", toHex(encryptionKeyOf(content))],
+    ["signing key", toHex(ownerKeyOf(content))],
+    ["encryption key", toHex(encryptionKeyOf(content))],
   ],
   pki: (content) => [["  fingerprint", readCertificate(content).fingerprint]],
   gua(content) {
@@ -143,11 +144,11 @@ export function keyChangeAsJson({ from, to, recoveryKey, ...rest }: KeyHistoryEn
 export function describeKeyChange(change: KeyHistoryEntry): string[] {
   const { revision, time, kind, verified, from, to, recoveryKey } = change;
   const owners = [
-    `  from ${toHex(from.key)} (${from.scheme})`,
-    `  to   ${toHex(to.key)} (${to.scheme})`,
+    ...keyLines("  from ", toHex(from.key), from.scheme),
+    ...keyLines("  to   ", toHex(to.key), to.scheme),
   ];
   return [
-    `revision ${revision}, ${time.toISOString()}: ${KINDS[kind][verified ? 0 : 1]}`,
+    ...wrap(`revision ${revision}, ${time.toISOString()}: ${KINDS[kind][verified ? 0 : 1]}`),
     ...(kind.startsWith("recovery_key") ? [] : owners),
     ...(recoveryKey ? [`  recovery key ${toHex(recoveryKey)}`] : []),
   ];

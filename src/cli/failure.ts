@@ -4,10 +4,9 @@ import { toHex } from "../protocol/bytes.js";
 import { DensysError, hasReason, messageOf } from "../protocol/errors.js";
 import { nameArgument, printable } from "../protocol/text.js";
 import { SettingError } from "../service/setting-values.js";
+import { fitted } from "./wrap.js";
 
 export const EXIT = { failed: 1, usage: 2, notFound: 3, notVerified: 4, unreachable: 5 } as const;
-
-export const DASH_ADVICE = 'a name that starts with "-" goes after "--"';
 
 const LOG_ADVICE: Partial<Record<TrustProblem, string>> = {
   not_logged: "--allow-unlogged takes a first look at the server's word",
@@ -36,22 +35,21 @@ export function failureAsJson(error: unknown): object {
   };
 }
 
-/** One line on stderr, and never a stack trace. */
+/** One message on stderr, and never a stack trace. */
 export function report(error: unknown, asJson: boolean): void {
   if (error instanceof CommanderError && error.code.startsWith("commander.help")) return;
-  const line = asJson
-    ? JSON.stringify({ error: failureAsJson(error) })
-    : `densys: ${explain(error)}`;
-  process.stderr.write(`${printable(line)}\n`);
+  const lines = asJson
+    ? [JSON.stringify({ error: failureAsJson(error) })]
+    : fitted(`densys: ${explain(error)}`, process.stderr);
+  process.stderr.write(`${lines.map(printable).join("\n")}\n`);
 }
 
 /** The message, with what a user of the command can do about it. */
 export function explain(error: unknown): string {
   if (error instanceof CommanderError) {
-    const message = withoutSecrets(error.message)
+    return withoutSecrets(error.message)
       .replace(/^error: /, "")
       .replace("\n(Did", " (did");
-    return error.code === "commander.unknownOption" ? `${message}; ${DASH_ADVICE}` : message;
   }
   if (error instanceof TrustError && error.offeredKey) {
     return `${error.message}; ${trustAdvice(error, error.offeredKey)}`;

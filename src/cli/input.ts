@@ -3,6 +3,8 @@ import { messageOf } from "../protocol/errors.js";
 import { quote } from "../protocol/text.js";
 import { tell } from "./terminal.js";
 
+export const MIB = 1024 * 1024;
+
 /** A file in pieces; stdin if there is no path or it is "-". */
 export async function* streamInput(path: string | undefined): AsyncGenerator<Buffer> {
   const fromStdin = path === undefined || path === "-";
@@ -10,23 +12,39 @@ export async function* streamInput(path: string | undefined): AsyncGenerator<Buf
   try {
     yield* fromStdin ? process.stdin : createReadStream(path);
   } catch (error) {
-    const cause = messageOf(error).replace(/^E\w+: ([^,]+),.*/s, "$1");
-    throw new Error(`cannot read ${fromStdin ? "standard input" : quote(path)}: ${cause}`);
+    throw new Error(`cannot read ${fromStdin ? "standard input" : quote(path)}: ${causeOf(error)}`);
   }
 }
 
 /** Stops as soon as the input is over `limit`. */
-export async function readInput(
+export function readInput(
   path: string | undefined,
   limit: number,
-  tooLarge = (): Error => new Error(`the input is too large; the limit is ${limit} bytes`),
+  tooLarge = (): Error => new Error(`the input is too large; the limit is ${describeSize(limit)}`),
 ): Promise<Buffer> {
-  const chunks: Buffer[] = [];
+  return readWhole(streamInput(path), limit, tooLarge);
+}
+
+export async function readWhole(
+  input: AsyncIterable<Uint8Array>,
+  limit: number,
+  tooLarge: () => Error,
+): Promise<Buffer> {
+  const chunks: Uint8Array[] = [];
   let length = 0;
-  for await (const chunk of streamInput(path)) {
+  for await (const chunk of input) {
     length += chunk.length;
     if (length > limit) throw tooLarge();
     chunks.push(chunk);
   }
   return Buffer.concat(chunks);
+}
+
+export function describeSize(bytes: number): string {
+  return bytes < MIB ? `${bytes} bytes` : `${Number((bytes / MIB).toFixed(1))} MiB`;
+}
+
+/** A file error's words, without its code and path. */
+export function causeOf(error: unknown): string {
+  return messageOf(error).replace(/^E\w+: ([^,]+),.*/s, "$1");
 }

@@ -4,6 +4,7 @@ import { quote } from "../protocol/text.js";
 import { addAddressCommands } from "./commands/addresses.js";
 import { addAuditCommands } from "./commands/audit.js";
 import { addChannelCommands } from "./commands/channel.js";
+import { addCompletionCommand } from "./commands/completion.js";
 import { addKeyCommands } from "./commands/keys.js";
 import { addLogCommands } from "./commands/log.js";
 import { addLookupCommands } from "./commands/lookups.js";
@@ -11,9 +12,12 @@ import { addMessageCommands } from "./commands/messages.js";
 import { addOperatorCommands } from "./commands/operator.js";
 import { addOwnerCommands } from "./commands/owner.js";
 import { addRecoveryCommands } from "./commands/recovery.js";
-import { DASH_ADVICE, EXIT, UsageError, withoutSecrets } from "./failure.js";
+import { EXIT, UsageError, withoutSecrets } from "./failure.js";
 import { DEFAULT_SERVER } from "./session.js";
+import { didYouMean } from "./suggest.js";
 import { print } from "./terminal.js";
+
+const DASH_ADVICE = 'a name that starts with "-" goes after "--"';
 
 const EPILOGUE = `
 Examples:
@@ -22,10 +26,12 @@ Examples:
   densys open alice < box
 
 Exit codes:
-  0 done, ${EXIT.failed} refused or failed, ${EXIT.usage} wrong usage, ${EXIT.notFound} not found, ${EXIT.notVerified} not verified, ${EXIT.unreachable} unreachable
+  0 done, ${EXIT.failed} refused or failed, ${EXIT.usage} wrong usage, ${EXIT.notFound} not found, ${EXIT.notVerified} not verified,
+  ${EXIT.unreachable} unreachable
 
 A name that starts with "-" goes after "--". Scripts should always write it so.
-Keys and pins are kept for each server under DENSYS_HOME (default: the user's data folder).`;
+Keys and pins are kept for each server under DENSYS_HOME (default: the user's
+data folder).`;
 
 export function createProgram(): Command {
   const { version, description } = createRequire(import.meta.url)("densys/package.json");
@@ -50,7 +56,7 @@ export function createProgram(): Command {
     .option("--allow-unlogged", "accept a first look that the server's log does not have yet")
     .addOption(requireLog)
     .option("--json", "print results and errors as JSON")
-    .configureHelp({ showGlobalOptions: true })
+    .configureHelp({ showGlobalOptions: true, minWidthToWrap: 20 })
     .addHelpText("after", EPILOGUE)
     // Failures are reported in one place, which knows about --json.
     .configureOutput({ outputError: () => {} })
@@ -59,13 +65,12 @@ export function createProgram(): Command {
     .hook("preSubcommand", () => {
       if (program.opts().version) throw new UsageError(`--version goes alone; ${DASH_ADVICE}`);
     })
+    // So that a mistyped command is reported before the flags that go with it.
+    .allowUnknownOption()
     .argument("[command...]")
     .usage("[options] <command>")
     .action(([command]: string[], options: { version?: boolean }) => {
-      if (command)
-        throw new UsageError(
-          `there is no command ${quote(withoutSecrets(command))}; see densys --help`,
-        );
+      if (command) throw unknownWord(program, command);
       if (options.version) print(version);
       else program.help({ error: true });
     })
@@ -80,5 +85,19 @@ export function createProgram(): Command {
   addAddressCommands(program.commandsGroup("Addresses:"));
   addChannelCommands(program.commandsGroup("Talking to a device:"));
   addOperatorCommands(program.commandsGroup("Running a server:"));
+  addCompletionCommand(program.commandsGroup("Your shell:"));
   return program;
+}
+
+function unknownWord(program: Command, word: string): UsageError {
+  if (word.startsWith("-")) {
+    const flag = withoutSecrets(word.replace(/=.*/s, ""));
+    const flags = program.options.flatMap(({ long }) => long ?? []);
+    return new UsageError(`unknown option '${flag}'${didYouMean(flag, [...flags, "--help"])}`);
+  }
+  const names = program.commands.map((command) => command.name());
+  const guess = didYouMean(word, [...names, "help"]);
+  return new UsageError(
+    `there is no command ${quote(withoutSecrets(word))}${guess}; see densys --help`,
+  );
 }

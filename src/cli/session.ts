@@ -20,7 +20,7 @@ import { Keyring } from "./keys/keyring.js";
 import { type PassphraseFiles, Passphrases } from "./keys/passphrases.js";
 import { readPolicyFile } from "./log-files.js";
 import { pinFiles } from "./pin-files.js";
-import { print, warn } from "./terminal.js";
+import { type Lines, print, printFitted, warn } from "./terminal.js";
 
 export const DEFAULT_SERVER = "http://localhost:8080";
 
@@ -107,9 +107,9 @@ export class Session {
   }
 
   /** Prints a result as one line of JSON or as lines for a person. */
-  result(json: object, ...lines: string[]): void {
+  result(json: object, ...lines: Lines): void {
     if (this.json) print(JSON.stringify(json));
-    else print(...lines);
+    else printFitted(...lines);
   }
 }
 

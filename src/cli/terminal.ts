@@ -4,16 +4,29 @@ import { Writable } from "node:stream";
 import { ReadStream } from "node:tty";
 import { printable } from "../protocol/text.js";
 import { UsageError } from "./failure.js";
+import { fitted } from "./wrap.js";
 
 // Results go to stdout and everything else to stderr. All text passes through `printable`, since
 // much of it is someone else's.
 
-export function print(...lines: string[]): void {
-  process.stdout.write(lines.map((line) => `${printable(line)}\n`).join(""));
+/** Pass a list that may be long as it is. Spread into arguments, it would overflow the stack. */
+export type Lines = (string | string[])[];
+
+export function print(...lines: Lines): void {
+  process.stdout.write(textOf(lines.flat()));
+}
+
+/** For words that a person reads, where `print` is for data. */
+export function printFitted(...lines: Lines): void {
+  print(lines.flat().flatMap((line) => fitted(line, process.stdout)));
 }
 
 export function tell(line: string): void {
-  process.stderr.write(`${printable(line)}\n`);
+  process.stderr.write(textOf(fitted(line, process.stderr)));
+}
+
+function textOf(lines: string[]): string {
+  return lines.map((line) => `${printable(line)}\n`).join("");
 }
 
 export function warn(warning: string): void {
@@ -22,7 +35,7 @@ export function warn(warning: string): void {
 
 /** Untouched to a pipe or file; as harmless text to a terminal. */
 export function printBytes(bytes: Uint8Array): void {
-  if (process.stdout.isTTY) print(...linesOf(bytes));
+  if (process.stdout.isTTY) print(linesOf(bytes));
   else process.stdout.write(bytes);
 }
 
@@ -95,7 +108,10 @@ function openTerminal(): ReadStream | undefined {
 }
 
 async function askYesOrNo(input: NodeJS.ReadableStream, question: string): Promise<boolean> {
-  const answer = await ask(input, `${printable(question)} [y/N] `, process.stderr);
+  const lines = fitted(`${question} [y/N]`, process.stderr);
+  const prompt = printable(lines.pop() ?? "");
+  process.stderr.write(textOf(lines));
+  const answer = await ask(input, `${prompt} `, process.stderr);
   return /^y(es)?$/i.test(answer.trim());
 }
 

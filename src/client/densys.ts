@@ -2,6 +2,7 @@ import { toBytes } from "../protocol/bytes.js";
 import type { PublicKey } from "../protocol/eddsa.js";
 import type { DensysError } from "../protocol/errors.js";
 import type { FileName } from "../protocol/files.js";
+import { EMPTY_CHAIN } from "../protocol/log/map.js";
 import { foldName } from "../protocol/name.js";
 import { loneRevocationOf } from "../protocol/pki/key-revocation.js";
 import { printable } from "../protocol/text.js";
@@ -9,6 +10,8 @@ import { WIRE_FILES } from "../protocol/wire.js";
 import { Connection, type ConnectionOptions } from "./connection.js";
 import { type Edit, edited } from "./edit.js";
 import type { Identity } from "./identity.js";
+import type { Said } from "./log/compare.js";
+import { noLog } from "./log/errors.js";
 import { Log, type LogOptions } from "./log/log.js";
 import { expectedOfRevocation } from "./log/own-changes.js";
 import { type CheckResult, OwnerCheck, type OwnKeys } from "./log/owner-check.js";
@@ -35,6 +38,8 @@ import {
   type KeyHistoryEntry,
 } from "./trust/key-history.js";
 import type { PinStore } from "./trust/pin-store.js";
+import { keysOfPin, type PinnedKeys } from "./trust/pinned-keys.js";
+import { retiredKeysOf } from "./trust/retired-keys.js";
 import { Trust } from "./trust/trust.js";
 import { type WatchOptions, type WatchUpdate, watchNames } from "./watch.js";
 import { Writer } from "./writer.js";
@@ -168,6 +173,24 @@ export class Densys {
   async formerKeys(name: string): Promise<FormerKey[]> {
     const { claim } = await this.#reader.unchecked(foldName(name));
     return fetchFormerKeys(this.#connection, claim);
+  }
+
+  /** The former keys that the log shows signed rotations from, since the last recovery. */
+  async retiredKeys(name: string): Promise<FormerKey[]> {
+    const folded = foldName(name);
+    const { owner } = await this.resolve(name);
+    const ask = (): Promise<Said> => this.#reader.said(folded);
+    const pin = await this.#trust.pinOf(folded);
+    const { sighting, logged, obstacle } = await this.#log.settle(folded, await ask(), ask, pin);
+    if (!sighting || !logged) throw obstacle ?? noLog(folded);
+    const records = await this.#log.since(folded, EMPTY_CHAIN, sighting);
+    return retiredKeysOf(owner, await this.history(name), records);
+  }
+
+  /** A name's keys from its pin, if it has one. This asks no server, so they may be out of date. */
+  async pinnedKeys(name: string): Promise<PinnedKeys | undefined> {
+    const pin = await this.#trust.pinOf(foldName(name));
+    return pin && keysOfPin(pin);
   }
 
   /** The state of up to 100 names, then each change. It reconnects by itself. */

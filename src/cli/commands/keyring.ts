@@ -1,12 +1,13 @@
 import { existsSync } from "node:fs";
-import type { Command } from "commander";
+import { type Command, Option } from "commander";
 import { Densys, writeKeyExport } from "../../client/index.js";
 import { equalBytes, toHex } from "../../protocol/bytes.js";
 import { messageOf } from "../../protocol/errors.js";
 import { encryptionKeyOf } from "../../protocol/files.js";
 import { quote } from "../../protocol/text.js";
-import { keyAsJson } from "../describe.js";
+import { keyAsJson, keyLines } from "../describe.js";
 import { UsageError } from "../failure.js";
+import { ageIdentityFile } from "../keys/age-identities.js";
 import { type KeyFolder, keyFolders } from "../keys/inventory.js";
 import { isProtected, type SavedKey } from "../keys/key-file.js";
 import { savedKeysIn } from "../keys/keyring.js";
@@ -28,7 +29,14 @@ export function addKeyringCommands(program: Command): void {
   define(program, "export <name> [path]", "write all of a name's secrets to one file", [
     "densys export alice alice.keys --protect",
     "densys export alice | ssh laptop densys import alice",
+    "densys export alice alice.age-key --format age",
   ])
+    .addOption(
+      new Option("--format <format>", "age: only what age needs to decrypt").choices([
+        "densys",
+        "age",
+      ]),
+    )
     .option("--protect", "encrypt it (the default if the keys have a passphrase, or one is given)")
     .option("--no-protect", "do not encrypt it")
     .addOption(newPassphraseOption())
@@ -63,7 +71,7 @@ async function exportKeys(
   session: Session,
   name: string,
   path: string | undefined,
-  options: { protect?: boolean },
+  options: { protect?: boolean; format?: string },
 ): Promise<void> {
   const toStdout = path === undefined || path === "-";
   const saved = await session.savedKeys(name);
@@ -73,7 +81,10 @@ async function exportKeys(
   if (!toStdout && existsSync(path)) throw new Error(`${quote(path)} exists; choose another path`);
   const identities = await session.identities(name);
   const passphrase = encrypted ? await session.passphrases.choose() : undefined;
-  const text = await writeKeyExport({ name, server: session.server, identities }, passphrase);
+  const forAge = options.format === "age";
+  const text = forAge
+    ? await ageIdentityFile(session, name, identities, passphrase)
+    : await writeKeyExport({ name, server: session.server, identities }, passphrase);
   const result = { name, keys: distinctKeys(saved).length, protected: encrypted };
   if (toStdout) {
     process.stdout.write(text);
@@ -86,7 +97,9 @@ async function exportKeys(
   if (session.json) return;
   if (encrypted) tell("The export is encrypted with the passphrase.");
   else
-    warn("the export is not encrypted, and whoever reads it owns the name; --protect encrypts it");
+    warn(
+      `the export is not encrypted, and whoever reads it ${forAge ? "can open your letters" : "owns the name"}; --protect encrypts it`,
+    );
 }
 
 interface Listed extends KeyFolder {
@@ -99,7 +112,7 @@ interface Listed extends KeyFolder {
 async function list(session: Session, { offline }: { offline?: boolean }): Promise<void> {
   const folders = await keyFolders(session.server);
   const names = await Promise.all(folders.map((folder) => describeFolder(folder, offline)));
-  session.result({ names }, ...names.flatMap(linesFor));
+  session.result({ names }, names.flatMap(linesFor));
   if (names.length === 0 && !session.json)
     tell("There are no keys here. Start with densys provision or densys import.");
 }
@@ -131,7 +144,7 @@ function linesFor({ name, server, folder, keys, note, ...listed }: Listed): stri
   const notes = [listed.protected && "has a passphrase", note].filter(Boolean).join("; ");
   return [
     notes ? `${title} (${notes})` : title,
-    ...keys.map(({ key, scheme, status }) => `  ${status.padEnd(7)}  ${key} (${scheme})`),
+    ...keys.flatMap(({ key, scheme, status }) => keyLines(`  ${status.padEnd(7)}  `, key, scheme)),
   ];
 }
 

@@ -152,7 +152,8 @@ function showKey(
   session.result(
     { name, ...keyAsJson(publicKey), encryptionKey, folder, page, ...more },
     ...table([
-      ["signing key", `${toHex(publicKey.key)} (${publicKey.scheme})`],
+      ["scheme", publicKey.scheme],
+      ["signing key", toHex(publicKey.key)],
       ["encryption key", encryptionKey],
       ["secrets in", folder],
       ...nextSteps,

@@ -57,7 +57,7 @@ async function check(
     try {
       if (accept) await session.client.acknowledge(name, accept);
       const result = await checkOwnName(session, name);
-      session.result(result, ...describeCheck(result), ...describeEarlier(result));
+      session.result(result, describeCheck(result), describeEarlier(result));
       if (result.changes.length > 0) codes.push(EXIT.notVerified);
     } catch (error) {
       if (names.length === 1 || hasReason(error, "unreachable")) throw error;
@@ -111,7 +111,7 @@ async function trustLog(
   if (none && path) throw new UsageError("give a policy file or --none, not both");
   const policy = await session.client.trustLog(none ? null : path && readPolicyFile(path));
   const lines = policy ? ["Pinned:", ...policy.trimEnd().split("\n")] : ["No log is pinned."];
-  session.result({ policy }, ...lines);
+  session.result({ policy }, lines);
 }
 
 function parseNumber(text: string): number {

@@ -1,5 +1,6 @@
-import { type Command, InvalidArgumentError } from "commander";
+import { type Command, InvalidArgumentError, Option } from "commander";
 import type { Confirmed, FileName, Resolved } from "../../client/index.js";
+import { formatPublicKey, KEY_FORMATS, type KeyFormat } from "../../client/key-formats.js";
 import { toHex } from "../../protocol/bytes.js";
 import { DensysError, hasReason } from "../../protocol/errors.js";
 import { readFingerprint } from "../../protocol/fingerprint.js";
@@ -16,6 +17,7 @@ import {
   table,
 } from "../describe.js";
 import { explain, UsageError } from "../failure.js";
+import { warnIfUnproven } from "../messages/sealing.js";
 import { type Session, withSession } from "../session.js";
 import { print, warn } from "../terminal.js";
 import { define, fileArgument } from "./define.js";
@@ -23,12 +25,18 @@ import { define, fileArgument } from "./define.js";
 export function addLookupCommands(program: Command): void {
   define(program, "get <name>", "read a file: its bytes to a pipe, a summary to a terminal", [
     "densys get alice key",
+    "densys get alice key --format ssh >> ~/.ssh/authorized_keys",
     "densys get alice pki --verified | gpg --import",
     "densys get alice pki --revocation | gpg --import",
   ])
     .addArgument(fileArgument("[file]").default("key"))
     .option("--verified", "fail unless the file has a proof by the owner key")
     .option("--revocation", "give the revocation of the key in pki, in place of the file")
+    .addOption(
+      new Option("--format <format>", "print the key as another tool reads it").choices(
+        KEY_FORMATS,
+      ),
+    )
     .action(withSession(get));
 
   define(program, "resolve <name>", "show a name, checked against its proofs and your pin", [
@@ -85,10 +93,14 @@ async function get(
   session: Session,
   name: string,
   file: FileName,
-  options: { verified?: boolean; revocation?: boolean },
+  options: { verified?: boolean; revocation?: boolean; format?: KeyFormat },
 ): Promise<void> {
   if (options.revocation && file !== "pki") throw new UsageError("--revocation is for pki only");
-  const found = await session.client.get(name, file);
+  if (options.format && file !== "key") throw new UsageError("--format is for key only");
+  const record = options.format && (await session.client.resolve(name));
+  const found = record
+    ? { ...record.files.key, logged: record.logged, witnesses: record.witnesses }
+    : await session.client.get(name, file);
   const { logged, witnesses } = found;
   const bytes = options.revocation ? found.revocation : found.content;
   if (!bytes) {
@@ -104,13 +116,19 @@ async function get(
       `${file} of ${quote(name)} has no proof; ${found.revoked ? revokedAdvice(name) : "its owner can put it again with densys"}`,
     );
   }
-  if (!session.json && !process.stdout.isTTY) process.stdout.write(bytes);
-  else
-    session.result(
-      { name, file, ...fileAsJson(found), logged, witnesses },
-      ...table(fileRows(file, found)),
-    );
+  const json = { name, file, ...fileAsJson(found), logged, witnesses };
+  if (record && options.format) printKey(session, record, options.format, json);
+  else if (!session.json && !process.stdout.isTTY) process.stdout.write(bytes);
+  else session.result(json, table(fileRows(file, found)));
   if (found.revoked && !session.json && !options.revocation) warn(revokedAdvice(name));
+}
+
+function printKey(session: Session, record: Resolved, format: KeyFormat, json: object): void {
+  const { name, files } = record;
+  const text = formatPublicKey(record, format);
+  if (format === "age") warnIfUnproven(name, files.key.content, files.key.verified);
+  else if (files.pki?.revoked) warn(`${quote(name)} has revoked this key in OpenPGP`);
+  print(session.json ? JSON.stringify({ ...json, format, text }) : text.split("\n"));
 }
 
 function revokedAdvice(name: string): string {

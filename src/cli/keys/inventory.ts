@@ -3,7 +3,7 @@ import { basename, join } from "node:path";
 import { toHex } from "../../protocol/bytes.js";
 import { foldName } from "../../protocol/name.js";
 import { quote, shellWord } from "../../protocol/text.js";
-import { clientHome, fileNameFor } from "../folders.js";
+import { clientHome, fileNameFor, homeFor } from "../folders.js";
 import { numbersIn, savedKeysIn } from "./keyring.js";
 import { fieldsIn, type Label, labelOf } from "./labels.js";
 
@@ -51,9 +51,22 @@ export async function localPublicKeys(): Promise<string[]> {
   return digits.flatMap((text) => text.match(/[0-9a-f]{64}/g) ?? []);
 }
 
+/** The names that have keys or a pin here for one server. */
+export async function localNames(server: string): Promise<string[]> {
+  const names = new Map<string, unknown>();
+  for (const path of await inside(join(homeFor(server), "pins")))
+    if (path.endsWith(".json")) names.set(basename(path, ".json"), (await fieldsIn(path)).name);
+  for (const folder of await inside(join(homeFor(server), "keys")))
+    if (!names.has(basename(folder)))
+      names.set(basename(folder), (await labelOf(folder, server)).name);
+  return [...names.values()].filter((name) => typeof name === "string");
+}
+
+async function inside(folder: string): Promise<string[]> {
+  return (await readdir(folder).catch(() => [])).sort().map((entry) => join(folder, entry));
+}
+
 async function pathsUnder(kind: "keys" | "pins"): Promise<string[]> {
-  const inside = async (folder: string): Promise<string[]> =>
-    (await readdir(folder).catch(() => [])).sort().map((entry) => join(folder, entry));
   const homes = await inside(clientHome());
   return (await Promise.all(homes.map((home) => inside(join(home, kind))))).flat();
 }
