@@ -64,7 +64,7 @@ const alphabets = all.filter((one) => !all.some((other) => isWithin(one, other))
 
 writeFileSync(
   "src/protocol/unicode/tables.ts",
-  `// Written by unicode-tables.mjs from data of Unicode, Inc. (Unicode License v3). Do not edit.
+  `// Written by write-tables.mjs from data of Unicode, Inc. (Unicode License v3). Do not edit.
 
 /** Of each alphabet in CLDR, the letters of one script that look like another of its letters. */
 export const ALPHABETS: readonly string[] = [
