@@ -13,7 +13,7 @@ import {
   sendPreflight,
   sendText,
 } from "./http/exchange.js";
-import { matchFilePath, parseTarget } from "./http/request-path.js";
+import { matchFilePath, parseTarget, type Target } from "./http/request-path.js";
 import { isLogPath, serveLogFile } from "./log-files.js";
 import { namePageFor } from "./name-link.js";
 import { serveOpenApi } from "./openapi.js";
@@ -51,7 +51,7 @@ export function createRouter(services: Services, pages: Pages): Handler {
     ...fixedRoutes(services),
   ]);
 
-  const dispatch = async (request: Request, response: Response): Promise<void> => {
+  const dispatch = (request: Request, response: Response): void | Promise<void> => {
     const { path, query } = parseTarget(request.url ?? "");
     const match = matchFilePath(path);
     const rpc = !match && request.method !== "OPTIONS" && rpcs.get(path);
@@ -62,12 +62,23 @@ export function createRouter(services: Services, pages: Pages): Handler {
     const toll = match ? (FILE_TOLLS.get(request.method) ?? OTHER) : tollOf(path);
     // Saying that we are alive costs less than refusing to.
     const refused = path !== "/healthz" && charge(services, toll, request, response);
-    if (refused) await refused;
-    else if (match) await serveFile(services, request, response, match.segment, match.file);
-    else if (request.method === "OPTIONS" && isMethodPath(path)) preflightRpc(request, response);
-    else if (isLogPath(path)) await serveLogFile(services, request, response, path);
-    else await (routes.get(path) ?? notFound)(request, response, query);
-    if (hasBody(request)) discardRest(request, response);
+    const answered =
+      refused ||
+      (match
+        ? serveFile(services, request, response, match.segment, match.file)
+        : serveOther(request, response, { path, query }));
+    if (!hasBody(request)) return answered;
+    return Promise.resolve(answered).then(() => discardRest(request, response));
+  };
+
+  const serveOther = (
+    request: Request,
+    response: Response,
+    { path, query }: Target,
+  ): void | Promise<void> => {
+    if (request.method === "OPTIONS" && isMethodPath(path)) return preflightRpc(request, response);
+    if (isLogPath(path)) return serveLogFile(services, request, response, path);
+    return (routes.get(path) ?? notFound)(request, response, query);
   };
 
   return async (request, response) => {
