@@ -1,10 +1,10 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { Identity, type Resolved, type ResolvedFile } from "../../client/index.js";
-import { concatBytes, NO_BYTES, toHex } from "../../protocol/bytes.js";
+import { tailOnRotation } from "../../client/key-tail.js";
+import { concatBytes, toHex } from "../../protocol/bytes.js";
 import type { Scheme } from "../../protocol/eddsa.js";
 import { keyFingerprint } from "../../protocol/fingerprint.js";
-import { KEY_BYTES } from "../../protocol/limits.js";
 import { nameArgument, quote } from "../../protocol/text.js";
 import { keyAsJson } from "../describe.js";
 import { UsageError } from "../failure.js";
@@ -141,17 +141,16 @@ function findWaitingKey(
   return fitting;
 }
 
-/** What follows the two keys is kept, unless signing it would turn the server's word into proof. */
+/** What follows the two keys in the new key file. If any is left out, the old file is saved. */
 async function extraKeyBytes({ files, revision }: Resolved, folder: string): Promise<Uint8Array> {
-  const { content, verified } = files.key;
-  const extra = content.subarray(2 * KEY_BYTES);
-  if (verified || extra.length === 0) return extra;
+  const { kept, lost } = tailOnRotation(files.key);
+  if (lost === 0) return kept;
   const path = join(folder, `key-file-at-revision-${revision}.bin`);
-  await writePrivateFile(path, "replace", (file) => file.writeFile(content));
+  await writePrivateFile(path, "replace", (file) => file.writeFile(files.key.content));
   warn(
-    `the key file's last ${extra.length} bytes have no proof and are left out; the file is saved as ${path}`,
+    `the key file's last ${lost} bytes have no proof and are left out; the file is saved as ${path}`,
   );
-  return NO_BYTES;
+  return kept;
 }
 
 export async function undoRotation(session: Session, name: string): Promise<void> {

@@ -1,6 +1,6 @@
 import { foldName, Identity, type Resolved } from "../../client/index.js";
-import { concatBytes, NO_BYTES } from "../../protocol/bytes.js";
-import { KEY_BYTES } from "../../protocol/limits.js";
+import { tailOnRotation } from "../../client/key-tail.js";
+import { concatBytes } from "../../protocol/bytes.js";
 import { tryFoldName } from "../../protocol/name.js";
 import { element, isolated } from "../dom.js";
 import { ask, field, paragraph } from "./dialog.js";
@@ -11,13 +11,12 @@ export async function rotate(holding: Holding, owner: Identity, record: Resolved
   const heir = Identity.generate(owner.publicKey.scheme);
   const saver = new KeySaver(holding, heir);
   const { key, pki, gua } = record.files;
-  const extra = key.content.subarray(2 * KEY_BYTES);
+  const { lost } = tailOnRotation(key);
   const losses = [
     pki && "Your OpenPGP key belongs to the old key and is removed. That does not revoke it.",
     gua && "Your address loses its proof until the device announces it with the new key.",
-    !key.verified &&
-      extra.length > 0 &&
-      `The last ${extra.length} bytes of the name's public key file have no proof, and are left out.`,
+    lost > 0 &&
+      `The last ${lost} bytes of the name's public key file have no proof, and are left out.`,
   ];
   await ask({
     title: "Rotate to new keys",
@@ -33,9 +32,7 @@ export async function rotate(holding: Holding, owner: Identity, record: Resolved
       await holding.refresh();
       // An earlier try may have been made, and only its reply lost.
       if (holding.owner === heir) return;
-      const { content, verified } = holding.record?.files.key ?? key;
-      // Signing bytes that have no proof would vouch for whatever the server sent.
-      const kept = verified ? content.subarray(2 * KEY_BYTES) : NO_BYTES;
+      const { kept } = tailOnRotation(holding.record?.files.key ?? key);
       await holding.client.rotate(holding.name, owner, heir, concatBytes(heir.keyFile, kept));
     },
   });
