@@ -23,10 +23,16 @@ export async function writeKeyExport(
   return passphrase === undefined ? text : encryptWithPassphrase(text, passphrase);
 }
 
+/** One key with its name and server, in the format that `Identity.parse` and version 0.1.0 read. */
+export function writeLabelledKey(identity: Identity, name: string, server: string): string {
+  const { format, ...key } = JSON.parse(identity.export());
+  return `${JSON.stringify({ format, name, server, ...key }, null, 2)}\n`;
+}
+
 /** Whether `readKeyExport` needs a passphrase for this file. */
 export const needsPassphrase = isAgeFile;
 
-/** Reads what `writeKeyExport` or `Identity.export` wrote. */
+/** Reads what `writeKeyExport`, `writeLabelledKey` or `Identity.export` wrote. */
 export async function readKeyExport(
   file: string | Uint8Array,
   passphrase?: string,
@@ -40,9 +46,9 @@ export async function readKeyExport(
 
 function parse(text: string): KeyExport {
   const { format, name, server, keys } = fieldsOf(text);
-  if (format !== FORMAT) return { identities: [Identity.parse(text)] };
-  const saved = Array.isArray(keys) ? keys : [];
-  const [newest, ...older] = saved.map((key) => Identity.parse(JSON.stringify(key)));
+  const listed = Array.isArray(keys) ? keys : [];
+  const saved = format === FORMAT ? listed.map((key) => JSON.stringify(key)) : [text];
+  const [newest, ...older] = saved.map((key) => Identity.parse(key));
   if (!newest) throw invalid("holds no keys; export it again");
   return {
     name: typeof name === "string" ? name : undefined,

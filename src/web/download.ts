@@ -1,5 +1,5 @@
 import type { Identity } from "../client/identity.js";
-import { type KeyExport, writeKeyExport } from "../client/key-export.js";
+import { type KeyExport, writeKeyExport, writeLabelledKey } from "../client/key-export.js";
 import { toHex } from "../protocol/bytes.js";
 import { element, SERVER } from "./dom.js";
 
@@ -24,6 +24,13 @@ export function fileNamePart(name: string): string {
 /** The start of the public key tells a name's files apart, once it has had several keys. */
 export function keyFileName(name: string, { publicKey }: Identity): string {
   return `densys-${fileNamePart(name)}-${toHex(publicKey.key).slice(0, 8)}.secret.json`;
+}
+
+/** Saves one key, in the format that every version reads. Gives the file's name. */
+export function downloadKey(name: string, identity: Identity): string {
+  const fileName = keyFileName(name, identity);
+  download(fileName, writeLabelledKey(identity, name, SERVER));
+  return fileName;
 }
 
 /** Saves a name's secrets, newest first, as `densys export` would. Gives the file's name. */

@@ -1,6 +1,6 @@
 import type { Identity } from "../client/identity.js";
 import { byId, isolated, setStatus } from "./dom.js";
-import { downloadKeys } from "./download.js";
+import { downloadKey } from "./download.js";
 import type { NameField } from "./name-field.js";
 
 /** A key that this page made. It counts as saved only in a file that carries the chosen name. */
@@ -14,10 +14,10 @@ export class MadeKey {
   constructor(name: NameField, onChange: () => void) {
     this.#name = name;
     this.#saved.addEventListener("change", onChange);
-    this.#save.addEventListener("click", async () => {
+    this.#save.addEventListener("click", () => {
       const [identity, { value }] = [this.#identity, name.input];
       if (!identity) return;
-      this.#download = { name: value, fileName: await downloadKeys(value, [identity]) };
+      this.#download = { name: value, fileName: downloadKey(value, identity) };
       onChange();
     });
   }

@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { text as readText } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
-import { Identity, RecoveryPhrase } from "../../src/client/index.js";
+import { Identity, RecoveryPhrase, readKeyExport } from "../../src/client/index.js";
 import { audit, shows, useBrowser } from "../support/browser.js";
 import { fixture, hex, utf16 } from "../support/files.js";
 import { ALICE_KEY } from "../support/pgp.js";
@@ -184,7 +184,10 @@ describeWith(["chromium"], "/prov.html", () => {
     await audit(page, "renamed");
     const file = await save(name);
     expect(file.suggestedFilename()).toContain(`densys-${name.replace("/", "-")}-`);
-    expect(JSON.parse(readFileSync(await file.path(), "utf8")).name).toBe(name);
+    const saved = readFileSync(await file.path(), "utf8");
+    const { identities, ...label } = await readKeyExport(saved);
+    expect(label).toEqual({ name, server: `http://localhost:${server.port}` });
+    expect(Identity.parse(saved).export()).toBe(identities[0].export());
     await shows(page, "#fingerprint", (await finish(page, name)).fingerprint);
     await audit(page, "success-made");
 
@@ -225,7 +228,7 @@ describeWith(["chromium"], "/prov.html", () => {
     expect((await densys(["open", name], (await densys(["seal", name], "hi")).bytes)).stdout).toBe(
       "hi",
     );
-    const { seed, encryptionSecret, publicKey } = JSON.parse(readFileSync(path, "utf8")).keys[0];
+    const { seed, encryptionSecret, publicKey } = JSON.parse(readFileSync(path, "utf8"));
     const traffic = sent.map((part) => `${part} ${hex(part)}`).join();
     expect([publicKey, seed, encryptionSecret].map((value) => traffic.includes(value))).toEqual([
       true,
