@@ -1,9 +1,11 @@
 import { baseUrlOf } from "../client/connection.js";
-import { Densys, type DensysOptions, type Identity } from "../client/index.js";
+import { Densys, type DensysOptions } from "../client/index.js";
+import { toHex } from "../protocol/bytes.js";
 import { DensysError } from "../protocol/errors.js";
 import { foldName } from "../protocol/name.js";
 import { quote } from "../protocol/text.js";
 import { type AnnounceChoice, type Announcement, Announcer, type Device } from "./announcer.js";
+import type { Owner } from "./channel/peers.js";
 
 export type { Announcement };
 
@@ -22,16 +24,19 @@ export interface AnnounceOptions extends Omit<DensysOptions, "transport">, Annou
  */
 export async function announce(
   name: string,
-  owner: Identity,
+  owner: Owner,
   options: AnnounceOptions,
 ): Promise<Announcement> {
   foldName(name);
   const { pins = new Map(), watch, onUnprovenText } = options;
+  const identities: Device["identities"] =
+    typeof owner === "function" ? async () => owner() : async () => [owner];
   let last: Announcement | undefined;
   const device: Device = {
     server: baseUrlOf(options.server),
     clientWith: (more) => new Densys({ ...options, pins, skipLog: true, ...more }),
-    identities: async () => [owner],
+    identities,
+    heldKeys: async () => (await identities(name)).map(({ publicKey }) => toHex(publicKey.key)),
     async setAside(_name, gua) {
       if (onUnprovenText) return onUnprovenText(gua);
       throw new DensysError(

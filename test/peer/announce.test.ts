@@ -1,6 +1,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { Identity } from "../../src/client/index.js";
 import { announce } from "../../src/peer/announce.js";
 import { sshHostKeysOf, withSshHostKeys } from "../../src/protocol/ssh-host-keys.js";
 import { concat, tempDir, text } from "../support/files.js";
@@ -66,6 +67,26 @@ test("host keys join the other text, and are followed as they change", async () 
   await eventually(() => expect(heard).toHaveLength(2)).finally(() => stop.abort());
   expect((await watching).changed).toBe(true);
   expect(await laptop.gua()).toBe(`::1\nport 631\nssh-host-key ${renewed}\nssh-host-key ${RSA}\n`);
+});
+
+test("a watch signs the address again after a rotation", async () => {
+  const { name, identity } = await server.provision();
+  const [held, stop, heard] = [[identity], new AbortController(), []];
+  const watching = announce(name, async () => held, {
+    server: server.url,
+    watch: stop.signal,
+    onAnnounced: (one) => heard.push(one),
+  });
+  try {
+    await eventually(() => expect(heard).toHaveLength(1));
+    held.unshift(Identity.generate());
+    await server.client().rotate(name, identity, held[0]);
+    await eventually(() => expect(heard).toHaveLength(2));
+  } finally {
+    stop.abort();
+  }
+  await watching;
+  expect((await server.client().resolve(name)).files.gua.verified).toBe(true);
 });
 
 test("host keys that do not fit are left out, and never the owner's text", async () => {
