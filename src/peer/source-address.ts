@@ -40,11 +40,16 @@ const LABELS = [
 ];
 
 export async function chooseSource(destination: string, choice: SourceChoice): Promise<string> {
-  const source = await sourceToward(
-    destination,
-    choice.address ?? (await preferredSource(destination, choice)),
-  );
-  if (isLinkLocal(source) || (source === "::1" && destination !== "::1")) {
+  const isTooLocal = (address: string | undefined): boolean =>
+    address !== undefined && (isLinkLocal(address) || (address === "::1" && destination !== "::1"));
+  const wanted = choice.address ?? (await preferredSource(destination, choice));
+  if ((choice.address || choice.interface) && isTooLocal(wanted && canonicalIpv6(wanted))) {
+    throw noRoute(
+      `${wanted} is a loopback or link-local address, which cannot be announced to ${destination}; choose another address or interface`,
+    );
+  }
+  const source = await sourceToward(destination, wanted);
+  if (isTooLocal(source)) {
     throw noRoute(
       `this device has no global IPv6 address to reach ${destination} from, only ${source}`,
     );

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { proxyFor } from "../../src/peer/proxy.js";
-import { bestSource } from "../../src/peer/source-address.js";
+import { bestSource, chooseSource } from "../../src/peer/source-address.js";
 
 test.each([
   ["a global address for a global server", "2001:db8::1", ["fd00:2::10 temporary", "2a00:2::10"]],
@@ -21,6 +21,12 @@ test.each([
   for (const order of [candidates, candidates.toReversed()])
     expect(bestSource(order, destination)).toBe(candidates[1].address);
 });
+
+test.each(["::1", "fe80::1"])("a choice of %s is blamed, and not the device", (address) =>
+  expect(chooseSource("2001:db8::1", { address })).rejects.toThrow(
+    `${address} is a loopback or link-local address`,
+  ),
+);
 
 describe("the proxy variables", () => {
   const origin = (url, env) => proxyFor(new URL(url), env)?.origin;
