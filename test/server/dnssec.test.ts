@@ -124,6 +124,13 @@ describeWith(["dig"], "delv", () => {
   });
 });
 
+test("a switch prints the new DS record on a line of its own", async () => {
+  const rolling = await another();
+  await admin(rolling, ["rollover", "publish"]);
+  const { stdout } = await admin(rolling, ["rollover", "switch", "--force"]);
+  expect(stdout.split("\n")).toContain((await adminJson(rolling, "ds")).record);
+});
+
 describeWith(["dig", "unbound"], "a rollover", () => {
   test("keeps every step valid under each DS record that a resolver may hold", async () => {
     const rolling = await another();

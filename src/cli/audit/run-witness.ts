@@ -20,7 +20,7 @@ import { clientHome } from "../folders.js";
 import { untilInterrupted } from "../lifetime.js";
 import { outliveOutput } from "../output.js";
 import { serverUrl } from "../session.js";
-import { print, tell, warn } from "../terminal.js";
+import { print, printFitted, tell, warn } from "../terminal.js";
 import { withFolder } from "./disk-folder.js";
 
 const KEY_FILE = "key.json";
@@ -55,8 +55,10 @@ export async function runWitness(flags: WitnessFlags, asJson: boolean): Promise<
     const key = formatVerifierKey(signer);
     const policyLine = `witness ${signer.name} ${key} ${publicUrl ?? url}`;
     if (asJson) print(JSON.stringify({ url, key, policyLine }));
-    else
-      print(`The witness is serving ${url}. A log's operator adds this to its policy:`, policyLine);
+    else {
+      printFitted(`The witness is serving ${url}. A log's operator adds this to its policy:`);
+      print(policyLine);
+    }
     if (!interrupted.aborted) await once(interrupted, "abort");
     // All that matters is on disk. The folder stays locked until a replay under way has ended too.
     process.exit();

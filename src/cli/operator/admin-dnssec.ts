@@ -1,7 +1,7 @@
 import { describeKeys } from "../../service/dnssec-facts.js";
 import { checkStep, nextStep, type RolloverStep, takeStep } from "../../service/dnssec-rollover.js";
 import type { ZoneKey } from "../../store/zone-key-table.js";
-import { confirm, print, tell } from "../terminal.js";
+import { confirm, print, printFitted, tell } from "../terminal.js";
 import { type AdminOptions, done, query } from "./admin-store.js";
 
 interface DnssecOptions extends AdminOptions {
@@ -9,17 +9,17 @@ interface DnssecOptions extends AdminOptions {
   force?: boolean;
 }
 
-const OUTCOMES: Record<RolloverStep, (record: string) => string> = {
-  publish: () => "Published a new key. Leave the parent's DS record as it is.",
-  switch: (record) => `The new key signs. Replace the parent's DS record with this:\n${record}`,
-  finish: () => "Removed the previous key. Take a new backup.",
+const OUTCOMES: Record<RolloverStep, string> = {
+  publish: "Published a new key. Leave the parent's DS record as it is.",
+  switch: "The new key signs. Replace the parent's DS record with this:",
+  finish: "Removed the previous key. Take a new backup.",
 };
 
 /** Standard output has the record alone, ready for a zone file. */
 export async function ds(_argument: unknown, options: DnssecOptions): Promise<void> {
   const keys = await query(options, ({ zoneKeys }) => zoneKeys.all());
   const facts = describeKeys(keys, options.dnsZone);
-  done(options, facts, facts.record);
+  print(options.json ? JSON.stringify(facts) : facts.record);
   if (facts.rollover && !options.json) tell(`A rollover is under way. ${adviceOn(keys)}`);
 }
 
@@ -41,8 +41,10 @@ export async function rollover(argument: string, options: DnssecOptions): Promis
     }),
   );
   const facts = describeKeys(keys, options.dnsZone);
-  done(options, facts, OUTCOMES[step](facts.record));
-  if (facts.rollover && !options.json) print(adviceOn(keys));
+  done(options, facts, OUTCOMES[step]);
+  if (options.json) return;
+  if (step === "switch") print(facts.record);
+  if (facts.rollover) printFitted(adviceOn(keys));
 }
 
 function adviceOn(keys: ZoneKey[]): string {

@@ -6,7 +6,7 @@ import {
 } from "../../store/embedded/embedded-postgres.js";
 import { Store } from "../../store/store.js";
 import { unlessInterrupted, untilInterrupted } from "../lifetime.js";
-import { print, warn } from "../terminal.js";
+import { print, printFitted, warn } from "../terminal.js";
 
 export interface StoreOptions extends DatabaseSettings {
   postgresBin?: string;
@@ -49,7 +49,8 @@ export async function withStore<T>(
 }
 
 export function done({ json }: AdminOptions, result: object, line: string): void {
-  print(json ? JSON.stringify(result) : line);
+  if (json) print(JSON.stringify(result));
+  else printFitted(line);
 }
 
 export function query<T>(options: AdminOptions, work: (store: Store) => Promise<T>): Promise<T> {
