@@ -19,7 +19,7 @@ import {
 import { explain, UsageError } from "../failure.js";
 import { warnIfUnproven } from "../messages/sealing.js";
 import { type Session, withSession } from "../session.js";
-import { print, warn } from "../terminal.js";
+import { print, printFitted, tell, warn } from "../terminal.js";
 import { define, fileArgument } from "./define.js";
 
 export function addLookupCommands(program: Command): void {
@@ -138,7 +138,8 @@ function revokedAdvice(name: string): string {
 async function history(session: Session, name: string): Promise<void> {
   const changes = await session.client.history(name);
   if (session.json) session.result({ name, changes: changes.map(keyChangeAsJson) });
-  else if (changes.length === 0) print(`${quote(name)} still has its first key.`);
+  else if (changes.length === 0)
+    printFitted(`${quote(name)} still has its first key, the server says.`);
   else for (const change of changes) print(...describeKeyChange(change));
   if (changes.some(({ kind, verified }) => kind !== "bare" && !verified)) {
     throw new DensysError(
@@ -146,6 +147,10 @@ async function history(session: Session, name: string): Promise<void> {
       "the history has false signatures or gaps; do not trust this server",
     );
   }
+  if (changes.length > 0 && !session.json)
+    tell(
+      "Signatures do not prove that the earlier keys were this name's: that is the server's word.",
+    );
   // A server can make up a whole history, with true signatures by keys of its own.
   if (!(await Promise.resolve(session.pins.get(foldName(name))).catch(() => undefined))) return;
   await session.client.resolve(name).catch((error) => {

@@ -34,7 +34,8 @@ export interface KeyHistoryEntry {
   recoveryKey?: Uint8Array;
   /**
    * Whether it has the signatures that its kind needs, and joins up with the entries around it.
-   * Never true of a bare rotation.
+   * Never true of a bare rotation. It does not prove that the name ever had `from`, since a server
+   * can sign with a key of its own; `Densys.retiredKeys` holds that against the log.
    */
   verified: boolean;
 }
