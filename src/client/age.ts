@@ -74,7 +74,8 @@ export async function openAnyForm(
   const { isAge, file } = await recognizeAge(chunksOf(toBytes(input)));
   if (isAge) return gather(openAge(recipients, file));
   const bytes = unarmor("box", input);
-  return isRawAge(bytes) ? gather(openAge(recipients, chunksOf(bytes))) : open(recipients, bytes);
+  const inner = await recognizeAge(chunksOf(bytes));
+  return inner.isAge ? gather(openAge(recipients, inner.file)) : open(recipients, bytes);
 }
 
 function isRawAge(file: Uint8Array): boolean {

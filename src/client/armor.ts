@@ -43,7 +43,7 @@ export function armor(kind: MessageKind, bytes: Uint8Array): string {
 export function unarmor(kind: MessageKind, input: string | Uint8Array): Uint8Array {
   if (typeof input !== "string" && isRaw(kind, input)) return input;
   const text = withoutQuotedPrintable(typeof input === "string" ? input : decodeText(input));
-  const found = inArmor(kind, text) ?? inJson(kind, text);
+  const found = inArmor(kind, text) ?? inJson(kind, text) ?? inResult(kind, text);
   if (found) return found;
   refuseOtherKinds(kind, text);
   const bytes = toBytes(input);
@@ -72,12 +72,18 @@ function inArmor(kind: MessageKind, text: string): Uint8Array | undefined {
   throw unread("the message is cut off before its END line; copy all of it");
 }
 
-function inJson(kind: MessageKind, text: string): Uint8Array | undefined {
-  const value = new RegExp(`[{,][\\s>]*"${kind}"[\\s>]*:[\\s>]*"([^"]*)("?)`).exec(text);
+function inJson(field: MessageKind | "message", text: string): Uint8Array | undefined {
+  const value = new RegExp(`[{,][\\s>]*"${field}"[\\s>]*:[\\s>]*"([^"]*)("?)`).exec(text);
   if (!value) return undefined;
   if (!value[2]) throw unread("the message is cut off inside its JSON; copy all of it");
   // .NET escapes "+" when it writes JSON.
   return fromBase64Digits(base64Digits((value[1] as string).replace(/\\u002b/gi, "+")));
+}
+
+/** What `open --json` or `verify --json` took out of a message may be another message. */
+function inResult(kind: MessageKind, text: string): Uint8Array | undefined {
+  const message = inJson("message", text);
+  return message && unarmor(kind, message);
 }
 
 function bareSignature(file: Uint8Array): Uint8Array | undefined {
@@ -86,7 +92,7 @@ function bareSignature(file: Uint8Array): Uint8Array | undefined {
 }
 
 function inDigits(text: string): Uint8Array | undefined {
-  if (/[^\w\s>+/=-]/.test(text)) return undefined;
+  if (/[^\w\s>+/=-]/.test(text) || afterBegin(text, AGE_LABEL)) return undefined;
   const digits = base64Digits(text.replaceAll("-", "+").replaceAll("_", "/"));
   const isHex = digits.length % 2 === 0 && !/[^0-9a-f]/i.test(digits);
   return isHex ? fromHex(digits) : fromBase64Digits(digits);

@@ -31,6 +31,21 @@ test.each(["--json", "--armor"])("what %s writes is read back after a mailing", 
   expect((await densys.try(["verify", name, "--signature", signature], "nota")).code).toBe(4);
 });
 
+test("a message inside the JSON of open or verify is read", async () => {
+  const pipe = async (input, verb, ...flags) => (await densys([verb, name, ...flags], input)).bytes;
+  const box = await pipe(await pipe("note", "sign"), "seal");
+  expect(String(await pipe(await pipe(box, "open", "--json"), "verify"))).toBe("note");
+  const signed = await pipe(await pipe("note", "seal", "--age", "--armor"), "sign");
+  expect(String(await pipe(await pipe(signed, "verify", "--json"), "open"))).toBe("note");
+});
+
+test.each(["open", "verify"])("%s calls empty input empty, not forged", async (verb) => {
+  expect(await densys.try([verb, name], "")).toMatchObject({
+    code: 4,
+    stderr: expect.stringContaining("the input is empty"),
+  });
+});
+
 test("-o keeps an opened message private, and a failure leaves the old file", async () => {
   const [box, plain] = ["box", "plain"].map((file) => join(tempDir(), file));
   expect(await densys.json(["seal", name, "-o", box], "note")).toEqual({ path: box });
@@ -69,6 +84,7 @@ test("a former key is accepted on request, until a recovery", async () => {
   await client.setRecoveryKey(name, first, phrase);
   await client.rotate(name, first, second);
   await client.rotate(name, second, third);
+  expect((await densys(["history", name])).stderr).toContain("the server's word");
   expect(await verify(first)).toMatchObject({ code: 4, stdout: "" });
   expect(await verify(first, "--allow-former-key")).toMatchObject({
     code: 0,

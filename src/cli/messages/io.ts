@@ -41,6 +41,15 @@ export function readWrapped(input: Chunks, advice: string): Promise<Uint8Array> 
   return readWhole(input, MAX_WRAPPED_BYTES, tooLarge(advice));
 }
 
+/** Often a pipe from a command that failed, which is no sign of forgery or damage. */
+export function refuseEmpty(input: Uint8Array, verb: string): void {
+  if (input.length > 0) return;
+  throw new DensysError(
+    "not_verified",
+    `there is nothing to ${verb}: the input is empty; check the file or the command that it came from`,
+  );
+}
+
 /** A detached signature. A file that holds none says nothing about the message. */
 export async function readSignature(path: string): Promise<Uint8Array> {
   const unknownForm = (): DensysError =>

@@ -15,6 +15,7 @@ import {
   readMessage,
   readWrapped,
   refuseBinaryOnTerminal,
+  refuseEmpty,
   streamWithProgress,
   wantsArmor,
 } from "./io.js";
@@ -58,6 +59,7 @@ export async function openMessage(
   const identities = await session.identities(name);
   const { isAge, file } = await recognizeAge(streamWithProgress(session, path, "Opening"));
   const whole = isAge ? undefined : await readWrapped(file, "ask for it again, sealed with --age");
+  if (whole) refuseEmpty(whole, "open");
   try {
     const message = whole ? await openAnyForm(identities, whole) : openAge(identities, file);
     await deliver(session, "message", message, options);

@@ -24,6 +24,7 @@ import {
   readSignature,
   readWrapped,
   refuseBinaryOnTerminal,
+  refuseEmpty,
   wantsArmor,
 } from "./io.js";
 import { keysFromPin } from "./offline.js";
@@ -99,6 +100,7 @@ async function readCheck(path: Path, signaturePath: Path): Promise<Check> {
     const signature = await readSignature(signaturePath);
     return (key) => verifyDetached(key, input, signature);
   }
+  refuseEmpty(input, "verify");
   const signed = unarmor("signed", input);
   return (key) => verify(key, signed);
 }
