@@ -29,7 +29,7 @@ const OUTPUTS = {
   "docs/cli.md": /the door code is 4711.*signed by both keys/s,
   "docs/keys.md": /current .*former .*an old letter.*Deleted the name "carol"/s,
   "docs/devices.md": /is now at ::1\n::1\n$/,
-  "docs/library.md": /^hello\nreregistered\n$/,
+  "docs/library.md": /^hello\nsee you at six\nreregistered\n$/,
   "docs/protocol.md": /my own bytes.*STATUS_TAKEN.*PhonebookService\/Watch/s,
   "docs/recovery.md": /Recovered "erin".*proved: true/s,
   "docs/statements.md": /proved at revision 2/,

@@ -92,7 +92,7 @@ async function checkClientPackage(source, server) {
   await checkProgram(cwd, server, "densys-client");
   const readme = relative(repoPath(), join(cwd, "node_modules/densys-client/README.md"));
   expect(await runAll(cwd, examplesIn(readme, "js example", server.url))).toBe(
-    "hello\nreregistered\n",
+    "hello\nsee you at six\nreregistered\n",
   );
   // The part that is bundled, and loaded on demand.
   const locked = `import * as densys from "densys-client";
