@@ -1,4 +1,5 @@
 import type { Dispatcher } from "undici";
+import { ANY_FAMILY } from "../peer/any-family.js";
 import { systemTrust, unknownIssuerIn, withCertificateAdvice } from "../peer/authorities.js";
 import { proxyFor, type WebProxy } from "../peer/proxy.js";
 import { messageOf } from "../protocol/errors.js";
@@ -20,8 +21,8 @@ export function systemFetch(plain: typeof fetch): typeof fetch {
       try {
         return await plain(input, init);
       } catch (error) {
-        // The handshake failed, so nothing has been sent, and a write cannot be made twice.
-        if (!unknownIssuerIn(error)) throw error;
+        // The lookup or the handshake failed, so nothing was sent, and no write is made twice.
+        if (!unknownIssuerIn(error) && !isLostLocalhost(url, error)) throw error;
       }
     }
     const undici = await import("undici");
@@ -37,15 +38,20 @@ export function systemFetch(plain: typeof fetch): typeof fetch {
   };
 }
 
+function isLostLocalhost({ hostname }: URL, error: unknown): boolean {
+  const { cause } = error as { cause?: NodeJS.ErrnoException };
+  return hostname === "localhost" && cause?.syscall === "getaddrinfo";
+}
+
 function dispatcherFor(undici: typeof import("undici"), url: URL, proxy?: WebProxy): Dispatcher {
   const usesTls = [url.origin, proxy?.origin].some((origin) => origin?.startsWith("https:"));
-  const tls = usesTls ? { secureContext: systemTrust() } : {};
-  if (!proxy) return new undici.Agent({ connect: tls });
+  const connect = { ...ANY_FAMILY, ...(usesTls && { secureContext: systemTrust() }) };
+  if (!proxy) return new undici.Agent({ connect });
   return new undici.ProxyAgent({
     uri: proxy.origin,
     token: proxy.authorization,
-    requestTls: tls,
-    proxyTls: tls,
+    requestTls: connect,
+    proxyTls: connect,
     // Proxies usually allow tunnels to port 443 only.
     proxyTunnel: false,
     clientFactory: (origin, options) =>

@@ -1,6 +1,9 @@
 import { randomBytes } from "node:crypto";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { beforeAll, expect, onTestFinished, test } from "vitest";
-import { useNetwork } from "../support/network.js";
+import { tempDir } from "../support/files.js";
+import { useNetwork, withFileAt } from "../support/network.js";
 import { CLI, eventually, person, spawnServer, start, succeed } from "../support/processes.js";
 import { createDatabase, INVITE } from "../support/server.js";
 import { describeWith } from "../support/tools.js";
@@ -82,5 +85,24 @@ describeWith(["namespaces"], "two devices that know each other's names", () => {
     const calls = await Promise.all(["one", "two"].map((word) => laptop(CALL, word)));
     expect(calls.map(({ stdout }) => stdout)).toEqual(["one", "two"]);
     expect((await listener.stop()).code).toBe(0);
+  });
+
+  test("find a localhost that is 127.0.0.1 alone, although they have only IPv6", async () => {
+    const file = join(tempDir(), "hosts");
+    writeFileSync(file, "127.0.0.1 localhost\n");
+    const on = (host) => [...host.inside, ...withFileAt("/etc/hosts", file), ...CLI];
+    const lookUp = ["address", "desk", "--server", "http://localhost:8080"];
+    await succeed([...on(hosts.server), ...lookUp], { env: laptop.env });
+
+    const greet =
+      'net.createServer((s) => s.end("hi")).listen(9, "127.0.0.1", () => console.log("up"))';
+    const service = start([...hosts.device.inside, process.execPath, "-e", greet]);
+    onTestFinished(() => service.stop());
+    const listen = "listen desk --port 7000 --allow laptop --forward localhost:9".split(" ");
+    const listener = start([...on(hosts.device), ...listen], { env: desk.env });
+    onTestFinished(() => listener.stop());
+    await eventually(() => expect(service.stdout).toContain("up"));
+    await eventually(() => expect(listener.stderr).toContain("is listening"));
+    expect((await laptop(CALL, "")).stdout).toBe("hi");
   });
 });

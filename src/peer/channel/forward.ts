@@ -1,6 +1,7 @@
 import { connect } from "node:net";
 import { messageOf } from "../../protocol/errors.js";
 import { quote } from "../../protocol/text.js";
+import { ANY_FAMILY } from "../any-family.js";
 import type { Channel } from "./channel.js";
 
 export interface Service {
@@ -10,7 +11,7 @@ export interface Service {
 
 /** Joins a channel to a TCP service. Each direction ends by itself, and a cut is passed on as one. */
 export function forward(channel: Channel, to: Service, warn: (warning: string) => void): void {
-  const service = connect({ ...to, allowHalfOpen: true, noDelay: true });
+  const service = connect({ ...to, ...ANY_FAMILY, allowHalfOpen: true, noDelay: true });
   service.on("error", (error) => {
     warn(`cannot forward ${quote(channel.peer)} to port ${to.port}: ${messageOf(error)}`);
     channel.destroy();
