@@ -34,7 +34,7 @@ export function showSuccess(success: Success): void {
     copyable("the fingerprint", keyFingerprint(scheme, identity?.keyFile ?? key)),
   );
   byId("fingerprint-changes").hidden = identity !== undefined;
-  offerRecovery(name, identity);
+  offerRecovery(name, identity, success.openPgp?.fingerprint);
   byId("commands").append(
     ...nextCommands(success).map(([purpose, ...words]) =>
       element(

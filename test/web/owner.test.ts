@@ -1,4 +1,5 @@
-import { randomBytes } from "node:crypto";
+import { generateKeyPairSync, randomBytes } from "node:crypto";
+import { encryptKey, readPrivateKey } from "openpgp";
 import { expect, test } from "vitest";
 import { sealAge } from "../../src/client/age.js";
 import { armorAge } from "../../src/client/age-armor.js";
@@ -37,7 +38,12 @@ describeWith(["chromium"], "/owner.html", () => {
     const { name, identity } = await provisioned();
     const page = await pageFor();
     await give(page, "Choose your key file", fixture("pki/alice.gpg"));
+    await shows(page, "#open-status", "is a public key");
+    await give(page, "Choose another file", "Dear diary");
     await shows(page, "#open-status", "not a densys key file");
+    const { privateKey } = generateKeyPairSync("ed25519");
+    await give(page, "Choose another file", privateKey.export({ type: "pkcs8", format: "pem" }));
+    await shows(page, "#open-status", "run densys import");
     await give(page, "Choose another file", identity.export().slice(0, 90));
     await shows(page, "#open-status", "cut off");
     await give(page, "Choose another file", utf16(identity.export().replaceAll("\n", "\r\n")));
@@ -69,6 +75,22 @@ describeWith(["chromium"], "/owner.html", () => {
     await press(page, "Cancel");
     expect(hex((await published(name)).owner.key)).toBe(hex(identity.publicKey.key));
   }, 120_000);
+
+  test("opens a gpg secret export, with or without a passphrase", async () => {
+    const pgp = await pgpKey();
+    const { name } = await provisioned(pgp.identity);
+    await openKeyFile(await pageFor(name), pgp.armoredSecret);
+
+    const privateKey = await readPrivateKey({ armoredKey: pgp.armoredSecret });
+    const page = await pageFor(name);
+    const file = (await encryptKey({ privateKey, passphrase: "sésame" })).write();
+    await give(page, "Choose your key file", file);
+    await page.waitForSelector("#passphrase:focus");
+    await page.keyboard.type("sesame\n");
+    await shows(page, "#open-status", "does not open with this passphrase");
+    await page.keyboard.type("sésame\n");
+    await shows(page, "#standing", "Your key file owns");
+  });
 
   test("finishes a rotation whose reply was lost, and keeps the key file's tail", async () => {
     const { name, client, identity, page } = await opened();

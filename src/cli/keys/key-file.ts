@@ -1,11 +1,12 @@
 import { Identity, type PublicKey } from "../../client/index.js";
 import { fieldsOf } from "../../client/key-export.js";
 import { decryptWithPassphrase, encryptWithPassphrase } from "../../client/passphrase.js";
+import { WrongPassphrase } from "../../client/secret-file.js";
 import { equalBytes, fromHex, toHex } from "../../protocol/bytes.js";
 import { SCHEMES } from "../../protocol/eddsa.js";
 import { ownerKeyOf } from "../../protocol/files.js";
 import { decodeText } from "../../protocol/text.js";
-import { type Passphrases, WrongPassphrase } from "./passphrases.js";
+import type { Passphrases } from "./passphrases.js";
 
 // A protected key file shows its public keys, and holds a plain key file encrypted to a lock: an
 // age key, itself under the passphrase. A name's files each carry the same lock, so every file

@@ -1,6 +1,7 @@
 import { readdir, readFile, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { Identity } from "../../client/index.js";
+import { WrongPassphrase } from "../../client/secret-file.js";
 import { equalBytes } from "../../protocol/bytes.js";
 import { hasCode, messageOf } from "../../protocol/errors.js";
 import { foldName } from "../../protocol/name.js";
@@ -10,7 +11,6 @@ import { cannotSave, ignoreMissing, writePrivateFile } from "../private-file.js"
 import { warn } from "../terminal.js";
 import { isProtected, type Locks, parseProtectedKey, type SavedKey } from "./key-file.js";
 import { saveLabel } from "./labels.js";
-import { WrongPassphrase } from "./passphrases.js";
 
 /**
  * The secret keys of one name, in numbered files that only `forget` removes. Which of them owns

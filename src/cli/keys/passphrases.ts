@@ -1,5 +1,5 @@
 import { Option } from "commander";
-import { DensysError } from "../../protocol/errors.js";
+import { WrongPassphrase } from "../../client/secret-file.js";
 import { decodeText } from "../../protocol/text.js";
 import { UsageError } from "../failure.js";
 import { readInput } from "../input.js";
@@ -7,12 +7,6 @@ import { askHidden, askPassphrase, tell } from "../terminal.js";
 
 const MAX_PASSPHRASE_FILE_BYTES = 1_048_576;
 const ATTEMPTS = 3;
-
-export class WrongPassphrase extends DensysError {
-  constructor(message = "the key file does not open with this passphrase") {
-    super("invalid_key", message);
-  }
-}
 
 export interface PassphraseFiles {
   passphraseFile?: string;

@@ -1,14 +1,19 @@
 import { createPrivateKey } from "node:crypto";
 import { Identity, type KeyExport, needsPassphrase, readKeyExport } from "../../client/index.js";
+import { isOpenPgp, readOpenPgpSecret } from "../../client/openpgp-secret.js";
+import {
+  type Ask,
+  attempt,
+  isLong,
+  isPublic,
+  notEd25519,
+  unreadable,
+} from "../../client/secret-file.js";
 import { equalBytes } from "../../protocol/bytes.js";
 import { SCHEMES, type Scheme } from "../../protocol/eddsa.js";
-import { DensysError } from "../../protocol/errors.js";
 import { KEY_BYTES } from "../../protocol/limits.js";
-import { dearmor } from "../../protocol/pki/armor.js";
-import { startsWithKey } from "../../protocol/pki/layout.js";
 import { decodeText, readBinaryFile } from "../../protocol/text.js";
 import { type Locks, parseProtectedKey, unlock } from "./key-file.js";
-import { type Passphrases, WrongPassphrase } from "./passphrases.js";
 
 export const MAX_KEY_FILE_BYTES = 1_048_576;
 
@@ -16,11 +21,9 @@ export interface ReadOptions {
   /** For a bare seed, which does not say. */
   scheme?: Scheme;
   /** Used only if the key has one. */
-  passphrases: Pick<Passphrases, "use">;
+  passphrases: Ask;
   locks: Locks;
 }
-
-type Ask = ReadOptions["passphrases"];
 
 const PUBLIC_FORMS =
   /^(?:\S+ +)?(ssh-|ecdsa-|sk-)\S+ +AAAA|^age1\w{58}|BEGIN (\w+ )?(PUBLIC KEY|CERTIFICATE)|^(MCowBQYDK2V|AAAAC3NzaC1lZDI1NTE5|0\*0\cE\cF\cC\+e)/m;
@@ -59,19 +62,12 @@ export function readKeyBytes(file: Uint8Array): Uint8Array {
   );
 }
 
-/** Too long for raw key bytes, which may start like anything. */
-function isLong(file: Uint8Array): boolean {
-  return file.length > 3 * KEY_BYTES;
-}
-
 async function identify(
   file: Uint8Array,
   text: string,
   { scheme, passphrases }: ReadOptions,
 ): Promise<Identity> {
-  if (isLong(file) && (startsWithKey(file) || text.includes("-----BEGIN PGP"))) {
-    return new Identity({ seed: await readOpenPgp(file, passphrases) });
-  }
+  if (isOpenPgp(file)) return readOpenPgpSecret(file, passphrases);
   const pem = /-----BEGIN ([A-Z ]*)PRIVATE KEY-----.*?-----END [A-Z ]+-----/s.exec(text);
   if (pem) {
     const block = `${pem[0].replace(/[ \t]*\n\s*/g, "\n")}\n`;
@@ -112,47 +108,4 @@ async function readOpenSsh(pem: string, ask: Ask): Promise<Uint8Array> {
   );
   if (key.type !== "ed25519") throw notEd25519(key.type);
   return key.parts.find(({ name }) => (name as string) === "k")?.data ?? new Uint8Array();
-}
-
-async function readOpenPgp(file: Uint8Array, ask: Ask): Promise<Uint8Array> {
-  const { readKeys, SecretKeyPacket } = await import("openpgp");
-  const binaryKeys = dearmor(file);
-  const keys = await attempt(() => readKeys({ binaryKeys }));
-  const [packet, ...others] = keys
-    .map(({ keyPacket }) => keyPacket)
-    .filter((p) => p instanceof SecretKeyPacket);
-  if (!packet) throw isPublic();
-  if (others.length > 0) throw unreadable("has several keys; export one, by its fingerprint");
-  const { algorithm } = packet.getAlgorithmInfo();
-  if (algorithm !== "eddsaLegacy" && algorithm !== "ed25519") throw notEd25519(algorithm);
-  if (packet.isDummy()) throw unreadable("lacks the primary secret, which is offline or on a card");
-  if (!packet.isDecrypted()) await attempt((passphrase = "") => packet.decrypt(passphrase), ask);
-  await attempt(() => packet.validate());
-  return (packet.privateParams as { seed: Uint8Array }).seed;
-}
-
-/** The libraries' own messages help little, and could quote the secret. */
-function attempt<T>(read: (passphrase?: string) => T | Promise<T>, ask?: Ask | false): Promise<T> {
-  const once = async (passphrase?: string): Promise<T> => {
-    try {
-      return await read(passphrase);
-    } catch {
-      throw ask ? new WrongPassphrase() : unreadable("is damaged; export it again");
-    }
-  };
-  return ask ? ask.use(once) : once();
-}
-
-export function isPublic(): DensysError {
-  return unreadable(
-    "is a public key, not a secret one; give the secret key (with gpg: --export-secret-keys)",
-  );
-}
-
-function notEd25519(kind: string | undefined): DensysError {
-  return unreadable(`is of type ${kind}; densys needs an Ed25519 key`);
-}
-
-function unreadable(fault: string): DensysError {
-  return new DensysError("invalid_key", `the key file ${fault}`);
 }

@@ -1,4 +1,5 @@
 import type { Densys, Identity, PublicKey, Resolved } from "../../client/index.js";
+import { isPublic } from "../../client/secret-file.js";
 import { toHex } from "../../protocol/bytes.js";
 import { DensysError, hasReason } from "../../protocol/errors.js";
 import { KEY_BYTES } from "../../protocol/limits.js";
@@ -6,7 +7,6 @@ import { decodeBinaryText, quote } from "../../protocol/text.js";
 import { UsageError } from "../failure.js";
 import { localPublicKeys } from "./inventory.js";
 import type { PublicHalf } from "./key-file.js";
-import { isPublic } from "./secret-formats.js";
 
 /** For a command that works offline too, and so should not wait long for the server. */
 export const BRIEFLY = { retries: 0, timeoutMs: 5000, skipLog: true };

@@ -1,20 +1,12 @@
-import { foldName, type KeyExport, needsPassphrase, readKeyExport } from "../../client/index.js";
-import { DensysError } from "../../protocol/errors.js";
-import { decodeText } from "../../protocol/text.js";
+import { foldName, type KeyExport } from "../../client/index.js";
 import { byId, isolated, setStatus } from "../dom.js";
 import { showFailure, working } from "./dialog.js";
-import { chooseFile, readFile } from "./files.js";
+import { chooseFile } from "./files.js";
 import { Holding } from "./holding.js";
+import { readKeyFile } from "./key-file.js";
 import { recoverLost } from "./recovery.js";
 
-/** Room for over ten thousand rotations. */
-const MAX_KEY_FILE_BYTES = 8 * 2 ** 20;
-
-const notAKeyFile = (): Error =>
-  new DensysError(
-    "invalid_key",
-    "this is not a densys key file; choose the one that you downloaded with the name, or one from densys export",
-  );
+class PassphraseNeeded extends Error {}
 
 /** The way in: a key file with whatever else it needs, or the recovery phrase. */
 export class Entrance {
@@ -62,19 +54,20 @@ export class Entrance {
   async #open(file: File): Promise<void> {
     try {
       await working(this.#status);
-      const bytes = await readFile(file, MAX_KEY_FILE_BYTES, notAKeyFile());
-      const isProtected = needsPassphrase(bytes);
-      if (!isProtected && !/"densys-keys?-1"/.test(decodeText(bytes))) throw notAKeyFile();
-      byId("passphrase-field").hidden = !isProtected;
-      const passphrase = this.#passphrase.value || undefined;
-      if (isProtected && !passphrase)
-        return this.#askFor(this.#passphrase, "This file has a passphrase.");
-      const keys = await readKeyExport(bytes, passphrase);
-      if (file === this.#file) this.#accept(keys, passphrase);
+      const keys = await readKeyFile(file, () => this.#typedPassphrase());
+      if (file === this.#file) this.#accept(keys, this.#passphrase.value || undefined);
     } catch (error) {
+      if (error instanceof PassphraseNeeded)
+        return this.#askFor(this.#passphrase, "This file has a passphrase.");
       showFailure(this.#status, error);
       this.#passphrase.select();
     }
+  }
+
+  #typedPassphrase(): string {
+    byId("passphrase-field").hidden = false;
+    if (this.#passphrase.value) return this.#passphrase.value;
+    throw new PassphraseNeeded();
   }
 
   #accept({ identities, ...label }: KeyExport, passphrase: string | undefined): void {

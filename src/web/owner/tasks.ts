@@ -82,7 +82,7 @@ function openPgp(holding: Holding, owner: Identity, { files: { pki } }: Resolved
   if (!pki) {
     return {
       ...task,
-      text: "If the key that owns this name is your gpg key, publish its public half as the name's pki file, where gpg finds it.",
+      text: "If the key that owns this name is your gpg key, publish its public half as the name's pki file, where gpg finds it. A key that densys made is not an OpenPGP key, and cannot have this file.",
       actions: [["Publish a key", publish]],
     };
   }
