@@ -1,9 +1,10 @@
 import { readFileSync } from "node:fs";
 import jsQR from "jsqr";
 import { expect, test } from "vitest";
-import { Identity, open as openBox, RecoveryPhrase, unarmor } from "../../src/client/index.js";
+import { Identity, RecoveryPhrase } from "../../src/client/index.js";
 import { audit, shows, useBrowser } from "../support/browser.js";
 import { hex } from "../support/files.js";
+import { person } from "../support/processes.js";
 import { uniqueName, useServer } from "../support/server.js";
 import { describeWith } from "../support/tools.js";
 
@@ -98,7 +99,9 @@ describeWith(["chromium"], "a name's page", () => {
     const armoured = await copied(page, "the sealed message");
     const [file] = await Promise.all([page.waitForEvent("download"), page.click("#save-sealed")]);
     expect([readFileSync(await file.path(), "utf8"), requests]).toEqual([armoured, []]);
-    expect(new TextDecoder().decode(openBox(identity, unarmor("box", armoured)))).toBe(text);
+    const densys = person(server);
+    await densys(["import", name], identity.export());
+    expect((await densys(["open", name], armoured)).stdout).toBe(text);
     await page.fill("#message", "another");
     expect(await page.isVisible("#sealed")).toBe(false);
   });

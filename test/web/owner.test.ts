@@ -1,13 +1,10 @@
 import { generateKeyPairSync, randomBytes } from "node:crypto";
 import { encryptKey, readPrivateKey } from "openpgp";
 import { expect, test } from "vitest";
-import { sealAge } from "../../src/client/age.js";
-import { armorAge } from "../../src/client/age-armor.js";
-import { chunksOf, gather } from "../../src/client/chunks.js";
-import { armor, Identity, RecoveryPhrase, seal, writeKeyExport } from "../../src/client/index.js";
+import { Identity, RecoveryPhrase, seal, writeKeyExport } from "../../src/client/index.js";
 import { audit, shows, useBrowser } from "../support/browser.js";
 import { withCertifications } from "../support/certified-key.js";
-import { concat, fixture, hex, text, utf16 } from "../support/files.js";
+import { concat, fixture, hex, utf16 } from "../support/files.js";
 import { rest } from "../support/interfaces.js";
 import { downloaded, give, openKeyFile, press, saveNewKeys } from "../support/owner-page.js";
 import { pgpKey } from "../support/pgp.js";
@@ -182,13 +179,14 @@ describeWith(["chromium"], "/owner.html", () => {
   test("opens each form of a sealed message", async () => {
     const { name, identity, page } = await opened();
     const densys = person(server);
-    const age = (message) => sealAge([identity.keyFile], chunksOf(Buffer.from(message)));
+    const sealWith = (flags, output) => async (message) =>
+      (await densys(["seal", name, ...flags], message))[output];
     const forms = {
-      raw: async (message) => (await densys(["seal", name], message)).bytes,
-      JSON: async (message) => (await densys(["seal", name, "--json"], message)).stdout,
-      armour: (message) => armor("box", seal(identity.keyFile, message)),
-      age: (message) => gather(age(message)),
-      "armoured age": async (message) => text(await gather(armorAge(age(message)))),
+      raw: sealWith([], "bytes"),
+      JSON: sealWith(["--json"], "stdout"),
+      armour: sealWith(["--armor"], "stdout"),
+      age: sealWith(["--age"], "bytes"),
+      "armoured age": sealWith(["--age", "--armor"], "stdout"),
     };
     for (const [form, write] of Object.entries(forms)) {
       const sealed = await write(`sealed as ${form}.`);
