@@ -79,6 +79,13 @@ function details(record: Resolved, history: KeyHistoryEntry[]): Content[] {
       ".",
     ),
     element("h2", {}, "Key history"),
+    history.length > 0
+      ? element(
+          "p",
+          { className: "hint" },
+          "The earlier keys are the server's word: a signed rotation names the new key, but not the old one.",
+        )
+      : "",
     facts([
       [
         dates.format(record.createdAt),

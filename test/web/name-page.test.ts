@@ -140,6 +140,7 @@ describeWith(["chromium"], "a name's page", () => {
     await shows(page, "#result", new RegExp([...rows, "Recovery key removed"].join(".*"), "s"));
     expect(await page.getByLabel("Copy the recovery key").count()).toBe(0);
     expect(await page.locator('#result [data-state="bad"]').count()).toBe(0);
+    await shows(page, "#result", "earlier keys are the server's word");
   });
 
   test("says so when the log does not vouch for the name", async () => {
