@@ -30,6 +30,9 @@ const OUTPUTS = {
   "docs/keys.md": /current .*former .*an old letter.*Deleted the name "carol"/s,
   "docs/devices.md": /is now at ::1\n::1\n$/,
   "docs/library.md": /^hello\nsee you at six\nreregistered\n$/,
+  "docs/log.md":
+    /logged, signed by 0 witnesses.*"grace" has no change that was not made from here/s,
+  "docs/messages.md": /^see you at six$/m,
   "docs/protocol.md": /my own bytes.*STATUS_TAKEN.*PhonebookService\/Watch/s,
   "docs/recovery.md": /Recovered "erin".*proved: true/s,
   "docs/statements.md": /proved at revision 2/,
