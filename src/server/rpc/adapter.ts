@@ -26,6 +26,7 @@ import { admitRpc } from "./intake.js";
 import { logService } from "./log-service.js";
 import { reflectionService } from "./reflection.js";
 import { phonebookService } from "./service.js";
+import { relayed } from "./stream-relay.js";
 
 type RpcHandler = (request: Request, response: Response) => Promise<void>;
 
@@ -96,10 +97,9 @@ async function serveRpc(
   // Connect calls it an internal error when it cannot read a request, but the fault is the caller's.
   const unreadable = !answer || (answer.status === 500 && !call.reached);
   if (!call.reached && method.methodKind === "unary") discardRest(request, response);
-  // This fails only when the caller has gone.
-  await universalResponseToNodeResponse(unreadable ? malformed() : answer, response).catch(
-    () => {},
-  );
+  const sent = unreadable ? malformed() : await relayed(call, answer);
+  // This fails only when the caller has gone. Awaiting it would keep all of the above in memory.
+  return universalResponseToNodeResponse(sent, response).catch(() => {});
 }
 
 /** A pipelined HTTP/1.1 response that still awaits its turn is not told when the caller leaves. */

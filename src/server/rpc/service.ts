@@ -1,11 +1,10 @@
 import type { ServiceImpl } from "@connectrpc/connect";
 import type { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
 import type { WriteRequest } from "../../phonebook/write/authorize.js";
-import { foldName } from "../../protocol/name.js";
 import type { RecoveryOperation } from "../../protocol/recovery-change.js";
 import type { Services } from "../services.js";
 import { toBatchGetResponse } from "./batch-encoding.js";
-import { runCall, toConnectError, unaryMethods } from "./call.js";
+import { unaryMethods } from "./call.js";
 import {
   boundWrite,
   parseDelete,
@@ -23,8 +22,8 @@ import {
   toNameCheck,
   toRecord,
   toRecoveryChange,
-  WATCH_EVENTS,
 } from "./responses.js";
+import { watchMethod } from "./watch-method.js";
 
 /** Each method parses, calls one operation and formats. */
 export function phonebookService(services: Services): ServiceImpl<typeof PhonebookService> {
@@ -87,28 +86,7 @@ export function phonebookService(services: Services): ServiceImpl<typeof Phonebo
       return { changes: changes.map(toRecoveryChange), more };
     }),
 
-    async *watch({ names }, context) {
-      const events = await runCall(services, context, (source) =>
-        phonebook.watch(source, names, context.signal),
-      );
-      // Asks nginx to pass each event on at once.
-      context.responseHeader.set("x-accel-buffering", "no");
-      const spellings = [...new Set(names)].map((name) => ({ name, folded: foldName(name) }));
-      try {
-        for await (const found of events) {
-          const event = WATCH_EVENTS[found.kind];
-          if (found.kind === "heartbeat") {
-            yield { event };
-            continue;
-          }
-          const record = found.kind === "record" ? toRecord(found.entry, services) : undefined;
-          for (const { name, folded } of spellings)
-            if (folded === found.name) yield { event, name, record };
-        }
-      } catch (error) {
-        throw toConnectError(error);
-      }
-    },
+    watch: watchMethod(services),
 
     put: write(parsePut),
 
