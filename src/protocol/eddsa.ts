@@ -22,6 +22,17 @@ const HASHES: Record<Scheme, (data: Uint8Array) => Uint8Array> = {
   "eddsa-blake2b": blake2b,
 };
 const ORDER = Point.CURVE().n;
+export const IDENTITY: Uint8Array = Point.ZERO.toBytes();
+
+/** Native arithmetic for verifying, which a server has and a browser lacks. */
+export interface Shortcut {
+  hash(scheme: Scheme, data: Uint8Array): Uint8Array;
+  /**
+   * response × base − challenge × key, encoded. It may decline with undefined, and must do so
+   * unless the key is a canonical point of prime order.
+   */
+  commitmentOf(key: Uint8Array, challenge: bigint, response: bigint): Uint8Array | undefined;
+}
 
 export function samePublicKey(a: PublicKey, b: PublicKey): boolean {
   return a.scheme === b.scheme && equalBytes(a.key, b.key);
@@ -55,13 +66,19 @@ export function verifySignature(
   { scheme, key }: PublicKey,
   message: Uint8Array,
   signature: Uint8Array,
+  shortcut?: Shortcut,
 ): boolean {
   if (signature.length !== SIGNATURE_BYTES) return false;
   const commitment = signature.subarray(0, 32);
   const response = bytesToNumberLE(signature.subarray(32));
+  if (response >= ORDER) return false;
+  const hashed = concatBytes(commitment, key, message);
+  const challenge = toScalar(shortcut?.hash(scheme, hashed) ?? HASHES[scheme](hashed));
+  const expected = shortcut?.commitmentOf(key, challenge, response);
+  // That point is canonical and in the main subgroup, where only the identity has small order.
+  if (expected) return equalBytes(commitment, expected) && !equalBytes(expected, IDENTITY);
   const [keyPoint, commitmentPoint] = [decodePoint(key), decodePoint(commitment)];
-  if (!keyPoint || !commitmentPoint || response >= ORDER) return false;
-  const challenge = hashToScalar(scheme, commitment, key, message);
+  if (!keyPoint || !commitmentPoint) return false;
   return Point.BASE.multiplyUnsafe(response).equals(
     commitmentPoint.add(keyPoint.multiplyUnsafe(challenge)),
   );
@@ -91,5 +108,9 @@ function decodePoint(bytes: Uint8Array): Point | undefined {
 }
 
 function hashToScalar(scheme: Scheme, ...parts: Uint8Array[]): bigint {
-  return bytesToNumberLE(HASHES[scheme](concatBytes(...parts))) % ORDER;
+  return toScalar(HASHES[scheme](concatBytes(...parts)));
+}
+
+function toScalar(digest: Uint8Array): bigint {
+  return bytesToNumberLE(digest) % ORDER;
 }

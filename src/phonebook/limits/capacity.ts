@@ -43,8 +43,10 @@ export const BYTES_PER_ARRIVAL = 16_384;
 export const VALUES_PER_ARRIVAL = 100;
 
 export const NAMES_PER_READ = 10;
-/** What an OpenPGP file or a BLAKE2b signature adds to those checks. */
+/** What an OpenPGP file adds to those checks. */
 export const COSTLY_CHECK = 10;
+/** What a BLAKE2b signature adds, which about doubles the processor time of a write. */
+export const BLAKE2B_CHECK = 1;
 /** What a consistency proof adds to those proofs. */
 export const CONSISTENCY_COST = 4;
 /** Holding a 429 back slows a flood that waits for its answers. */

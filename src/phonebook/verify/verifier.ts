@@ -6,10 +6,10 @@ import type { KeyIndex } from "../../protocol/pki/key-index.js";
 import type { FoundRevocations, RevocationUpload } from "../../protocol/pki/revocation-upload.js";
 import type { PkiSummary } from "../../protocol/pki/summary.js";
 import type { AcceptedPki, PkiUpload } from "../../protocol/pki/upload.js";
-import { COSTLY_CHECK, MAX_QUEUED_CHECKS } from "../limits/capacity.js";
+import { BLAKE2B_CHECK, COSTLY_CHECK, MAX_QUEUED_CHECKS } from "../limits/capacity.js";
 import type { Gate } from "../limits/gate.js";
 import { createPool } from "../thread-pool.js";
-import verifyAll from "./ed25519-batch.js";
+import verifyAll, { packCheck } from "./signature-batch.js";
 import type { Outcome, Tasks } from "./worker.js";
 
 type Result<Task extends keyof Tasks> = Awaited<ReturnType<Tasks[Task]>>;
@@ -22,9 +22,9 @@ export class Verifier {
   readonly #gate: Gate;
   readonly #pool = createPool("verify/worker.js");
   /** Threads of their own, so that no OpenPGP file holds up a signature. */
-  readonly #ed25519Pool = createPool("verify/ed25519-batch.js");
-  readonly #ed25519 = new Batcher<Uint8Array, boolean>(async (checks) =>
-    checks.length < WORTH_A_THREAD ? verifyAll(checks) : this.#ed25519Pool.run(checks),
+  readonly #signaturePool = createPool("verify/signature-batch.js");
+  readonly #signatures = new Batcher<Uint8Array, boolean>(async (checks) =>
+    checks.length < WORTH_A_THREAD ? verifyAll(checks) : this.#signaturePool.run(checks),
   );
 
   constructor(gate: Gate) {
@@ -37,10 +37,10 @@ export class Verifier {
     message: Uint8Array,
     signature: Uint8Array,
   ): Promise<boolean> {
-    if (key.scheme !== "ed25519")
-      return this.#offload(source, "verify", { key, message, signature });
     if (signature.length !== SIGNATURE_BYTES) return Promise.resolve(false);
-    return this.#ed25519.add(Buffer.concat([key.key, signature, message]));
+    const check = (): Promise<boolean> => this.#signatures.add(packCheck(key, message, signature));
+    if (key.scheme === "ed25519") return check();
+    return this.#gate.allow("checks", source, BLAKE2B_CHECK, check);
   }
 
   checkPkiUpload(source: string, upload: PkiUpload): Promise<AcceptedPki> {
@@ -61,7 +61,7 @@ export class Verifier {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.#pool.destroy(), this.#ed25519Pool.destroy()]);
+    await Promise.all([this.#pool.destroy(), this.#signaturePool.destroy()]);
   }
 
   #offload<Task extends keyof Tasks>(

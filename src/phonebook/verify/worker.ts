@@ -1,4 +1,3 @@
-import { type PublicKey, verifySignature } from "../../protocol/eddsa.js";
 import { isRefusal, type Reason } from "../../protocol/errors.js";
 import { indexPki } from "../../protocol/pki/key-index.js";
 import { findRevocations } from "../../protocol/pki/revocation-upload.js";
@@ -7,14 +6,7 @@ import { checkPkiUpload } from "../../protocol/pki/upload.js";
 
 // Runs on a worker thread: the checks that take milliseconds.
 
-const TASKS = {
-  checkPkiUpload,
-  findRevocations,
-  indexPki,
-  summarizePki,
-  verify: (input: { key: PublicKey; message: Uint8Array; signature: Uint8Array }): boolean =>
-    verifySignature(input.key, input.message, input.signature),
-};
+const TASKS = { checkPkiUpload, findRevocations, indexPki, summarizePki };
 
 export type Tasks = typeof TASKS;
 

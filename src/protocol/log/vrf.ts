@@ -6,14 +6,13 @@ import { ed25519 } from "@noble/curves/ed25519.js";
 import { bytesToNumberLE, numberToBytesLE } from "@noble/curves/utils.js";
 import { sha512 } from "@noble/hashes/sha2.js";
 import { concatBytes, equalBytes } from "../bytes.js";
-import { expandSeed } from "../eddsa.js";
+import { expandSeed, IDENTITY } from "../eddsa.js";
 
 export const VRF_PROOF_BYTES = 80;
 
 const { Point } = ed25519;
 type Point = typeof Point.BASE;
 const ORDER = Point.CURVE().n;
-const IDENTITY = Point.ZERO.toBytes();
 const SUITE = 3;
 const STEPS = { toCurve: 1, challenge: 2, output: 3 } as const;
 
