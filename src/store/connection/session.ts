@@ -19,20 +19,27 @@ export const PATIENCE = {
 
 /** Our locks work only if each statement sees what was committed before it. */
 const MODE = "isolation level read committed read write";
+/** The same for a transaction that no `begin` opens. */
+const MODE_SETTINGS = [
+  "set transaction_isolation = 'read committed'",
+  "set transaction_read_only = off",
+];
 
 /** Set in each transaction, since nothing else holds behind a pooler. */
 const localSettings = (idleSeconds: number): string => `
-  set local statement_timeout = 0;
-  set local array_nulls = on;
   select
+    set_config('statement_timeout', '0', true),
     set_config('lock_timeout', '0', true),
     set_config('idle_in_transaction_session_timeout', '${idleSeconds}s', true),
+    set_config('array_nulls', 'on', true),
     set_config('client_min_messages', 'warning', true),
     set_config('bytea_output', 'hex', true),
     case when current_setting('transaction_timeout', true) <> '0'
       then set_config('transaction_timeout', '0', true) end,
     case when current_setting('synchronous_commit') <> 'remote_apply'
       then set_config('synchronous_commit', 'on', true) end`;
+
+const PREPARED = { prepare: true, simple: false };
 
 /**
  * Connections whose commit stopped waiting for its synchronous standby. Postgres reports such a
@@ -44,8 +51,7 @@ subscribe("postgres:notice", (message) => {
   if (notice.routine === "SyncRepWaitForLSN") unreplicated.add(connection);
 });
 
-type Client = Pick<Sql, "unsafe">;
-type Statement = ReturnType<Client["unsafe"]>;
+type Statement = ReturnType<Sql["unsafe"]>;
 type Work = (sql: TransactionSql) => unknown;
 
 /**
@@ -61,59 +67,51 @@ export function withSafeWrites(sql: Sql, idleSeconds: number): Sql {
     const [mode, work] = args.length === 1 ? ["", args[0]] : args;
     let first: Statement | undefined;
     const result = await sql.begin(`${MODE} ${mode}`, (transaction) => {
-      first = transaction.unsafe(settings).execute();
+      first = transaction.unsafe(settings, [], PREPARED).execute();
       return work(transaction);
     });
     confirmReplicated(first);
     return result;
   }
 
-  /** The three parts go out together, and so take one round trip. */
-  async function alone(build: (sql: Client) => PromiseLike<unknown>): Promise<unknown> {
-    const reserved = await sql.reserve();
-    try {
-      const first = reserved.unsafe(`begin ${MODE}; ${settings}`);
-      const parts = [first, build(reserved), reserved.unsafe("commit")];
-      const outcomes = await Promise.allSettled(parts);
-      confirmReplicated(first);
-      return outcomes.map((outcome) => {
-        if (outcome.status === "rejected") throw outcome.reason;
-        return outcome.value;
-      })[1];
-    } finally {
-      reserved.release();
-    }
+  /** Postgres runs a batch as one transaction, and answers all of it at once. */
+  async function alone(query: Statement): Promise<unknown> {
+    const first = [...MODE_SETTINGS, settings].map((text) => sql.unsafe(text, [], PREPARED));
+    const batch = sql.batch([...first, query]);
+    const results = await batch;
+    confirmReplicated(batch);
+    return results.at(-1);
   }
 
-  function statement(text: string, build: (sql: Client) => Statement): unknown {
-    if (/^\s*select\b/i.test(text)) return build(sql);
+  function statement(text: string, build: () => Statement): unknown {
+    if (/^\s*select\b/i.test(text)) return build();
     // Like the driver's own, it runs when it is first awaited.
     let running: Promise<unknown> | undefined;
-    const run = (): Promise<unknown> => (running ??= alone(build));
-    return Object.assign(build(sql), {
+    const run = (): Promise<unknown> => (running ??= alone(build()));
+    return Object.assign(build(), {
       // biome-ignore lint/suspicious/noThenProperty: it stands in for a query
       then: (...handlers: []) => run().then(...handlers),
       catch: (...handlers: []) => run().catch(...handlers),
       finally: (...handlers: []) => run().finally(...handlers),
       execute: run,
-      values: () => alone((reserved) => build(reserved).values()),
+      values: () => alone(build().values() as unknown as Statement),
     });
   }
 
   const unsafe = (...args: Parameters<Sql["unsafe"]>): unknown =>
-    statement(args[0], (client) => client.unsafe(...args));
+    statement(args[0], () => sql.unsafe(...args));
 
   return new Proxy(sql, {
     get: (_, key) => (key === "begin" ? begin : key === "unsafe" ? unsafe : Reflect.get(sql, key)),
     apply(_, self, args) {
-      const build = (client: Client): Statement => Reflect.apply(client as Sql, self, args);
-      return args[0]?.raw ? statement(args[0][0], build) : build(sql);
+      const build = (): Statement => Reflect.apply(sql, self, args);
+      return args[0]?.raw ? statement(args[0][0], build) : build();
     },
   });
 }
 
-function confirmReplicated(query: Statement | undefined): void {
-  const { connection } = query as unknown as { connection?: { id: number } };
+function confirmReplicated(query: unknown): void {
+  const { connection } = query as { connection?: { id: number } };
   if (connection && unreplicated.delete(connection.id))
     throw new Error("the commit was cancelled before the synchronous standby had it");
 }
