@@ -68,10 +68,9 @@ export async function readFile<Row extends FileContent>(
   lookups: Record<FileName, Lookup<Row>>,
   wanted: FileLookup,
 ): Promise<WithContent<Row>> {
-  const found = fileIn(
-    await read(context, lookups[wanted.file], foldName(wanted.name), hasContent),
-    wanted,
-  );
+  const stored = await lookups[wanted.file].add(foldName(wanted.name));
+  const row = use(context, stored, context.now(), hasContent);
+  const found = fileIn(row instanceof Promise ? await row : row, wanted);
   if (found instanceof Error) throw found;
   return found;
 }

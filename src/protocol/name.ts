@@ -8,6 +8,7 @@ import { normalize } from "./unicode/normalize.js";
 export type FoldedName = string & { readonly folded: unique symbol };
 
 const PRINTABLE_ASCII = /^[ -~]*$/;
+const ONE_ASCII_WORD = /^[!-~]*$/;
 const IGNORABLE = /\p{Default_Ignorable_Code_Point}/gu;
 
 /** The same in every version of Unicode, so that any Node can look up any stored name. */
@@ -25,7 +26,9 @@ export function isAscii(name: string): boolean {
 /** Checks a name and reduces every spelling of it to one. */
 export function foldName(name: string): FoldedName {
   checkLength(name, "");
-  const folded = tidySpaces(isAscii(name) ? name.toLowerCase() : foldUnicode(name));
+  const folded = ONE_ASCII_WORD.test(name)
+    ? name.toLowerCase()
+    : tidySpaces(isAscii(name) ? name.toLowerCase() : foldUnicode(name));
   checkLength(folded, " once folded");
   if (folded === "") throw invalid("the name is empty or invisible; use a visible character");
   if (folded === "." || folded === "..") {

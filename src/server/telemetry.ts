@@ -11,7 +11,7 @@ const LABELS = ["interface", "operation", "outcome"];
 const SAMPLE_EVERY = 16;
 
 interface Series {
-  labels: Record<string, string>;
+  labels: { interface: Interface; operation: string; outcome: string };
   count: number;
 }
 
@@ -19,7 +19,8 @@ interface Series {
 export class Telemetry {
   readonly log: Logger;
   readonly registry = new Registry();
-  readonly #series = new Map<string, Series>();
+  /** By operation. Searching its few series costs less than making a key of all three labels. */
+  readonly #series = new Map<string, Series[]>();
   readonly #durations: Histogram;
   #lastOutageLog = Number.NEGATIVE_INFINITY;
 
@@ -33,7 +34,8 @@ export class Telemetry {
       registers,
       collect: () => {
         requests.reset();
-        for (const { labels, count } of this.#series.values()) requests.inc(labels, count);
+        for (const { labels, count } of [...this.#series.values()].flat())
+          requests.inc(labels, count);
       },
     });
     this.#durations = new Histogram({
@@ -57,12 +59,7 @@ export class Telemetry {
   /** `startedAt` is from `performance.now()`. */
   finished(via: Interface, operation: string, startedAt: number, error?: unknown): void {
     const outcome = error === undefined ? "ok" : this.#failed(error);
-    const key = `${via} ${operation} ${outcome}`;
-    let series = this.#series.get(key);
-    if (!series) {
-      series = { labels: { interface: via, operation, outcome }, count: 0 };
-      this.#series.set(key, series);
-    }
+    const series = this.#seriesOf(via, operation, outcome);
     if (series.count++ % SAMPLE_EVERY === 0) {
       this.#durations.observe(series.labels, (performance.now() - startedAt) / 1000);
     }
@@ -75,6 +72,15 @@ export class Telemetry {
       { stack: error instanceof Error ? error.stack : String(error) },
       "internal error",
     );
+  }
+
+  #seriesOf(via: Interface, operation: string, outcome: string): Series {
+    const all = this.#series.get(operation) ?? [];
+    const known = all.find(({ labels }) => labels.interface === via && labels.outcome === outcome);
+    if (known) return known;
+    const series = { labels: { interface: via, operation, outcome }, count: 0 };
+    this.#series.set(operation, [...all, series]);
+    return series;
   }
 
   #failed(error: unknown): string {
