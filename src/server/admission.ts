@@ -1,6 +1,6 @@
 import type { ArrivalKind, Arrivals } from "../phonebook/limits/arrivals.js";
-import type { Request } from "./http/exchange.js";
 import type { Services } from "./services.js";
+import type { Caller } from "./source-address.js";
 
 /** The allowance that one request draws on while it is being read. */
 export class Admission {
@@ -8,7 +8,7 @@ export class Admission {
   readonly #kind: ArrivalKind;
   readonly #source: string;
 
-  constructor({ phonebook, sources }: Services, request: Request, kind: ArrivalKind) {
+  constructor({ phonebook, sources }: Services, request: Caller, kind: ArrivalKind) {
     this.#arrivals = phonebook.arrivals;
     this.#kind = kind;
     try {

@@ -13,6 +13,7 @@ import {
   sendPreflight,
   sendText,
 } from "./http/exchange.js";
+import type { Shortcut } from "./http/raw-stream.js";
 import { matchFilePath, parseTarget, type Target } from "./http/request-path.js";
 import { isLogPath, serveLogFile } from "./log-files.js";
 import { namePageFor } from "./name-link.js";
@@ -44,14 +45,18 @@ const PATH_TOLLS = new Map<string, Toll>([
 ]);
 
 /** Charges for each HTTP request, and sends it to the adapter for its path. */
-export function createRouter(services: Services, pages: Pages): Handler {
-  const rpcs = createRpcHandlers(services);
+export function createRouter(
+  services: Services,
+  pages: Pages,
+): { handler: Handler; shortcut: Shortcut } {
+  const { rpcs, shortPath } = createRpcHandlers(services);
   const routes = new Map<string, Route>([
     ...[...pages].map(([path, page]): [string, Route] => [path, readOnly(page)]),
     ...fixedRoutes(services),
   ]);
 
   const dispatch = (request: Request, response: Response): void | Promise<void> => {
+    if (shortPath.takeHttp1(request, response)) return;
     const { path, query } = parseTarget(request.url ?? "");
     const match = matchFilePath(path);
     const rpc = !match && request.method !== "OPTIONS" && rpcs.get(path);
@@ -81,7 +86,7 @@ export function createRouter(services: Services, pages: Pages): Handler {
     return (routes.get(path) ?? notFound)(request, response, query);
   };
 
-  return async (request, response) => {
+  const handler: Handler = async (request, response) => {
     try {
       await dispatch(request, response);
     } catch (error) {
@@ -89,6 +94,7 @@ export function createRouter(services: Services, pages: Pages): Handler {
       response.destroy();
     }
   };
+  return { handler, shortcut: (raw) => shortPath.takeHttp2(raw) };
 }
 
 /** The paths with no variable part that /openapi.json has to describe. */

@@ -16,6 +16,9 @@ export function normalizeAddress(text: string): string | undefined {
   return parsed.isIPv4MappedAddress() ? parsed.toIPv4Address().toString() : address;
 }
 
+/** As much of a request as tells where it comes from. */
+export type Caller = Pick<Request, "headers" | "socket">;
+
 /** Works out where requests come from. */
 export class Sources {
   readonly #trusts: ((address: string, hop: number) => boolean) | undefined;
@@ -30,7 +33,7 @@ export class Sources {
   }
 
   /** The peer; behind trusted proxies, the rightmost forwarded address that is not one of them. */
-  of(request: Request): string {
+  of(request: Caller): string {
     if (!this.#trusts || !request.headers["x-forwarded-for"]) return this.#peerOf(request);
     const forwarded = proxyAddr(request as IncomingMessage, (hop) =>
       this.isProxy(withoutPort(hop)),
@@ -43,7 +46,7 @@ export class Sources {
     );
   }
 
-  #peerOf({ socket }: Request): string {
+  #peerOf({ socket }: Caller): string {
     let peer = this.#peers.get(socket);
     if (!peer) {
       // A socket that has closed has no address, and nobody will read its answer.

@@ -127,11 +127,16 @@ async function listen(
   const rateLimit = settings.rateLimit === "on";
   const telemetry = new Telemetry(log);
   const sources = new Sources(settings.trustedProxies ?? []);
-  const router = createRouter(
+  const { handler, shortcut } = createRouter(
     { phonebook, sources, telemetry, dnsZone },
     loadPages(settings.captcha),
   );
-  const http = new HttpListener(router, tls, (address) => rateLimit && !sources.isProxy(address));
+  const http = new HttpListener(
+    handler,
+    tls,
+    (address) => rateLimit && !sources.isProxy(address),
+    shortcut,
+  );
   telemetry.gauge(
     "densys_connections",
     "Open HTTP connections.",

@@ -1,10 +1,4 @@
-import {
-  constants,
-  createServer,
-  type Http2ServerRequest,
-  type Http2ServerResponse,
-  type Http2Session,
-} from "node:http2";
+import { constants, createServer, type Http2Session, type ServerHttp2Stream } from "node:http2";
 import type { Socket } from "node:net";
 import { TLSSocket } from "node:tls";
 import {
@@ -15,16 +9,10 @@ import {
   REQUEST_TIMEOUT_MS,
 } from "../limits.js";
 import { sweepDeadSessions } from "./dead-sessions.js";
-import {
-  type Handler,
-  inviteBody,
-  isGone,
-  NOT_A_PROXY,
-  refuseExpectation,
-  sendText,
-} from "./exchange.js";
+import { type Handler, inviteBody, NOT_A_PROXY, refuseExpectation, sendText } from "./exchange.js";
 import { FrameGuard } from "./frame-guard.js";
 import { OwedAnswers } from "./owed-answers.js";
+import { RawStream, type Shortcut } from "./raw-stream.js";
 import { isConversation } from "./request-path.js";
 
 /** Node drops a last GOAWAY if an earlier write is still under way. */
@@ -35,18 +23,14 @@ export class Http2 {
   readonly #server = createServer({
     settings: { maxConcurrentStreams: MAX_HTTP2_STREAMS, maxHeaderListSize: MAX_HEADER_BYTES },
   });
-  readonly #sessions = new Map<Http2Session, { socket: Socket; owed: OwedAnswers }>();
+  readonly #sessions = new Map<Http2Session, { socket: Socket }>();
   #sweeper: NodeJS.Timeout | undefined;
+  readonly #handler: Handler;
+  readonly #shortcut: Shortcut | undefined;
 
-  constructor(handler: Handler) {
-    // Every way in needs a listener: Node's own answers throw if the stream is already reset.
-    this.#on("request", handler);
-    this.#on("checkContinue", (request, response) => {
-      inviteBody(request, response);
-      handler(request, response);
-    });
-    this.#on("checkExpectation", refuseExpectation);
-    this.#on("connect", (_request, response) => sendText(response, 501, NOT_A_PROXY));
+  constructor(handler: Handler, shortcut?: Shortcut) {
+    this.#handler = handler;
+    this.#shortcut = shortcut;
   }
 
   start(): void {
@@ -72,10 +56,16 @@ export class Http2 {
 
   #adopt(session: Http2Session, socket: Socket, guard: FrameGuard): void {
     const owed = new OwedAnswers(socket);
-    this.#sessions.set(session, { socket, owed });
+    this.#sessions.set(session, { socket });
     socket.once("close", () => this.#sessions.delete(session));
-    // A stream that fails together with its session never reaches the server's listeners.
-    session.on("stream", (stream) => stream.on("error", () => {}));
+    session.on("stream", (stream: ServerHttp2Stream, headers) => {
+      stream.on("error", ignore);
+      const raw = new RawStream(stream, headers, socket);
+      if (raw.isGone || !this.#sessions.has(session)) return void stream.destroy();
+      owed.add(stream);
+      limitDuration(raw);
+      this.#dispatch(raw);
+    });
     session.setTimeout(IDLE_TIMEOUT_MS, () => session.destroy());
     // In a later turn, so that the last frames have left.
     const hangUp = (): void => void setImmediate(() => session.destroy());
@@ -86,27 +76,31 @@ export class Http2 {
     session.once("close", () => socket.destroySoon());
   }
 
-  #on(event: string, handler: Handler): void {
-    this.#server.on(event, (request: Http2ServerRequest, response: Http2ServerResponse) => {
-      const connection = this.#sessions.get(request.stream.session as Http2Session);
-      if (!connection || isGone(response)) return void request.stream.destroy();
-      connection.owed.add(response);
-      // Node knows only the guard, which has no address.
-      Object.defineProperty(request, "socket", { value: connection.socket });
-      limitDuration(request);
-      handler(request, response);
-    });
+  #dispatch(raw: RawStream): void {
+    const { expect, ":method": method } = raw.headers;
+    if (expect === undefined && this.#shortcut?.(raw)) return;
+    const [request, response] = raw.wrap();
+    if (method === "CONNECT") {
+      sendText(response, 501, NOT_A_PROXY);
+    } else if (expect === undefined || expect === "100-continue") {
+      if (expect) inviteBody(request, response);
+      this.#handler(request, response);
+    } else {
+      refuseExpectation(request, response);
+    }
   }
 }
 
+function ignore(): void {}
+
 /** Bounds how long a caller may go on sending. */
-function limitDuration({ stream, url = "" }: Http2ServerRequest): void {
+function limitDuration({ stream, headers }: RawStream): void {
   if (stream.endAfterHeaders) return;
   const cancel = (): void => {
     if (!stream.state.remoteClose) stream.close(constants.NGHTTP2_CANCEL);
   };
-  const converses = isConversation(url);
+  const converses = isConversation(headers[":path"] ?? "");
   if (converses) stream.setTimeout(IDLE_TIMEOUT_MS, cancel);
   const timer = setTimeout(cancel, converses ? CONVERSATION_TIMEOUT_MS : REQUEST_TIMEOUT_MS);
-  stream.once("close", () => clearTimeout(timer));
+  stream.on("close", () => clearTimeout(timer));
 }

@@ -13,6 +13,7 @@ import {
 import type { Handler } from "./exchange.js";
 import { Http1 } from "./http1.js";
 import { Http2 } from "./http2.js";
+import type { Shortcut } from "./raw-stream.js";
 import { escapeRequestLine } from "./request-path.js";
 import type { TlsTerminator } from "./tls.js";
 
@@ -34,12 +35,13 @@ export class HttpListener {
     handler: Handler,
     tls: TlsTerminator | undefined,
     isLimited: (address: string) => boolean,
+    shortcut?: Shortcut,
   ) {
     this.connections = new Connections(MAX_CONNECTIONS, (address) =>
       isLimited(address) ? MAX_CONNECTIONS_PER_ADDRESS : MAX_CONNECTIONS,
     );
     this.#http1 = new Http1(handler);
-    this.#http2 = new Http2(handler);
+    this.#http2 = new Http2(handler, shortcut);
     this.#tls = tls;
     tls?.server.on("secureConnection", (socket: TLSSocket) => {
       socket.on("error", () => socket.destroy());

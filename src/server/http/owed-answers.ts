@@ -1,5 +1,8 @@
+import type { ServerResponse } from "node:http";
+import type { ServerHttp2Stream } from "node:http2";
 import type { Socket } from "node:net";
-import type { Response } from "./exchange.js";
+
+type Response = ServerResponse | ServerHttp2Stream;
 
 const LOOK_INTERVAL_MS = 250;
 
@@ -63,5 +66,5 @@ export class OwedAnswers {
 /** A request that was cut off is owed nothing, unless its refusal is already on the way. */
 function isOwed(response: Response): boolean {
   if (response.headersSent) return true;
-  return "stream" in response ? Boolean(response.stream.state.remoteClose) : response.req.complete;
+  return "req" in response ? response.req.complete : Boolean(response.state.remoteClose);
 }

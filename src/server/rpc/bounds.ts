@@ -7,9 +7,12 @@ import { ServerReflection } from "../../../gen/grpc/reflection/v1/reflection_pb.
 import type { ArrivalKind } from "../../phonebook/limits/arrivals.js";
 import { BYTES_PER_ARRIVAL, VALUES_PER_ARRIVAL } from "../../phonebook/limits/capacity.js";
 import { checkCount } from "../../phonebook/limits/count.js";
+import type { Refusal } from "../../protocol/errors.js";
 import { MAX_BATCH } from "../../protocol/limits.js";
-import type { Admission } from "../admission.js";
+import { Admission } from "../admission.js";
 import { MAX_RPC_MESSAGE_BYTES } from "../limits.js";
+import type { Services } from "../services.js";
+import type { Caller } from "../source-address.js";
 import { countBinary, countJson } from "./census.js";
 import { decompress } from "./compression.js";
 
@@ -28,6 +31,20 @@ const KINDS = new Map<DescMethod, ArrivalKind>([
 export function arrivalKindOf(method: DescMethod): ArrivalKind {
   const isRead = method.idempotency === MethodOptions_IdempotencyLevel.NO_SIDE_EFFECTS;
   return KINDS.get(method) ?? (isRead ? "reads" : "checks");
+}
+
+export interface Arrival {
+  startedAt: number;
+  admission: Admission;
+  /** Only if the caller is over its allowance. */
+  refusal: Promise<Refusal> | undefined;
+}
+
+/** Charges for a call, once, as soon as its headers are in. */
+export function arrive(services: Services, caller: Caller, method: DescMethod): Arrival {
+  const admission = new Admission(services, caller, arrivalKindOf(method));
+  const startedAt = performance.now();
+  return { startedAt, admission, refusal: admission.charge()?.catch((error: Refusal) => error) };
 }
 
 /** Decompresses a message, and charges for its bytes even if it turns out to be too large. */

@@ -9,14 +9,19 @@ import {
 import { RefusalSchema } from "../../../gen/densys/v1/error_pb.js";
 import { Health } from "../../../gen/grpc/health/v1/health_pb.js";
 import { isRefusal, REASONS } from "../../protocol/errors.js";
-import type { Request } from "../http/exchange.js";
 import type { Services } from "../services.js";
+import type { Caller } from "../source-address.js";
 import { toRefusal } from "./responses.js";
 
 export interface Call {
-  request: Request;
-  /** Whether Connect could read the request and handed it to our code. */
+  request: Caller;
+  /** Whether the request could be read, and was handed to our code. */
   reached: boolean;
+}
+
+/** All that a unary handler may use of Connect's context, and so all that the short path makes. */
+export interface CallContext extends Pick<HandlerContext, "method" | "values"> {
+  requestHeader: Pick<Headers, "get">;
 }
 
 export const CALL: ContextKey<Call | undefined> = createContextKey<Call | undefined>(undefined);
@@ -37,7 +42,7 @@ export function operationOf({ parent, name }: DescMethod): string {
 /** Runs a method for its caller's address, counts it, and puts a refusal in Connect's terms. */
 export async function runCall<T>(
   { sources, telemetry }: Services,
-  context: HandlerContext,
+  context: CallContext,
   method: (source: string) => Promise<T>,
 ): Promise<T> {
   const call = context.values.get(CALL) as Call;
@@ -53,14 +58,22 @@ export async function runCall<T>(
   }
 }
 
-type Method<In, Out> = (request: In, source: string, context: HandlerContext) => Promise<Out>;
+type Method<In, Out> = (request: In, source: string, context: CallContext) => Promise<Out>;
 
 /** Gives the function that makes a handler of each unary method. */
 export function unaryMethods(
   services: Services,
-): <In, Out>(method: Method<In, Out>) => (request: In, context: HandlerContext) => Promise<Out> {
+): <In, Out>(method: Method<In, Out>) => (request: In, context: CallContext) => Promise<Out> {
   return (method) => (request, context) =>
     runCall(services, context, (source) => method(request, source, context));
+}
+
+/** Connect calls it an internal error when it cannot read a request, but the fault is the caller's. */
+export function malformedMessage(): ConnectError {
+  return new ConnectError(
+    "the request is not a well-formed message; encode it as its Content-Type says",
+    Code.InvalidArgument,
+  );
 }
 
 export function toConnectError(error: unknown): ConnectError {

@@ -30,6 +30,14 @@ export async function* splitEnvelopes(body: AsyncIterable<Uint8Array>): AsyncGen
   if (length > 0) yield Buffer.concat(chunks);
 }
 
+export function envelop(message: Uint8Array): Buffer {
+  const envelope = Buffer.allocUnsafe(PREFIX_BYTES + message.length);
+  envelope[0] = 0;
+  envelope.writeUInt32BE(message.length, 1);
+  envelope.set(message, PREFIX_BYTES);
+  return envelope;
+}
+
 export function isWhole(envelope: Buffer): boolean {
   return sizeOf(envelope) === envelope.length;
 }

@@ -17,7 +17,7 @@ import { EXPORT_MINIMAL } from "../../protocol/files.js";
 import { MAX_FILE_BYTES } from "../../protocol/limits.js";
 import type { Admission } from "../admission.js";
 import { MAX_RPC_MESSAGE_BYTES } from "../limits.js";
-import { boundMessage, expandMessage } from "./bounds.js";
+import { type Arrival, boundMessage, expandMessage } from "./bounds.js";
 import { toConnectError } from "./call.js";
 import { COMPRESSIONS } from "./compression.js";
 import { isOversized, isWhole, PREFIX_BYTES, splitEnvelopes } from "./envelopes.js";
@@ -34,16 +34,16 @@ interface Intake {
   compression: Compression | undefined;
 }
 
-/** Charges for the request, and returns it as Connect should see it. */
+/** Returns the request as Connect should see it. */
 export async function admitRpc(
   handler: UniversalHandler,
   original: UniversalServerRequest,
-  admission: Admission,
+  arrival: Arrival,
   onRefusal: (refusal: Refusal) => void,
 ): Promise<UniversalServerRequest> {
   const request = asPost(handler, original);
-  const messages = boundedBody(request, handler.method.input, admission);
-  const refusal = await admission.charge()?.catch((error: Refusal) => error);
+  const messages = boundedBody(request, handler.method.input, arrival.admission);
+  const refusal = await arrival.refusal;
   async function* body(): Body {
     try {
       if (refusal) throw refusal;

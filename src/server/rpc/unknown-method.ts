@@ -1,12 +1,10 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import {
-  codeToHttpStatus,
   contentTypeStreamRegExp,
   contentTypeUnaryRegExp,
   endStreamFlag,
   endStreamToJson,
-  errorToJsonBytes,
 } from "@connectrpc/connect/protocol-connect";
 import { setTrailerStatus } from "@connectrpc/connect/protocol-grpc";
 import { Admission } from "../admission.js";
@@ -15,6 +13,7 @@ import { isGone, type Request, type Response, send } from "../http/exchange.js";
 import type { Target } from "../http/request-path.js";
 import type { Services } from "../services.js";
 import { RPC_HEADERS, toConnectError } from "./call.js";
+import { connectRefusal } from "./plain-call.js";
 
 type Protocol = "grpc" | "connect" | "connect-stream";
 
@@ -68,9 +67,8 @@ const SENDERS: Record<Protocol, (response: Response, error: ConnectError, type: 
     response.end();
   },
   connect(response, error) {
-    const metadata = Object.fromEntries(error.metadata);
-    const headers = { ...RPC_HEADERS, ...metadata, "content-type": "application/json" };
-    send(response, codeToHttpStatus(error.code), headers, errorToJsonBytes(error, undefined));
+    const [status, headers, body] = connectRefusal(error);
+    send(response, status, headers, body);
   },
   "connect-stream"(response, error, type) {
     const end = Buffer.from(JSON.stringify(endStreamToJson(new Headers(), error, undefined)));

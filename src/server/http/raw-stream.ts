@@ -1,0 +1,53 @@
+import {
+  Http2ServerRequest,
+  Http2ServerResponse,
+  type IncomingHttpHeaders,
+  type OutgoingHttpHeaders,
+  type ServerHttp2Stream,
+} from "node:http2";
+import type { Socket } from "node:net";
+
+/** Takes a stream and returns true, or leaves it untouched. */
+export type Shortcut = (raw: RawStream) => boolean;
+
+/** An HTTP/2 request without Node's request and response objects, which are costly to make. */
+export class RawStream {
+  readonly stream: ServerHttp2Stream;
+  readonly headers: IncomingHttpHeaders;
+  readonly socket: Socket;
+
+  constructor(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, socket: Socket) {
+    this.stream = stream;
+    this.headers = headers;
+    this.socket = socket;
+  }
+
+  get isGone(): boolean {
+    return this.stream.closed || this.stream.destroyed;
+  }
+
+  send(
+    status: number,
+    headers: OutgoingHttpHeaders,
+    body: Uint8Array | undefined,
+    trailers: OutgoingHttpHeaders | undefined,
+  ): void {
+    if (this.isGone) return;
+    const { stream } = this;
+    stream.respond({ ":status": status, ...headers }, { waitForTrailers: trailers !== undefined });
+    if (trailers) stream.on("wantTrailers", () => stream.sendTrailers(trailers));
+    stream.end(body);
+  }
+
+  /** Makes those objects after all. `read` is what has been taken from the body so far. */
+  wrap(read: Buffer[] = []): [Http2ServerRequest, Http2ServerResponse] {
+    const request = new Http2ServerRequest(this.stream, this.headers, {}, []);
+    // Node knows only the frame guard, which has no address.
+    Object.defineProperty(request, "socket", { value: this.socket });
+    // A stream that is flowing needs its next reader at once.
+    if (this.stream.readableFlowing) request.read(0);
+    for (const chunk of read) request.push(chunk);
+    if (this.stream.readableEnded) request.push(null);
+    return [request, new Http2ServerResponse(this.stream)];
+  }
+}
