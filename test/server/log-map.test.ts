@@ -1,3 +1,4 @@
+import { sha256 as portableSha256 } from "@noble/hashes/sha2.js";
 import { expect, test } from "vitest";
 import { SODIUM } from "../../src/phonebook/log/sodium-curve.js";
 import { queryFor, StoredMap } from "../../src/phonebook/log/stored-map.js";
@@ -5,6 +6,7 @@ import { toBytes } from "../../src/protocol/bytes.js";
 import { taggedHash } from "../../src/protocol/log/fields.js";
 import { EMPTY_CHAIN, extendChain, mapHash, mapPath } from "../../src/protocol/log/map.js";
 import { recordHash } from "../../src/protocol/log/record.js";
+import { sha256 } from "../../src/protocol/log/sha256.js";
 import { VrfProver } from "../../src/protocol/log/vrf.js";
 import { hex } from "../support/files.js";
 
@@ -16,6 +18,14 @@ test("libsodium gives the same labels and proofs as the portable curve", () => {
     const { proof, output } = portable.prove(hashOf(index));
     expect(hex(fast.prove(hashOf(index)).proof)).toBe(hex(proof));
     expect(hex(fast.output(hashOf(index)))).toBe(hex(output));
+  }
+});
+
+test("Node gives the same hashes as a browser's SHA-256", () => {
+  const bytes = Uint8Array.from({ length: 300 }, (_, index) => index);
+  for (let length = 0; length < 200; length++) {
+    const data = bytes.subarray(length % 7, length);
+    expect(sha256(data)).toStrictEqual(portableSha256(data));
   }
 });
 

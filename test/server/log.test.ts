@@ -143,6 +143,20 @@ test("two servers share one log, which only grows", async () => {
   expect(ahead.epoch.consistency).toEqual([]);
 });
 
+test("concurrent proofs share their reads, and each is true of its own epoch", async () => {
+  const started = await own();
+  const log = logOf(started);
+  // Those of the second round go through nodes that the server kept in the first.
+  for (const prefix of ["early", "late"]) {
+    await started.sql((sql) => insertNames(sql, prefix, 40, { queued: true }));
+    const names = Array.from({ length: 20 }, (_, index) => `${prefix}${31 + index}`);
+    const proven = await Promise.all(names.map(log.prove));
+    expect(proven.map(({ chain }) => chain.version)).toEqual(names.map((_, at) => +(at < 10)));
+  }
+  const kept = (sql) => sql`select from log_names where vrf_proof is not null`;
+  await eventually(async () => expect(await started.sql(kept)).toHaveLength(20));
+});
+
 test("the public files have their headers, and the name log keeps its files", async () => {
   const named = await own({ publicUrl: "https://keys.example/" });
   const { key } = await named.provision("log");

@@ -1,3 +1,4 @@
+import { Batcher } from "../../protocol/batcher.js";
 import { overloaded } from "../../protocol/errors.js";
 import type { FoldedName } from "../../protocol/name.js";
 import type { LabelledName } from "../../store/log/log-writes.js";
@@ -8,19 +9,32 @@ import labelAll from "./label-worker.js";
 
 /** Fewer names than this take less time than waking a thread. */
 const WORTH_A_THREAD = 8;
-const NAMES_PER_JOB = 250;
+const LABELS_PER_JOB = 250;
+const PROOFS_PER_JOB = 50;
 
 /** Computes labels and their proofs. Each use has its own threads, so that none holds up another. */
 export class Labeller {
   readonly #forRequests = createPool("log/label-worker.js");
   readonly #forEpochs = createPool("log/label-worker.js");
   readonly #forImport = createPool("log/label-worker.js");
+  /** Concurrent requests share a job. */
+  readonly #batchers = new WeakMap<LogKeys, Batcher<FoldedName, LabelledName>>();
+  #requests = 0;
 
   /** Anyone can ask for any name, so this never runs on the event loop. */
-  async forRequest({ vrfSeed }: LogKeys, names: FoldedName[]): Promise<LabelledName[]> {
+  async forRequest(keys: LogKeys, names: FoldedName[]): Promise<LabelledName[]> {
     if (names.length === 0) return [];
-    if (this.#forRequests.queueSize >= MAX_QUEUED_CHECKS) throw overloaded();
-    return this.#forRequests.run({ vrfSeed, names, withProofs: true });
+    if (this.#requests >= MAX_QUEUED_CHECKS) throw overloaded();
+    const batcher =
+      this.#batchers.get(keys) ??
+      new Batcher((all) => labelOn(this.#forRequests, keys.vrfSeed, all, true));
+    this.#batchers.set(keys, batcher);
+    this.#requests++;
+    try {
+      return await batcher.addAll(names);
+    } finally {
+      this.#requests--;
+    }
   }
 
   /** A busy epoch leaves each proof to the first request for it. */
@@ -43,11 +57,13 @@ async function labelOn(
   pool: ReturnType<typeof createPool>,
   vrfSeed: Uint8Array,
   names: FoldedName[],
+  withProofs = false,
 ): Promise<LabelledName[]> {
+  const perJob = withProofs ? PROOFS_PER_JOB : LABELS_PER_JOB;
   const jobs: Promise<LabelledName[]>[] = [];
-  for (let start = 0; start < names.length; start += NAMES_PER_JOB) {
-    const some = names.slice(start, start + NAMES_PER_JOB);
-    jobs.push(pool.run({ vrfSeed, names: some, withProofs: false }));
+  for (let start = 0; start < names.length; start += perJob) {
+    const some = names.slice(start, start + perJob);
+    jobs.push(pool.run({ vrfSeed, names: some, withProofs }));
   }
   return (await Promise.all(jobs)).flat();
 }

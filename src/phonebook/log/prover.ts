@@ -11,8 +11,8 @@ import type { StoredEpoch } from "../../store/log/rows.js";
 import { consistencyProof } from "./consistency.js";
 import type { LogContext } from "./context.js";
 import type { LogKeys } from "./keys.js";
+import { PublishedMap } from "./published-map.js";
 import type { Sequencer } from "./sequencer.js";
-import { queryFor, StoredMap } from "./stored-map.js";
 import { entryOf, proofOf } from "./stored-tree.js";
 
 /** A request for a name whose change is on its way waits this long for it. */
@@ -29,12 +29,14 @@ export interface Proofs {
 export class Prover {
   readonly #context: LogContext;
   readonly #sequencer: Sequencer;
+  readonly #map: PublishedMap;
   /** Consistency proofs that lead to one checkpoint, by their old size. */
-  #kept = { checkpoint: "", proofs: new Map<number, Uint8Array[]>() };
+  #kept = { checkpoint: "", proofs: new Map<number, Promise<Uint8Array[]>>() };
 
   constructor(context: LogContext, sequencer: Sequencer) {
     this.#context = context;
     this.#sequencer = sequencer;
+    this.#map = new PublishedMap(context.store.logReads);
   }
 
   /** Undefined if `keys` are not those of the log, as just after another was begun. */
@@ -44,7 +46,6 @@ export class Prover {
     names: FoldedName[],
     knownSize: number,
   ): Promise<Proofs | undefined> {
-    const { store, makeDurable } = this.#context;
     const standings = await this.#settled([...new Set(names)]);
     const results: Proofs["results"] = new Map();
     const unlogged = standings.filter(({ label }) => !label).map(({ name }) => name);
@@ -58,12 +59,11 @@ export class Prover {
     ]);
 
     const labelled = [...logged, ...others];
-    const labelsOf = (some: LabelledName[]): Uint8Array[] => some.map(({ label }) => label);
-    const rows = await store.logReads.map(queryFor(labelsOf(labelled), labelsOf(others)));
-    const { epoch } = rows;
+    const { epoch, map } = await this.#map.read(
+      labelled.map(({ label }, index) => ({ label, mayBeAbsent: index >= logged.length })),
+    );
     if (!epoch) throw noEpochYet();
     if (!equalBytes(entryOf(epoch).vrfKey, keys.vrfKey)) return undefined;
-    const map = new StoredMap(rows);
     for (const { name, label, vrfProof } of labelled) {
       const leaf = map.leafOf(label);
       const proof = {
@@ -74,7 +74,7 @@ export class Prover {
       };
       results.set(name, leaf || epoch.complete ? proof : stillImporting());
     }
-    await makeDurable(epoch.checkpoint);
+    await this.#context.makeDurable(epoch.checkpoint);
     const consistency = await this.#consistency(knownSize, epoch);
     return { epoch: { ...proofOf(epoch), consistency }, results };
   }
@@ -137,7 +137,11 @@ export class Prover {
     }
     const { proofs } = this.#kept;
     const proof =
-      proofs.get(oldSize) ?? (await consistencyProof(this.#context.store.logReads, oldSize, size));
+      proofs.get(oldSize) ??
+      consistencyProof(this.#context.store.logReads, oldSize, size).catch((error) => {
+        proofs.delete(oldSize);
+        throw error;
+      });
     proofs.set(oldSize, proof);
     return proof;
   }

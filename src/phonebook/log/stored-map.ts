@@ -1,39 +1,28 @@
-// How the map lies in the database. A node is a row with the hashes of the 16 subtrees four levels
-// below it. Five tiers of nodes lead to a million buckets, whose few leaves are hashed on demand.
-// The root is node 1, and slot s of node n leads to node 16n + s. In a row, each slot is a byte
-// that counts its leaves up to two, then its hash unless it has none.
+// How the map lies in the database. Five tiers of nodes, each four levels high, lead to a million
+// buckets, whose few leaves are hashed on demand. The root is node 1, and slot s of node n leads to
+// node 16n + s.
 
-import { concatBytes, equalBytes } from "../../protocol/bytes.js";
-import { HASH_BYTES } from "../../protocol/log/fields.js";
+import { equalBytes } from "../../protocol/bytes.js";
 import {
   bitAt,
-  EMPTY_MAP,
   extendChain,
   type MapLeaf,
   type MapPath,
   mapHash,
-  mapNodeHash,
   mapPath,
 } from "../../protocol/log/map.js";
 import { recordHash } from "../../protocol/log/record.js";
 import type { MapUpdate } from "../../store/log/locked-log.js";
 import { BUCKET_BITS, type MapQuery, type MapRows, type StoredLeaf } from "../../store/log/rows.js";
+import { MapNode, SLOTS, type Subtree, TIER_BITS, TOP } from "./map-node.js";
 
-const TIER_BITS = 4;
-const SLOTS = 2 ** TIER_BITS;
 const ROOT = 1;
 /** Buckets are numbered on from the last node. */
 const FIRST_BUCKET = 2 ** BUCKET_BITS;
 
 export type Leaf = MapLeaf & StoredLeaf;
 
-interface Subtree {
-  /** 2 stands for any more too. */
-  leaves: number;
-  hash: Uint8Array;
-}
-
-const EMPTY: Subtree = { leaves: 0, hash: EMPTY_MAP };
+type NodeMaker = (id: number, row: Uint8Array | undefined) => MapNode;
 
 /** The path of a label that may have no leaf can end at the leaf of another bucket. */
 export function queryFor(labels: Uint8Array[], mayBeAbsent: Uint8Array[] = []): MapQuery {
@@ -50,11 +39,14 @@ export function queryFor(labels: Uint8Array[], mayBeAbsent: Uint8Array[] = []): 
 /** As much of the map as `queryFor` found for some labels. */
 export class StoredMap {
   readonly #rows: Map<number, Uint8Array>;
-  readonly #nodes = new Map<number, Subtree[]>();
+  readonly #nodes = new Map<number, MapNode>();
+  readonly #makeNode: NodeMaker;
   readonly #buckets = new Map<number, Leaf[]>();
   readonly #changedBuckets = new Set<number>();
 
-  constructor({ nodes, leaves }: MapRows) {
+  /** A map that is only read may share its nodes with others, through `makeNode`. */
+  constructor({ nodes, leaves }: MapRows, makeNode: NodeMaker = (_id, row) => new MapNode(row)) {
+    this.#makeNode = makeNode;
     this.#rows = nodes;
     for (const leaf of leaves) {
       const previous = { version: leaf.version - 1, head: leaf.previousHead };
@@ -70,14 +62,13 @@ export class StoredMap {
     const siblings: Uint8Array[] = [];
     const bucket = bucketOf(label);
     for (let below = BUCKET_BITS; below > 0; below -= TIER_BITS) {
-      for (let slots = this.#slotsOf((FIRST_BUCKET + bucket) >> below); slots.length > 1; ) {
-        if (slots.reduce((sum, { leaves }) => sum + leaves, 0) < 2) {
+      const node = this.#nodeAt((FIRST_BUCKET + bucket) >> below);
+      for (let place = TOP; place < SLOTS; ) {
+        if (!node.branchesAt(place)) {
           return { siblings, leaf: this.#onlyLeaf(bucket, siblings.length) };
         }
-        const halves = halvesOf(slots);
-        const bit = bitAt(label, siblings.length);
-        siblings.push(join(halves[1 - bit] as Subtree[]).hash);
-        slots = halves[bit] as Subtree[];
+        place = 2 * place + bitAt(label, siblings.length);
+        siblings.push(node.at(place ^ 1).hash);
       }
     }
     const rest = mapPath(this.#buckets.get(bucket) ?? [], label, BUCKET_BITS);
@@ -93,7 +84,7 @@ export class StoredMap {
   rehash(): { root: Uint8Array; nodes: MapUpdate["nodes"] } {
     const changed = new Set<number>();
     const fill = (id: number, subtree: Subtree): void => {
-      this.#slotsOf(id >> TIER_BITS)[id % SLOTS] = subtree;
+      this.#nodeAt(id >> TIER_BITS).fill(id % SLOTS, subtree);
       changed.add(id >> TIER_BITS);
     };
     for (const bucket of this.#changedBuckets) {
@@ -102,9 +93,9 @@ export class StoredMap {
       fill(FIRST_BUCKET + bucket, { leaves: Math.min(leaves.length, 2), hash });
     }
     // A set also goes through what is added on the way, which is each tier after the one below.
-    for (const id of changed) if (id !== ROOT) fill(id, join(this.#slotsOf(id)));
-    const nodes = [...changed].map((id) => ({ id, slots: encodeSlots(this.#slotsOf(id)) }));
-    return { root: join(this.#slotsOf(ROOT)).hash, nodes };
+    for (const id of changed) if (id !== ROOT) fill(id, this.#nodeAt(id).at(TOP));
+    const nodes = [...changed].map((id) => ({ id, slots: this.#nodeAt(id).toRow() }));
+    return { root: this.#nodeAt(ROOT).at(TOP).hash, nodes };
   }
 
   #place(leaf: Leaf): void {
@@ -121,40 +112,13 @@ export class StoredMap {
     return undefined;
   }
 
-  #slotsOf(id: number): Subtree[] {
-    const slots = this.#nodes.get(id) ?? decodeSlots(this.#rows.get(id));
-    this.#nodes.set(id, slots);
-    return slots;
+  #nodeAt(id: number): MapNode {
+    const node = this.#nodes.get(id) ?? this.#makeNode(id, this.#rows.get(id));
+    this.#nodes.set(id, node);
+    return node;
   }
 }
 
 function bucketOf([first = 0, second = 0, third = 0]: Uint8Array): number {
   return ((first << 16) | (second << 8) | third) >> (24 - BUCKET_BITS);
-}
-
-function halvesOf(slots: Subtree[]): [Subtree[], Subtree[]] {
-  return [slots.slice(0, slots.length / 2), slots.slice(slots.length / 2)];
-}
-
-function join(slots: Subtree[]): Subtree {
-  if (slots.length === 1) return slots[0] as Subtree;
-  const [left, right] = halvesOf(slots).map(join) as [Subtree, Subtree];
-  if (left.leaves + right.leaves < 2) return left.leaves ? left : right;
-  return { leaves: 2, hash: mapNodeHash(left.hash, right.hash) };
-}
-
-function encodeSlots(slots: Subtree[]): Uint8Array {
-  return concatBytes(
-    ...slots.flatMap(({ leaves, hash }) => [Uint8Array.of(leaves), ...(leaves ? [hash] : [])]),
-  );
-}
-
-function decodeSlots(row: Uint8Array | undefined): Subtree[] {
-  let offset = 0;
-  return Array.from({ length: SLOTS }, () => {
-    const leaves = row?.[offset++];
-    if (!row || !leaves) return EMPTY;
-    offset += HASH_BYTES;
-    return { leaves, hash: row.subarray(offset - HASH_BYTES, offset) };
-  });
 }

@@ -1,7 +1,7 @@
 import { numberToBytesBE } from "@noble/curves/utils.js";
-import { sha256 } from "@noble/hashes/sha2.js";
 import { concatBytes } from "../bytes.js";
 import { LogFault } from "./fault.js";
+import { sha256 } from "./sha256.js";
 
 // The pieces that the log's binary formats are made of.
 

@@ -1,4 +1,5 @@
 import type { Sql, TransactionSql } from "postgres";
+import { Batcher } from "../../protocol/batcher.js";
 import type { FoldedName } from "../../protocol/name.js";
 import { connect, type Orm, withinDeadline } from "../database.js";
 import { removalAs } from "../removal.js";
@@ -23,6 +24,9 @@ const BY_INDEX = `
 /** Everything that changes the log's tables. */
 export class LogWrites {
   readonly #sql: Sql;
+  readonly #proofs = new Batcher<LabelledName, never>((names) =>
+    this.#writeProofs(names).then(() => []),
+  );
 
   constructor(orm: Orm) {
     this.#sql = orm.$client;
@@ -79,7 +83,12 @@ export class LogWrites {
     await withinDeadline(transaction);
   }
 
+  /** Concurrent calls share a statement, and so a commit. */
   async keepProofs(names: LabelledName[]): Promise<void> {
+    await this.#proofs.addAll(names);
+  }
+
+  async #writeProofs(names: LabelledName[]): Promise<void> {
     const query = this.#sql`
       with free as (
         select name, proof from unnest(
