@@ -2,6 +2,7 @@ import { DensysError } from "../protocol/errors.js";
 import { decodeText } from "../protocol/text.js";
 import { Identity } from "./identity.js";
 import { decryptWithPassphrase, encryptWithPassphrase, isAgeFile } from "./passphrase.js";
+import { refuseAgeIdentity } from "./secret-file.js";
 
 const FORMAT = "densys-keys-1";
 
@@ -45,6 +46,7 @@ export async function readKeyExport(
 }
 
 function parse(text: string): KeyExport {
+  refuseAgeIdentity(text);
   const { format, name, server, keys } = fieldsOf(text);
   const listed = Array.isArray(keys) ? keys : [];
   const saved = format === FORMAT ? listed.map((key) => JSON.stringify(key)) : [text];

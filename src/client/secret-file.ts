@@ -39,6 +39,14 @@ export function isPublic(): DensysError {
   );
 }
 
+/** What `densys export --format age` and `age-keygen` write is easily taken for a backup. */
+export function refuseAgeIdentity(text: string): void {
+  if (!/^\s*AGE-SECRET-KEY-/im.test(text)) return;
+  throw unreadable(
+    "is for age -d -i, and is no backup of a name; give a file that densys export wrote without --format age",
+  );
+}
+
 export function notEd25519(kind: string | undefined): DensysError {
   return unreadable(`is of type ${kind}; densys needs an Ed25519 key`);
 }

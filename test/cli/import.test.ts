@@ -2,9 +2,11 @@ import { generateKeyPairSync } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { base32nopad } from "@scure/base";
+import { Encrypter } from "age-encryption";
 import { expect, test } from "vitest";
 import { checkReadScheme, readSecrets } from "../../src/cli/keys/secret-formats.js";
-import { Identity, readOpenPgpKey } from "../../src/client/index.js";
+import { ageIdentity } from "../../src/client/age.js";
+import { Identity, readKeyExport, readOpenPgpKey } from "../../src/client/index.js";
 import { keyTextOfFile, parseKeyText } from "../../src/web/key-text.js";
 import {
   concat,
@@ -124,6 +126,17 @@ test.each([
 ])("bad input %# is refused with its cause", (file, message) =>
   expect(read(file)).rejects.toThrow(message),
 );
+
+test("a key file for age is called that, with or without a passphrase", async () => {
+  const plain = `# public key: age1…\n${ageIdentity(Identity.generate().encryptionSecret)}\n`;
+  const encrypter = new Encrypter();
+  encrypter.setScryptWorkFactor(2);
+  encrypter.setPassphrase("pass");
+  for (const file of [plain, utf16(plain), await encrypter.encrypt(plain)]) {
+    await expect(read(file, "pass")).rejects.toThrow(/is for age .* without --format age/);
+    await expect(readKeyExport(file, "pass")).rejects.toThrow(/is for age/);
+  }
+});
 
 describeWith(["ssh"], "an OpenSSH key", () => {
   test.each(["", "pässword"])("is read with the passphrase %j", async (passphrase) => {

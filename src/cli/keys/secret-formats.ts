@@ -7,6 +7,7 @@ import {
   isLong,
   isPublic,
   notEd25519,
+  refuseAgeIdentity,
   unreadable,
 } from "../../client/secret-file.js";
 import { equalBytes } from "../../protocol/bytes.js";
@@ -51,9 +52,11 @@ export function checkReadScheme({ publicKey: { scheme } }: Identity, wanted?: Sc
 
 /** 32 or 64 bytes: raw, or in hex, base32 or base64. */
 export function readKeyBytes(file: Uint8Array): Uint8Array {
+  const text = decodeText(file).trim();
+  refuseAgeIdentity(text);
   const lengths = [2 * KEY_BYTES, KEY_BYTES];
   const { bytes, kind } = readBinaryFile(file, lengths) ?? {};
-  if (kind === "public" || PUBLIC_FORMS.test(decodeText(file).trim())) throw isPublic();
+  if (kind === "public" || PUBLIC_FORMS.test(text)) throw isPublic();
   if (kind === "signature") throw unreadable("is a signature; give the secret key");
   if (bytes && lengths.includes(bytes.length)) return bytes;
   if (bytes) throw unreadable(`holds ${bytes.length} bytes; a secret key has 32 or 64`);

@@ -1,6 +1,6 @@
 import { type KeyExport, needsPassphrase, readKeyExport } from "../../client/index.js";
 import { isOpenPgp, readOpenPgpSecret } from "../../client/openpgp-secret.js";
-import { unreadable } from "../../client/secret-file.js";
+import { refuseAgeIdentity, unreadable } from "../../client/secret-file.js";
 import { decodeText } from "../../protocol/text.js";
 import { readFile } from "./files.js";
 
@@ -25,5 +25,6 @@ export async function readKeyFile(file: File, passphrase: () => string): Promise
       "is in a form that only the densys command reads; run densys import and then densys export, and choose that file",
     );
   }
+  refuseAgeIdentity(text);
   throw notAKeyFile();
 }
