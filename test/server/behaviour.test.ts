@@ -167,7 +167,7 @@ describe.each(Object.keys(INTERFACES))("over %s", (via) => {
 
   test("an unsigned pki upload may be armoured, and replaces only an older export", async () => {
     const { name } = await server.provision(uniqueName(), ALICE_KEY);
-    await refused(name, 400, /owner key is 071e/, () =>
+    await refused(name, 400, /owner key is 071e.*densys rotate/, () =>
       api.put(name, "pki", fixture("pki/v6.gpg")),
     );
     await accepted(api.put(name, "pki", fixture("pki/armor-crlf.asc")));

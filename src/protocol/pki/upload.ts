@@ -29,7 +29,7 @@ export async function checkPkiUpload(upload: PkiUpload): Promise<AcceptedPki> {
   const certificate = readCertificate(content);
   if (!equalBytes(certificate.ownerKey, upload.ownerKey)) {
     throw invalidPki(
-      `has the primary key ${toHex(certificate.ownerKey)}, but the name's owner key is ${toHex(upload.ownerKey)}; export that key`,
+      `has the primary key ${toHex(certificate.ownerKey)}, but the name's owner key is ${toHex(upload.ownerKey)}; export that key, or first hand the name to this one (densys import, then densys rotate)`,
     );
   }
   const isOwnersChoice = upload.signed || (upload.stored && equalBytes(content, upload.stored));
