@@ -27,12 +27,13 @@ const INTERPRETERS = {
 const OUTPUTS = {
   "README.md": /( [0-9a-f]{2}){16}\nmeet at noon/,
   "docs/cli.md": /the door code is 4711.*signed by both keys/s,
-  "docs/keys.md": /current .*former .*an old letter.*Deleted the name "carol"/s,
+  "docs/keys.md": /current .*former .*an old letter/s,
   "docs/devices.md": /is now at ::1\n::1\n$/,
   "docs/library.md": /^hello\nsee you at six\nreregistered\n$/,
   "docs/log.md":
     /logged, signed by 0 witnesses.*"grace" has no change that was not made from here/s,
   "docs/messages.md": /^see you at six$/m,
+  "docs/openpgp.md": /Published pki of "carol"/,
   "docs/protocol.md": /my own bytes.*STATUS_TAKEN.*PhonebookService\/Watch/s,
   "docs/recovery.md": /Recovered "erin".*proved: true/s,
   "docs/statements.md": /proved at revision 2/,
