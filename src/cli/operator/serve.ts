@@ -1,5 +1,4 @@
 import { once } from "node:events";
-import { setFlagsFromString } from "node:v8";
 import { destination, pino, stdTimeFunctions } from "pino";
 import type { Settings } from "../../service/settings.js";
 import { type RunningServer, startServer } from "../../service/start-server.js";
@@ -8,11 +7,11 @@ import { untilInterrupted } from "../lifetime.js";
 import { outliveOutput } from "../output.js";
 import { DEFAULT_SERVER } from "../session.js";
 import { print } from "../terminal.js";
+import { keepHeapSmall } from "./heap.js";
 
 /** Runs the server until it is interrupted. Logs go to stderr as JSON lines. */
 export async function serve(settings: Settings, asJson: boolean): Promise<void> {
-  // With memory to spare, V8 lets garbage grow to four times the live heap before it collects.
-  setFlagsFromString("--heap-growing-percent=80");
+  keepHeapSmall();
   let server: RunningServer | undefined;
   const interrupted = untilInterrupted(settings.tlsCert ? () => server?.reloadTls() : undefined);
   outliveOutput();
