@@ -2,10 +2,12 @@ import type { DescService } from "@bufbuild/protobuf";
 import { Code, ConnectError, type ServiceImpl } from "@connectrpc/connect";
 import {
   type Health,
+  HealthCheckResponseSchema,
   HealthCheckResponse_ServingStatus as Status,
 } from "../../../gen/grpc/health/v1/health_pb.js";
 import type { Services } from "../services.js";
-import { runCall, toConnectError } from "./call.js";
+import { runCall } from "./call.js";
+import { longStream } from "./stream-relay.js";
 
 /** Readiness, for gRPC's probes and balancers. All of `served` share the server's one state. */
 export function healthService(
@@ -19,6 +21,12 @@ export function healthService(
     if (!names.includes(service)) return { status: Status.SERVICE_UNKNOWN };
     return { status: isReady ? Status.SERVING : Status.NOT_SERVING };
   };
+  async function* answers(
+    service: string,
+    states: AsyncIterable<boolean>,
+  ): AsyncGenerator<{ status: Status }> {
+    for await (const isReady of states) yield answer(service, isReady);
+  }
 
   return {
     async check({ service }, context) {
@@ -39,12 +47,7 @@ export function healthService(
       const states = await runCall(services, context, async (source) =>
         readiness.watch(source, context.signal),
       );
-      context.responseHeader.set("x-accel-buffering", "no");
-      try {
-        for await (const isReady of states) yield answer(service, isReady);
-      } catch (error) {
-        throw toConnectError(error);
-      }
+      yield* longStream(context, HealthCheckResponseSchema, answers(service, states));
     },
   };
 }
