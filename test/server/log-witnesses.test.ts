@@ -85,6 +85,8 @@ test("a log gets a new witness at once, and tells its operator why others refuse
     [[409, "900\n"], "does not continue"],
     [[422, ""], "found the log inconsistent"],
     [[404, ""], "does not know this log"],
+    [[404, ""], "--log URL#KEY"],
+    [[403, ""], "--log URL#KEY"],
     [[200, "— other.test AAAAAAAA\n"], "another key"],
     [[200, "x".repeat(200_000)], "too long"],
   ];

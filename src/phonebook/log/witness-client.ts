@@ -17,9 +17,11 @@ const MAX_REQUESTS = 3;
 
 const FORKED =
   "it has cosigned a checkpoint that this log does not continue; if an older backup was restored, run densys admin new-log";
+const GIVE_KEY =
+  "give it the log line of /log/policy, whose key densys witness takes as --log URL#KEY";
 const FAULTS: Record<number, string> = {
-  403: "it does not trust this log's key; give it the log line of /log/policy",
-  404: "it does not know this log, or its URL is wrong; give it the log line of /log/policy",
+  403: `it does not trust this log's key; ${GIVE_KEY}`,
+  404: `it does not know this log, or its URL is wrong; ${GIVE_KEY}`,
   409: FORKED,
   422: `it found the log inconsistent, so its own output may say more, or ${FORKED}`,
 };
