@@ -24,6 +24,8 @@ export class Signer {
   readonly #active: SigningKey;
   /** What is at the apex is the same for everyone, and is signed once an hour. */
   readonly #apexSignatures = new Map<string, Buffer[]>();
+  /** Few differ within an hour: a name has at most 127 labels. */
+  readonly #fields = new Map<string, Buffer>();
   #hour = 0;
 
   constructor(zone: string, keys: ZoneKey[]) {
@@ -40,7 +42,10 @@ export class Signer {
 
   signaturesOf(set: RecordSet, now: Date): RecordSet {
     const hour = Math.floor(now.getTime() / 1000 / HOUR) * HOUR;
-    if (hour !== this.#hour) this.#apexSignatures.clear();
+    if (hour !== this.#hour) {
+      this.#apexSignatures.clear();
+      this.#fields.clear();
+    }
     this.#hour = hour;
     const id = set.owner.length === this.apex.length && `${set.type} ${set.ttl}`;
     const data = (id && this.#apexSignatures.get(id)) || this.#sign(set);
@@ -56,13 +61,24 @@ export class Signer {
     const records = encodeRecords({ ...set, owner: lowerCase(set.owner), data });
     // In a rollover, a resolver may trust either key, so both vouch for the keys.
     return (isKeyType(set.type) ? this.#keys : [this.#active]).map((key) => {
-      const fields = dataOf({
+      const fields = this.#fieldsOf(set, key);
+      return Buffer.concat([fields, key.sign(Buffer.concat([fields, ...records]))]);
+    });
+  }
+
+  /** A signature's record up to the signature itself. */
+  #fieldsOf({ type, owner, ttl }: RecordSet, key: SigningKey): Buffer {
+    const labels = countLabels(owner);
+    const id = `${key.tag} ${type} ${ttl} ${labels}`;
+    const fields =
+      this.#fields.get(id) ??
+      dataOf({
         type: "RRSIG",
         data: {
-          typeCovered: set.type,
+          typeCovered: type,
           algorithm: ALGORITHM,
-          labels: countLabels(set.owner),
-          originalTTL: set.ttl,
+          labels,
+          originalTTL: ttl,
           expiration: this.#hour + VALID_AFTER,
           inception: this.#hour - VALID_BEFORE,
           keyTag: key.tag,
@@ -70,7 +86,7 @@ export class Signer {
           signature: Buffer.alloc(0),
         },
       });
-      return Buffer.concat([fields, key.sign(Buffer.concat([fields, ...records]))]);
-    });
+    this.#fields.set(id, fields);
+    return fields;
   }
 }
