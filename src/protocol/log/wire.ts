@@ -1,10 +1,14 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { NameProofSchema, NameProof as WireNameProof } from "../../../gen/densys/v1/log_pb.js";
-import { equalBytes, NO_BYTES } from "../bytes.js";
+import { NO_BYTES } from "../bytes.js";
 import { EMPTY_MAP } from "./map.js";
 import type { NameProof } from "./proof.js";
 
 // On the wire, the hash of an empty subtree takes no bytes.
+
+export function toWireSibling(hash: Uint8Array): Uint8Array {
+  return hash.every((byte, index) => byte === EMPTY_MAP[index]) ? NO_BYTES : hash;
+}
 
 export function toWireProof({
   siblings,
@@ -13,7 +17,7 @@ export function toWireProof({
 }: NameProof): MessageInitShape<typeof NameProofSchema> {
   return {
     ...rest,
-    siblings: siblings.map((hash) => (equalBytes(hash, EMPTY_MAP) ? NO_BYTES : hash)),
+    siblings: siblings.map(toWireSibling),
     leaf: leaf && { ...leaf, version: BigInt(leaf.version) },
   };
 }

@@ -4,7 +4,7 @@ import { NO_BYTES } from "../../protocol/bytes.js";
 import { toWireProof } from "../../protocol/log/wire.js";
 import type { Services } from "../services.js";
 import { unaryMethods } from "./call.js";
-import { toRefusal } from "./responses.js";
+import { toBatchProveResponse } from "./proof-encoding.js";
 
 export function logService(services: Services): ServiceImpl<typeof LogService> {
   const { log } = services.phonebook;
@@ -20,17 +20,9 @@ export function logService(services: Services): ServiceImpl<typeof LogService> {
       return { epoch, proof: toWireProof(result) };
     }),
 
-    batchProve: unary(async ({ names, knownSize }, source) => {
+    batchProve: unary(async ({ names, knownSize }, source, { requestHeader }) => {
       const { epoch, results } = await log.prove(source, names, Number(knownSize));
-      return {
-        epoch,
-        results: results.map((result) => ({
-          outcome:
-            result instanceof Error
-              ? { case: "refusal" as const, value: toRefusal(result) }
-              : { case: "proof" as const, value: toWireProof(result) },
-        })),
-      };
+      return toBatchProveResponse(epoch, results, requestHeader.get("content-type"));
     }),
 
     getChain: unary(async ({ name, afterVersion }, source) => ({
