@@ -11,7 +11,7 @@ import { encodeEntry } from "../../dist/src/protocol/log/entry.js";
 import { formatVerifierKey, noteSigner } from "../../dist/src/protocol/log/note.js";
 import { encodeBundle, parseTilePath, tileHashReader } from "../../dist/src/protocol/log/tiles.js";
 import { edgeOf, rootOfEdge } from "../../dist/src/protocol/log/tree.js";
-import { timeAudits } from "./log.mjs";
+import { timeAudits } from "./log-costs.mjs";
 
 const [names = 1_000_000, inEachEpoch = 1] = process.argv.slice(2).map(Number);
 const [map, vrfKey, tiles] = [new GrowingMap(), randomBytes(32), { entries: [], 0: [] }];

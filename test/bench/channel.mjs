@@ -78,7 +78,7 @@ async function transfer(kind) {
   }
 }
 
-/** Medians, with the ratio taken within each round. The target is 0.8. */
+/** Medians, with the ratio taken within each round. */
 export async function compareChannel(rounds = 3) {
   const runs = [];
   for (let round = 0; round < rounds; round++) {

@@ -6,7 +6,16 @@ import { loadavg } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { pathToFileURL } from "node:url";
-import { insertNames, query } from "./dataset.mjs";
+import { buildRelease, RELEASE } from "../support/release-build.mjs";
+import {
+  changeToBlake2b,
+  IDLE,
+  insertNames,
+  NAMES,
+  query,
+  setLastUse,
+  storeVrfProofs,
+} from "./dataset.mjs";
 import { densys, OUR_BUILD, postgres, processorSeconds } from "./servers.mjs";
 
 const KEPT = join(OUR_BUILD, ".cache/bench");
@@ -21,7 +30,7 @@ async function timeImport(database) {
   while (await server.metric("densys_log_importing"));
   const figures = {
     seconds: (performance.now() - startedAt) / 1000,
-    processorSeconds: server.processorSeconds() - usedBefore,
+    processorSeconds: processorSeconds(server.pid, database.pid) - usedBefore,
     peakMegabytes: server.peakMegabytes(),
     load: loadavg()[1],
   };
@@ -29,41 +38,60 @@ async function timeImport(database) {
   return figures;
 }
 
-/** Gives the folder of that set, and what its import took. Another `build` has no log to import into. */
-export async function keptDataset(name, { build = OUR_BUILD, ...names }) {
+/** Gives a set's folder, and the `note` that `fill` left. It starts empty, or as a copy of `base`. */
+async function kept(name, fill, base) {
   const [folder, note] = [join(KEPT, name), join(KEPT, `${name}.json`)];
   if (!existsSync(note)) {
+    const from = await base?.();
     console.error(`making the data set ${name}, which is kept in ${KEPT}`);
     rmSync(folder, { recursive: true, force: true });
     mkdirSync(KEPT, { recursive: true });
+    if (from) execFileSync("cp", ["-a", from.folder, folder]);
     const database = await postgres(folder);
-    await migrate(build, database.url);
-    await insertNames(database.url, names);
-    const imported = build === OUR_BUILD ? await timeImport(database) : {};
+    const figures = await fill(database);
     await query(database.url, (sql) => sql`vacuum (analyze, freeze)`);
     await database.stop();
-    writeFileSync(note, JSON.stringify(imported));
+    writeFileSync(note, JSON.stringify(figures ?? {}));
   }
-  return { folder, imported: JSON.parse(readFileSync(note, "utf8")) };
+  return { folder, note: JSON.parse(readFileSync(note, "utf8")) };
 }
 
-/** Starts a Postgres in `folder`, on a copy of a kept set whose names were last used `idleDays` ago. */
-export async function copyOf(kept, folder, { build = OUR_BUILD, idleDays = 0 }) {
-  execFileSync("cp", ["-a", kept.folder, folder]);
+/** Its note says what the import took. */
+export const importedSet = () =>
+  kept(`${NAMES}`, async (database) => {
+    await migrate(OUR_BUILD, database.url);
+    await insertNames(database.url);
+    return timeImport(database);
+  });
+
+export const mainSet = () =>
+  kept(`${NAMES}-proved`, ({ url }) => query(url, storeVrfProofs), importedSet);
+
+export async function alteredSet() {
+  const alter = async (sql) => {
+    await changeToBlake2b(sql);
+    await setLastUse(sql, IDLE);
+  };
+  const set = await kept(`${NAMES}-altered`, ({ url }) => query(url, alter), importedSet);
+  return { ...set, idle: IDLE };
+}
+
+export async function releasedSet() {
+  const build = await buildRelease();
+  const set = await kept(`${NAMES}-at-${RELEASE}`, async ({ url }) => {
+    await migrate(build, url);
+    await insertNames(url);
+  });
+  return { ...set, build };
+}
+
+/** Starts a Postgres in `folder`, on a copy of a kept set. */
+export async function copyOf({ folder: source, build = OUR_BUILD, idle = 0 }, folder) {
+  execFileSync("cp", ["-a", source, folder]);
   // So that the disk is not still busy with the copy while commits are timed.
   execFileSync("sync", ["--file-system", folder]);
   const database = await postgres(folder);
   await migrate(build, database.url);
-  await query(database.url, async (sql) => {
-    // A name that has lain for a day would be renewed by its first lookup.
-    const expiry = () => sql`now() + ${732 - idleDays}::int * interval '1 day'`;
-    const [{ isRight }] = await sql`
-      select expires_at - (${expiry()}) between '-12 hours' and '0' as "isRight" from names limit 1`;
-    if (isRight) return;
-    await sql`update names set expires_at = ${expiry()}`;
-    await sql`vacuum (full, analyze) names`;
-    await sql`vacuum (freeze) names`;
-    await sql`checkpoint`;
-  });
+  await query(database.url, (sql) => setLastUse(sql, idle));
   return database;
 }

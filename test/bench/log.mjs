@@ -1,41 +1,41 @@
-// What the transparency log costs: its proofs, the wait for an epoch, an audit and its tables.
-import { execFile } from "node:child_process";
-import { randomBytes, randomUUID } from "node:crypto";
-import { mkdtempSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
+// The transparency log's proofs: under load, one at a time, and the wait for a change's.
+import { randomBytes, randomInt, randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { promisify } from "node:util";
-import { toBinary } from "@bufbuild/protobuf";
+import { create, toBinary } from "@bufbuild/protobuf";
 import { createClient } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-node";
-import { LogService, ProveResponseSchema } from "../../dist/gen/densys/v1/log_pb.js";
+import {
+  BatchProveRequestSchema,
+  LogService,
+  ProveResponseSchema,
+} from "../../dist/gen/densys/v1/log_pb.js";
 import { parseCheckpoint } from "../../dist/src/protocol/log/checkpoint.js";
 import { parsePolicy } from "../../dist/src/protocol/log/policy.js";
 import { openEpoch, openName } from "../../dist/src/protocol/log/proof.js";
 import { decodeRecord } from "../../dist/src/protocol/log/record.js";
 import { fromWireProof } from "../../dist/src/protocol/log/wire.js";
-import { LOG_TABLES } from "../../dist/src/store/log/rows.js";
-import { keyFileAt, nameAt, query } from "./dataset.mjs";
-import { percentile } from "./load.mjs";
-import { commandOf, OUR_BUILD } from "./servers.mjs";
+import { keyFileAt, NAMES, nameAt, PROVED, signersFor } from "./dataset.mjs";
+import { FIRST_LOOK } from "./library.mjs";
+import { checking, costing, percentile, wrk } from "./load.mjs";
 
 const CHANGES_A_SECOND = 100;
 const VERIFY_EVERY = 20;
+/** A client that takes a first look last saw the log up to this many entries ago. */
+const MOST_BEHIND = 1000;
+const signers = signersFor("ed25519");
 
 const bytesOf = (answer) => toBinary(ProveResponseSchema, answer).length;
 
-/** Scenarios for a server that has `count` names of `signers`. */
-export async function logScenarios(server, count, signers) {
+export async function logScenarios(server) {
   const transport = createConnectTransport({ baseUrl: server.url, httpVersion: "1.1" });
   const rpc = createClient(LogService, transport);
   const policy = parsePolicy((await rpc.getPolicy({})).policy);
   const stateIn = ({ epoch, proof }, name) =>
     openName(openEpoch(policy, epoch), name, fromWireProof(proof)).latest?.record.state;
   const keysOf = ({ owner, encryptionKey }) => Buffer.concat([owner.key, encryptionKey]);
-  let used = 0;
+  let used = PROVED;
   const unusedIndex = () => {
-    if (used === count) throw new Error("the unused names have run out; use shorter runs");
+    if (used === NAMES) throw new Error("the unused names have run out; use shorter runs");
     return used++;
   };
 
@@ -45,6 +45,27 @@ export async function logScenarios(server, count, signers) {
     return { name, answer, ms: performance.now() - startedAt };
   }
 
+  /** Counts pairs of calls. */
+  async function firstLooks(seconds, headers) {
+    const { size } = parseCheckpoint((await rpc.prove({ name: nameAt(0) })).epoch.checkpoint);
+    const bodies = Array.from({ length: MOST_BEHIND }, (_, behind) => {
+      const request = create(BatchProveRequestSchema, { knownSize: BigInt(size - 1 - behind) });
+      return toBinary(BatchProveRequestSchema, request);
+    });
+    // A name that BatchProve refuses has status 200 too, so a sample has to show proofs.
+    const isRight = async (sampled = randomInt(PROVED)) => {
+      const { results } = await rpc.batchProve({ names: [nameAt(sampled)] });
+      const { state } = decodeRecord(results[0].outcome.value.record);
+      return keysOf(state).equals(keyFileAt(signers, sampled));
+    };
+    return costing(server, async () => {
+      const load = wrk(server.url, seconds, "rpc_first_look", { count: PROVED, bodies, headers });
+      const { requests, rate, errors, checked } = await checking(isRight, load);
+      const calls = FIRST_LOOK.length;
+      return { requests: requests / calls, rate: rate / calls, errors, checked };
+    });
+  }
+
   /** One at a time. The first proof of an imported name also makes its VRF proof, and stores it. */
   async function proofs(seconds) {
     const [indexes, first, again] = [[], [], []];
@@ -52,9 +73,10 @@ export async function logScenarios(server, count, signers) {
       indexes.push(unusedIndex());
       first.push(await timedProof(nameAt(indexes.at(-1))));
     }
-    const usedBefore = server.processorSeconds();
-    for (const { name } of first) again.push(await timedProof(name));
-    const processorMs = ((server.processorSeconds() - usedBefore) * 1000) / again.length;
+    const cost = await costing(server, async () => {
+      for (const { name } of first) again.push(await timedProof(name));
+      return { requests: again.length };
+    });
 
     let [checked, errors] = [0, 0];
     const [absent, returning] = [[], []];
@@ -79,7 +101,7 @@ export async function logScenarios(server, count, signers) {
     return {
       rate: 1000 / msOf(again, 0.5),
       p99Ms: msOf(again, 0.99),
-      processorMs,
+      ...cost,
       checked,
       errors,
       samples: {
@@ -132,41 +154,5 @@ export async function logScenarios(server, count, signers) {
     };
   }
 
-  return { proofs, changes };
-}
-
-const USAGE = `process.on("exit", () => {
-  const { userCPUTime, systemCPUTime, maxRSS } = process.resourceUsage();
-  const processorSeconds = (userCPUTime + systemCPUTime) / 1e6;
-  console.log(JSON.stringify({ seconds: process.uptime(), processorSeconds, peakMegabytes: maxRSS / 1024 }));
-})`;
-
-/** Runs `densys audit` twice in one new home folder. Both have to pass. */
-export async function timeAudits(url) {
-  const home = mkdtempSync(join(tmpdir(), "densys-bench-"));
-  const usage = `data:text/javascript,${encodeURIComponent(USAGE)}`;
-  const audit = async () => {
-    const { stdout } = await promisify(execFile)(
-      process.execPath,
-      ["--import", usage, commandOf(OUR_BUILD), "audit"],
-      { env: { DENSYS_HOME: home, DENSYS_SERVER: url } },
-    );
-    return JSON.parse(stdout.trim().split("\n").at(-1));
-  };
-  try {
-    return { first: await audit(), next: await audit() };
-  } finally {
-    rmSync(home, { recursive: true });
-  }
-}
-
-/** Bytes for each name, indexes included. */
-export async function storage({ url }, count) {
-  const sizes = await query(url, (sql) =>
-    sql`
-      select name, pg_total_relation_size(name::regclass) / ${count}::float8
-      from unnest(${["names", ...LOG_TABLES]}::text[]) as name`.values(),
-  );
-  const all = sizes.reduce((sum, [, bytes]) => sum + bytes, 0);
-  return { all, ...Object.fromEntries(sizes.filter(([, bytes]) => bytes >= 1)) };
+  return { firstLooks, proofs, changes };
 }

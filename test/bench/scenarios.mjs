@@ -1,279 +1,109 @@
-import { randomInt, randomUUID } from "node:crypto";
-import { Resolver } from "node:dns/promises";
-import { writeFileSync } from "node:fs";
+// What is measured, and on which server. A server starts when a scenario first needs it.
+import { randomUUID } from "node:crypto";
 import { join } from "node:path";
-import { createClient } from "@connectrpc/connect";
-import { createConnectTransport } from "@connectrpc/connect-node";
-import { generateKey } from "openpgp";
-import { File, PhonebookService } from "../../dist/src/client/index.js";
-import { buildRelease, RELEASE } from "../support/release-build.mjs";
 import { compareChannel } from "./channel.mjs";
-import { keyFileAt, nameAt, query, signersFor } from "./dataset.mjs";
-import { copyOf, keptDataset } from "./kept.mjs";
-import { checking, dnsperf, percentile, wrk } from "./load.mjs";
-import { logScenarios, storage, timeAudits } from "./log.mjs";
-import { baseline, densys, etcd, nginx } from "./servers.mjs";
-import { openWatches } from "./watchers.mjs";
+import { NAMES } from "./dataset.mjs";
+import { dnsAaaa } from "./dns.mjs";
+import { etcdGatewayPut, etcdPut, etcdRange, startEtcd } from "./etcd.mjs";
+import { badSignature, costlyPki, getDuringFlood } from "./floods.mjs";
+import { grpc } from "./grpc.mjs";
+import { h2load } from "./h2load.mjs";
+import { alteredSet, copyOf, importedSet, mainSet, releasedSet } from "./kept.mjs";
+import { libraryHeaders } from "./library.mjs";
+import { costing, lazily, scratch, wrk } from "./load.mjs";
+import { logScenarios } from "./log.mjs";
+import { storage, timeAudits } from "./log-costs.mjs";
+import { batchGet, connectGet, grpcGet, idleGet, restGet } from "./reads.mjs";
+import { baseline, densys } from "./servers.mjs";
+import { barePost, blakePost, connectPut, grpcPut, watchedPost } from "./writes.mjs";
 
-export const NAMES = 1_000_000;
-const FEWER_NAMES = 100_000;
-const BLAKE_NAMES = 10_000;
-const WATCHES = 5000;
+const copied = async (set) => copyOf(await set, join(scratch(), randomUUID()));
 
-const once = (make) => {
-  let made;
-  return () => {
-    made ??= make();
-    return made;
-  };
+const database = lazily(async () => {
+  const copy = await copied(mainSet());
+  return { ...copy, stored: await storage(copy) };
+});
+const sharing = (env) => lazily(async () => densys(await database(), env));
+const main = sharing({ DENSYS_DNSSEC: "on" });
+// A process of its own, for a peak of memory of its own.
+const watched = sharing({ DENSYS_DNSSEC: "on" });
+const limited = sharing({ DENSYS_RATE_LIMIT: "on", DENSYS_TRUSTED_PROXIES: "::1" });
+const altered = lazily(async () => densys(await copied(alteredSet())));
+const released = lazily(async () => {
+  const set = await releasedSet();
+  return densys(await copied(set), {}, set.build);
+});
+const [constant, etcd] = [lazily(baseline), lazily(startEtcd)];
+
+const headers = lazily(async () => libraryHeaders(await main()));
+const log = lazily(async () => logScenarios(await main()));
+const pki = lazily(async () => costlyPki(await limited()));
+
+const constantGet = (server, seconds) =>
+  costing(server, () => wrk(server.url, seconds, "get", { count: NAMES }));
+
+/** Calls `measure` with the server, the seconds, and the values of `more`. */
+const on =
+  (server, measure, ...more) =>
+  async (seconds) =>
+    measure(await server(), seconds, ...(await Promise.all(more.map((get) => get()))));
+const just = (value) => () => value;
+
+/** Each takes its length in seconds. Those that are compared are neighbours, where they can be. */
+export const SCENARIOS = {
+  "etcd range, one key": on(etcd, etcdRange, just(h2load)),
+  "gRPC Get, one name": on(main, grpcGet, just(h2load)),
+  "etcd range": on(etcd, etcdRange, just(grpc)),
+  "gRPC Get": on(main, grpcGet, just(grpc)),
+  "REST GET, earlier release": on(released, restGet),
+  "node:http": on(constant, constantGet),
+  "REST GET": on(main, restGet),
+  "Connect Get": on(main, connectGet, headers),
+  "first look": async (seconds) => (await log()).firstLooks(seconds, await headers()),
+  "BatchGet, in names": on(main, batchGet, headers),
+  "REST GET, idle names": on(altered, idleGet),
+  "unsigned DNS": on(main, dnsAaaa, just(false)),
+  "DNS with DNSSEC": on(main, dnsAaaa, just(true)),
+  "bare POST, earlier release": on(released, barePost),
+  "etcd gateway put": on(etcd, etcdGatewayPut),
+  "bare POST": on(main, barePost),
+  "Connect Put": on(main, connectPut, headers),
+  "bare POST, 5,000 watches": on(watched, watchedPost),
+  "bare POST, BLAKE2b": on(altered, blakePost),
+  "gRPC Put": on(main, grpcPut),
+  "etcd put": on(etcd, etcdPut),
+  "REST GET, flood of bad signatures": on(limited, getDuringFlood, just("flood_gua"), badSignature),
+  "REST GET, limits on": on(limited, restGet, just("get_forwarded")),
+  "REST GET, flood of pki": on(limited, getDuringFlood, just("flood_pki"), pki),
+  "log proof": async (seconds) => (await log()).proofs(seconds),
+  "log change": async (seconds) => (await log()).changes(seconds),
 };
-const rpcOf = ({ url }) =>
-  createClient(PhonebookService, createConnectTransport({ baseUrl: url, httpVersion: "1.1" }));
 
-/** Adds the processor time of one request, which depends less on what else the machine is doing. */
-async function costing(server, load) {
-  const before = server.processorSeconds();
-  const result = await load();
-  return {
-    ...result,
-    processorMs: ((server.processorSeconds() - before) * 1000) / result.requests,
-  };
-}
+/** What is measured, and what it is held against. */
+export const RATIOS = [
+  ["gRPC Get", "etcd range"],
+  ["gRPC Get, one name", "etcd range, one key"],
+  ["Connect Get", "REST GET"],
+  ["REST GET", "node:http"],
+  ["first look", "Connect Get"],
+  ["bare POST", "etcd gateway put"],
+  ["Connect Put", "bare POST"],
+  ["gRPC Put", "etcd put"],
+  ["bare POST, BLAKE2b", "bare POST"],
+  ["bare POST, 5,000 watches", "bare POST"],
+  ["DNS with DNSSEC", "unsigned DNS"],
+  ["REST GET", "REST GET, earlier release"],
+  ["bare POST", "bare POST, earlier release"],
+  ["REST GET, idle names", "REST GET"],
+  ["BatchGet, in names", "REST GET"],
+  ["REST GET, flood of bad signatures", "REST GET, limits on"],
+  ["REST GET, flood of pki", "REST GET, limits on"],
+];
 
-/** Each scenario takes its length in seconds. What it needs is set up the first time. */
-export function createScenarios(folder) {
-  const signers = signersFor("ed25519");
-  const blakeSigners = signersFor("eddsa-blake2b", 16);
-  const serve = async (name, options) => {
-    const set = { signers, count: NAMES, ...options };
-    const kept = await keptDataset(name, set);
-    const database = await copyOf(kept, join(folder, randomUUID()), set);
-    const stored = set.build ? undefined : await storage(database, set.count);
-    return { ...(await densys(database, {}, set.build)), imported: kept.imported, stored };
-  };
-
-  const main = once(() => serve(`${NAMES}`));
-  const idle = once(() => serve(`${NAMES}`, { idleDays: 30 }));
-  const fewer = once(() => serve(`${FEWER_NAMES}`, { count: FEWER_NAMES }));
-  const released = once(async () =>
-    serve(`${NAMES}-at-${RELEASE}`, { build: await buildRelease() }),
-  );
-  const blake = once(() =>
-    serve(`${BLAKE_NAMES}-blake2b`, {
-      count: BLAKE_NAMES,
-      signers: blakeSigners,
-      scheme: "eddsa-blake2b",
-    }),
-  );
-  const mainLog = once(async () => logScenarios(await main(), NAMES, signers));
-  const fewerLog = once(async () => logScenarios(await fewer(), FEWER_NAMES, signers));
-  const watched = once(async () => densys((await main()).database));
-  const limited = once(async () =>
-    densys((await main()).database, {
-      DENSYS_RATE_LIMIT: "on",
-      DENSYS_TRUSTED_PROXIES: "::1",
-      DENSYS_INVITE_TOKEN: "bench",
-    }),
-  );
-  const others = {
-    constant: once(() => baseline("constant")),
-    connect: once(() => baseline("connect")),
-    nginx: once(() => nginx(folder)),
-    etcd: once(() => etcd(folder, NAMES)),
-  };
-  const plain = (server, kind) => async (seconds) =>
-    wrk((await others[server]()).url, seconds, kind, NAMES);
-
-  function bodiesFile(rows) {
-    const path = join(folder, randomUUID());
-    writeFileSync(
-      path,
-      rows.map((row) => row.map((body) => Buffer.from(body).toString("hex")).join(" ")).join("\n"),
-    );
-    return path;
-  }
-
-  function get(server, seconds, kind = "get", count = NAMES, extra = "") {
-    const { url } = server;
-    const isRight = async () => {
-      const index = randomInt(count);
-      return keyFileAt(signers, index).equals(
-        Buffer.from(await (await fetch(`${url}/${nameAt(index)}/key`)).arrayBuffer()),
-      );
-    };
-    return costing(server, () => checking(isRight, wrk(url, seconds, kind, count, extra)));
-  }
-
-  /** Every acknowledged write must have raised a revision. */
-  async function put(
-    server,
-    seconds,
-    { keys = signers, count = NAMES, during = (load) => load } = {},
-  ) {
-    const run = randomUUID().slice(0, 8);
-    const bodies = bodiesFile(
-      keys.map(({ signed }) => Array.from({ length: 16 }, (_, n) => signed(`::1\n${run} ${n}`))),
-    );
-    const revisions = async () =>
-      Number(
-        (await query(server.database.url, (sql) => sql`select sum(revision) from names`))[0].sum,
-      );
-    const before = await revisions();
-    const result = await costing(server, () =>
-      during(wrk(server.url, seconds, "put", count, bodies)),
-    );
-    return {
-      ...result,
-      errors: result.errors + Math.max(0, result.requests - ((await revisions()) - before)),
-    };
-  }
-
-  async function rpc(seconds, kind, size) {
-    const server = await main();
-    const client = rpcOf(server);
-    const isRight = async () => {
-      const indexes = Array.from({ length: size }, () => randomInt(NAMES));
-      const lookups = indexes.map((index) => ({ name: nameAt(index), file: File.KEY }));
-      const found =
-        size === 1
-          ? [await client.get(lookups[0])]
-          : (await client.batchGet({ lookups })).results.map(({ outcome }) => outcome.value);
-      return indexes.every((index, i) => keyFileAt(signers, index).equals(found[i].content));
-    };
-    const result = await checking(
-      isRight,
-      wrk(server.url, seconds, kind, NAMES),
-      size === 1 ? 100 : 500,
-    );
-    return { ...result, rate: result.rate * size };
-  }
-
-  /** A 4 kB export with 24 self-signatures, over a stored one that is newer: all are checked, then it is refused. */
-  const costlyPki = once(async () => {
-    const userIDs = Array.from({ length: 24 }, (_, i) => ({ name: `${i}` }));
-    const { privateKey } = await generateKey({
-      userIDs,
-      subkeys: [],
-      format: "object",
-      config: { nonDeterministicSignaturesViaNotation: false },
-    });
-    const [server, content] = [await limited(), privateKey.toPublic().write()];
-    await rpcOf(server).provision({
-      name: "pgp",
-      key: privateKey.keyPacket.publicParams.Q.subarray(1),
-      inviteToken: "bench",
-    });
-    await rpcOf(server).put({ name: "pgp", file: File.PKI, content });
-    return Buffer.concat([content, Buffer.from("\n")]);
-  });
-
-  async function getDuringFlood(seconds, kind, body) {
-    const server = await limited();
-    const flood = wrk(
-      `http://127.0.0.1:${server.port}`,
-      seconds,
-      kind,
-      NAMES,
-      bodiesFile([[body]]),
-    );
-    const [result, { requests, errors }] = await Promise.all([
-      get(server, seconds, "get_forwarded"),
-      flood,
-    ]);
-    // Every request of the flood has to be refused.
-    return { ...result, errors: result.errors + requests - errors };
-  }
-
-  let idleNamesUsed = 0;
-  const scenarios = {
-    nginx: plain("nginx", "get"),
-    "etcd get": plain("etcd", "etcd_get"),
-    "node:http": plain("constant", "get"),
-    "REST GET": async (seconds) => get(await main(), seconds),
-    "REST GET, earlier release": async (seconds) => get(await released(), seconds),
-    "REST GET, 100,000 names": async (seconds) => get(await fewer(), seconds, "get", FEWER_NAMES),
-    async "REST GET, idle names"(seconds) {
-      const result = await get(await idle(), seconds, "get_each_once", NAMES, idleNamesUsed);
-      idleNamesUsed += result.requests + 1000;
-      if (idleNamesUsed > NAMES) throw new Error("the idle names have run out; use shorter runs");
-      return result;
-    },
-    async "DNS AAAA"(seconds) {
-      const [{ dnsPort }, queries, resolver] = [
-        await main(),
-        join(folder, "queries"),
-        new Resolver(),
-      ];
-      const host = () => `${nameAt(randomInt(NAMES))}.bench.test`;
-      writeFileSync(
-        queries,
-        Array.from({ length: 60_000 * seconds }, () => `${host()} AAAA\n`).join(""),
-      );
-      resolver.setServers([`127.0.0.1:${dnsPort}`]);
-      const isRight = async () =>
-        /^(::1|2001:db8:1234:5678:9abc:def0:1234:5678)$/.test(await resolver.resolve6(host()));
-      return checking(isRight, dnsperf(dnsPort, seconds, queries));
-    },
-    "BatchGet, names": (seconds) => rpc(seconds, "batch", 100),
-    "empty Connect handler": plain("connect", "rpc"),
-    "RPC Get": (seconds) => rpc(seconds, "rpc", 1),
-    "etcd put": plain("etcd", "etcd_put"),
-    "signed POST": async (seconds) => put(await main(), seconds),
-    "signed POST, earlier release": async (seconds) => put(await released(), seconds),
-    async "signed POST, 5,000 watches"(seconds) {
-      const server = await watched();
-      const watches = await openWatches(server, WATCHES);
-      const delays = [];
-      // Timed from before the write is sent, so its commit counts too.
-      const probe = async () => {
-        const [index, text, sentAt] = [
-          randomInt(WATCHES),
-          `::1\n${randomUUID()}`,
-          performance.now(),
-        ];
-        delays.push(watches.arrivalOf(index, text).then((arrivedAt) => arrivedAt - sentAt));
-        return (
-          await fetch(`${server.url}/${nameAt(index)}/gua`, {
-            method: "POST",
-            body: signers[index % signers.length].signed(text),
-          })
-        ).ok;
-      };
-      const result = await put(server, seconds, { during: (load) => checking(probe, load, 10) });
-      const deliveryP99Ms = percentile(await Promise.all(delays), 0.99);
-      await watches.close();
-      return { ...result, deliveryP99Ms };
-    },
-    "signed POST, BLAKE2b": async (seconds) =>
-      put(await blake(), seconds, { keys: blakeSigners, count: BLAKE_NAMES }),
-    "REST GET, limits on": async (seconds) => get(await limited(), seconds, "get_forwarded"),
-    "REST GET, flood of bad signatures": (seconds) =>
-      getDuringFlood(seconds, "flood_gua", signers[0].signed("::1").fill(1, 65)),
-    "REST GET, flood of pki": async (seconds) =>
-      getDuringFlood(seconds, "flood_pki", await costlyPki()),
-    "log proof": async (seconds) => (await mainLog()).proofs(seconds),
-    "log proof, 100,000 names": async (seconds) => (await fewerLog()).proofs(seconds),
-    "log change": async (seconds) => (await mainLog()).changes(seconds),
-    "log change, 100,000 names": async (seconds) => (await fewerLog()).changes(seconds),
-  };
-
-  const forBothSizes = (read) => async () => ({
-    "100,000 names": await read(await fewer()),
-    "1,000,000 names": await read(await main()),
-  });
-  /** Read once, after the rounds. Each gives a table. */
-  const facts = {
-    "peak memory in MB": async () => ({
-      ...(await forBothSizes((server) => server.peakMegabytes())()),
-      "5,000 watches": (await watched()).peakMegabytes(),
-    }),
-    "channel, 1 GB": () => compareChannel(),
-    "log audit": forBothSizes(async ({ url }) => {
-      const { first, next } = await timeAudits(url);
-      return { ...first, "seconds of the next": next.seconds };
-    }),
-    "log storage in bytes for each name": forBothSizes(({ stored }) => stored),
-    "log import, when the data set was made": forBothSizes(({ imported }) => imported),
-  };
-  return { scenarios, facts };
-}
+/** Read once, after the rounds. Each gives a table. */
+export const FACTS = {
+  "channel, 1 GB": () => compareChannel(),
+  "log audit": async () => timeAudits((await main()).url),
+  "log storage in bytes for each name": async () => (await database()).stored,
+  "log import, when the data set was made": async () => (await importedSet()).note,
+};

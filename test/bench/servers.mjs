@@ -1,6 +1,6 @@
 import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -10,6 +10,7 @@ import { startEmbeddedPostgres } from "../../dist/src/store/embedded/embedded-po
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 export const OUR_BUILD = here("../..");
 export const commandOf = (build) => join(build, "dist/src/cli/main.js");
+export const [ZONE, INVITE] = ["bench.test", "bench"];
 const children = [];
 const databases = new Set();
 
@@ -47,7 +48,7 @@ export function processorSeconds(...pids) {
     .reduce((seconds, ticks) => seconds + ticks / 100, 0);
 }
 
-async function freePort() {
+export async function freePort() {
   const server = createServer().listen(0);
   await once(server, "listening");
   const { port } = server.address();
@@ -56,12 +57,12 @@ async function freePort() {
 }
 
 /** `commandFor` gives the command that serves a port. Resolves once that answers HTTP. */
-async function serve(commandFor, env) {
+export async function serve(commandFor, env, stderr = "inherit") {
   const port = await freePort();
   const [program, ...args] = await commandFor(port);
   const child = spawn(program, args, {
     env: { PATH: process.env.PATH, ...env },
-    stdio: ["ignore", "ignore", "inherit"],
+    stdio: ["ignore", "ignore", stderr],
   });
   children.push(child);
   const url = `http://[::1]:${port}`;
@@ -71,7 +72,14 @@ async function serve(commandFor, env) {
   }
   const peakMegabytes = () =>
     /VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, "utf8"))[1] / 1024;
-  return { url, port, pid: child.pid, peakMegabytes, stop: () => stop(child) };
+  return {
+    url,
+    port,
+    pid: child.pid,
+    peakMegabytes,
+    processorSeconds: () => ({ server: processorSeconds(child.pid), postgres: 0 }),
+    stop: () => stop(child),
+  };
 }
 
 /** The real server, with its default logging and with metrics on. */
@@ -83,7 +91,8 @@ export async function densys(database, env, build = OUR_BUILD) {
       DATABASE_URL: database.url,
       DENSYS_RATE_LIMIT: "off",
       DENSYS_METRICS_PORT: `${metricsPort}`,
-      DENSYS_DNS_ZONE: "bench.test",
+      DENSYS_DNS_ZONE: ZONE,
+      DENSYS_INVITE_TOKEN: INVITE,
       DENSYS_DNS_PORT: `${dnsPort}`,
       ...env,
     },
@@ -92,8 +101,10 @@ export async function densys(database, env, build = OUR_BUILD) {
     ...server,
     dnsPort,
     database,
-    /** Its own and its Postgres's. */
-    processorSeconds: () => processorSeconds(server.pid, database.pid),
+    processorSeconds: () => ({
+      ...server.processorSeconds(),
+      postgres: processorSeconds(database.pid),
+    }),
     async metric(name) {
       const text = await (await fetch(`http://localhost:${metricsPort}/metrics`)).text();
       return Number(new RegExp(`^${name} (.*)`, "m").exec(text)[1]);
@@ -101,52 +112,4 @@ export async function densys(database, env, build = OUR_BUILD) {
   };
 }
 
-export const baseline = (kind) =>
-  serve((port) => [process.execPath, here("baseline.mjs"), kind, `${port}`]);
-
-export const nginx = (folder) =>
-  serve((port) => {
-    writeFileSync(join(folder, "key"), Buffer.alloc(64));
-    const temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-      .map((kind) => `${kind}_temp_path ${folder};`)
-      .join("");
-    const site = `server { listen [::1]:${port}; root ${folder}; rewrite ^ /key break; }`;
-    const http = `access_log off; keepalive_requests 1000000; open_file_cache max=10; ${temporary} ${site}`;
-    writeFileSync(
-      join(folder, "nginx.conf"),
-      `daemon off; master_process off; pid nginx.pid; events {} http { ${http} }`,
-    );
-    return ["nginx", "-p", folder, "-c", "nginx.conf", "-e", "stderr"];
-  });
-
-/** One member with its default durability, holding `count` keys with 64-byte values. */
-export async function etcd(folder, count) {
-  const server = await serve(async (port) => {
-    const [client, peer] = [`http://[::1]:${port}`, `http://127.0.0.1:${await freePort()}`];
-    const urls = [
-      `--listen-client-urls=${client}`,
-      `--advertise-client-urls=${client}`,
-      `--listen-peer-urls=${peer}`,
-    ];
-    return [
-      "etcd",
-      `--data-dir=${folder}/etcd`,
-      ...urls,
-      "--max-txn-ops=2000",
-      "--logger=zap",
-      "--log-level=fatal",
-    ];
-  });
-  const value = Buffer.alloc(64, 1).toString("base64");
-  for (let start = 0; start < count; start += 2000) {
-    const success = Array.from({ length: 2000 }, (_, i) => ({
-      requestPut: { key: `dev${String(start + i).padStart(9, "0")}`, value },
-    }));
-    const response = await fetch(`${server.url}/v3/kv/txn`, {
-      method: "POST",
-      body: JSON.stringify({ success }),
-    });
-    if (!(await response.json()).succeeded) throw new Error("cannot load etcd");
-  }
-  return server;
-}
+export const baseline = () => serve((port) => [process.execPath, here("baseline.mjs"), `${port}`]);
