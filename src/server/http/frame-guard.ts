@@ -23,6 +23,11 @@ const FITS: Record<number, (length: number, flags: number) => boolean> = {
   16: (length) => length >= 4, // PRIORITY_UPDATE
 };
 
+function afterTurns(turns: number, then: () => void): void {
+  if (turns === 0) then();
+  else setImmediate(afterTurns, turns - 1, then);
+}
+
 /**
  * Stands between a socket and Node's HTTP/2, and emits "misfit" in place of a frame whose length is
  * wrong for its type. The nghttp2 in Node 20 aborts the process if it reads one just after it has
@@ -54,13 +59,31 @@ export class FrameGuard extends Duplex {
     );
   }
 
+  /**
+   * Node writes an answer's body in one turn, asks for its trailers in the next, and writes them in
+   * a third. This keeps what is written until then, so that all leaves in one packet.
+   */
+  awaitTrailers(): void {
+    if (this.#socket.writableCorked) return;
+    this.#socket.cork();
+    afterTurns(3, () => this.#socket.uncork());
+  }
+
   override _read(): void {
     this.#socket.resume();
   }
 
   // A write that fails closes the socket, which is how Node's HTTP/2 learns of it.
   override _writev(chunks: { chunk: Buffer }[], done: () => void): void {
-    this.#socket.write(Buffer.concat(chunks.map(({ chunk }) => chunk)), () => done());
+    const socket = this.#socket;
+    const bytes = Buffer.concat(chunks.map(({ chunk }) => chunk));
+    // Node writes no more until it hears that this is done.
+    if (socket.writableCorked && !socket.writableNeedDrain) {
+      socket.write(bytes);
+      done();
+    } else {
+      socket.write(bytes, () => done());
+    }
   }
 
   override _final(done: () => void): void {

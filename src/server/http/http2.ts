@@ -60,7 +60,7 @@ export class Http2 {
     socket.once("close", () => this.#sessions.delete(session));
     session.on("stream", (stream: ServerHttp2Stream, headers) => {
       stream.on("error", ignore);
-      const raw = new RawStream(stream, headers, socket);
+      const raw = new RawStream(stream, headers, socket, guard);
       if (raw.isGone || !this.#sessions.has(session)) return void stream.destroy();
       owed.add(stream);
       limitDuration(raw);

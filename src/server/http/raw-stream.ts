@@ -6,6 +6,7 @@ import {
   type ServerHttp2Stream,
 } from "node:http2";
 import type { Socket } from "node:net";
+import type { FrameGuard } from "./frame-guard.js";
 
 /** Takes a stream and returns true, or leaves it untouched. */
 export type Shortcut = (raw: RawStream) => boolean;
@@ -15,11 +16,18 @@ export class RawStream {
   readonly stream: ServerHttp2Stream;
   readonly headers: IncomingHttpHeaders;
   readonly socket: Socket;
+  readonly #guard: FrameGuard;
 
-  constructor(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, socket: Socket) {
+  constructor(
+    stream: ServerHttp2Stream,
+    headers: IncomingHttpHeaders,
+    socket: Socket,
+    guard: FrameGuard,
+  ) {
     this.stream = stream;
     this.headers = headers;
     this.socket = socket;
+    this.#guard = guard;
   }
 
   get isGone(): boolean {
@@ -35,7 +43,10 @@ export class RawStream {
     if (this.isGone) return;
     const { stream } = this;
     stream.respond({ ":status": status, ...headers }, { waitForTrailers: trailers !== undefined });
-    if (trailers) stream.on("wantTrailers", () => stream.sendTrailers(trailers));
+    if (trailers) {
+      this.#guard.awaitTrailers();
+      stream.on("wantTrailers", () => stream.sendTrailers(trailers));
+    }
     stream.end(body);
   }
 

@@ -95,8 +95,7 @@ export class ShortPath {
     const onEnd = (): void => {
       // A stream that is reset ends too, perhaps in the middle of its message.
       if (exchange.isGone()) return;
-      const whole = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
-      const message = framing.messageIn(whole);
+      const message = framing.messageIn(Buffer.concat(chunks));
       if (!message) handOver();
       else this.#answer(unary, framing, caller, arrival, message).then(exchange.send).catch(fail);
     };
@@ -116,8 +115,7 @@ export class ShortPath {
     try {
       const refused = boundMessage(admission, method.input, isBinary ? "binary" : "json", message);
       if (refused) await refused;
-      // A copy, or a field that is kept would keep all that was read with it.
-      const output = await handle(codecs.getI(isBinary).parse(new Uint8Array(message)), {
+      const output = await handle(codecs.getI(isBinary).parse(message), {
         method,
         values: createContextValues().set(CALL, call),
         requestHeader: { get: (name) => caller.headers[name]?.toString() ?? null },
