@@ -58,9 +58,9 @@ export class Http2 {
     const owed = new OwedAnswers(socket);
     this.#sessions.set(session, { socket });
     socket.once("close", () => this.#sessions.delete(session));
-    session.on("stream", (stream: ServerHttp2Stream, headers) => {
+    session.on("stream", (stream: ServerHttp2Stream, headers, _flags, rawHeaders) => {
       stream.on("error", ignore);
-      const raw = new RawStream(stream, headers, socket, guard);
+      const raw = new RawStream(stream, headers, rawHeaders, socket, guard);
       if (raw.isGone || !this.#sessions.has(session)) return void stream.destroy();
       owed.add(stream);
       limitDuration(raw);

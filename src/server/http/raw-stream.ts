@@ -16,16 +16,19 @@ export class RawStream {
   readonly stream: ServerHttp2Stream;
   readonly headers: IncomingHttpHeaders;
   readonly socket: Socket;
+  readonly #rawHeaders: string[];
   readonly #guard: FrameGuard;
 
   constructor(
     stream: ServerHttp2Stream,
     headers: IncomingHttpHeaders,
+    rawHeaders: string[],
     socket: Socket,
     guard: FrameGuard,
   ) {
     this.stream = stream;
     this.headers = headers;
+    this.#rawHeaders = rawHeaders;
     this.socket = socket;
     this.#guard = guard;
   }
@@ -52,7 +55,7 @@ export class RawStream {
 
   /** Makes those objects after all. `read` is what has been taken from the body so far. */
   wrap(read: Buffer[] = []): [Http2ServerRequest, Http2ServerResponse] {
-    const request = new Http2ServerRequest(this.stream, this.headers, {}, []);
+    const request = new Http2ServerRequest(this.stream, this.headers, {}, this.#rawHeaders);
     // Node knows only the frame guard, which has no address.
     Object.defineProperty(request, "socket", { value: this.socket });
     // A stream that is flowing needs its next reader at once.
