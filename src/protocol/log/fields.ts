@@ -17,8 +17,19 @@ export const TAGS = {
   record: 5,
 } as const;
 
+/** Most of what is hashed is a tag and two hashes. A new array for each costs more than hashing. */
+const pair = new Uint8Array(1 + 2 * HASH_BYTES);
+
 export function taggedHash(tag: keyof typeof TAGS, ...parts: Uint8Array[]): Uint8Array {
-  return sha256(concatBytes(Uint8Array.of(TAGS[tag]), ...parts));
+  const length = parts.reduce((sum, part) => sum + part.length, 1);
+  const input = length === pair.length ? pair : new Uint8Array(length);
+  input[0] = TAGS[tag];
+  let offset = 1;
+  for (const part of parts) {
+    input.set(part, offset);
+    offset += part.length;
+  }
+  return sha256(input);
 }
 
 export function uint64(value: number): Uint8Array {
