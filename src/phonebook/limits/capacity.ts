@@ -45,7 +45,7 @@ export const VALUES_PER_ARRIVAL = 100;
 export const NAMES_PER_READ = 10;
 /** What an OpenPGP file adds to those checks. */
 export const COSTLY_CHECK = 10;
-/** What a BLAKE2b signature adds, which about doubles the processor time of a write. */
+/** What a BLAKE2b signature adds. With it, a write takes up to twice the processor time. */
 export const BLAKE2B_CHECK = 1;
 /** What a consistency proof adds to those proofs. */
 export const CONSISTENCY_COST = 4;
