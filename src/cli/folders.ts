@@ -31,7 +31,7 @@ export function fileNameFor(text: string): string {
 function defaultFolder(part: string, variable: string): string {
   const candidates = dataFolders().map((folder) => join(folder, part));
   const chosen = candidates.find((folder) => isAbsolute(folder));
-  // Version 0.1.0 took the first even if it was relative. Starting afresh would hide what is there.
+  // Release 2920059 took the first, even a relative one. Starting afresh would hide what is there.
   const first = candidates[0] && resolve(candidates[0]);
   if (first && first !== chosen && existsSync(first)) {
     throw new SettingError(

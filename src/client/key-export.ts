@@ -24,7 +24,7 @@ export async function writeKeyExport(
   return passphrase === undefined ? text : encryptWithPassphrase(text, passphrase);
 }
 
-/** One key with its name and server, in the format that `Identity.parse` and version 0.1.0 read. */
+/** One key with its name and server, in the format that `Identity.parse` and release 2920059 read. */
 export function writeLabelledKey(identity: Identity, name: string, server: string): string {
   const { format, ...key } = JSON.parse(identity.export());
   return `${JSON.stringify({ format, name, server, ...key }, null, 2)}\n`;

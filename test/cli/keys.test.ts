@@ -166,3 +166,14 @@ describeWith(["script"], "on a terminal", () => {
     await typing(["export", name], ["Passphrase for"]);
   }, 60_000);
 });
+
+test.each([
+  ["not a key!", "is in no known form"],
+  ["ab".repeat(64), "holds 64 bytes"],
+])("--encryption-key names only the forms that it reads (%#)", async (content, fault) => {
+  const args = ["import", "alice", "--encryption-key", tempFile(content)];
+  const { code, stderr } = await person(server).try(args, Identity.generate().export());
+  expect(stderr).toContain(`${fault}; --encryption-key takes a 32-byte X25519 secret`);
+  expect(stderr).not.toMatch(/PEM|OpenSSH|gpg/);
+  expect(code).toBe(1);
+});

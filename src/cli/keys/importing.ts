@@ -15,7 +15,7 @@ import { type Keyring, savedKeysIn } from "./keyring.js";
 import {
   checkReadScheme,
   MAX_KEY_FILE_BYTES,
-  readKeyBytes,
+  readEncryptionSecret,
   readSecrets,
 } from "./secret-formats.js";
 import {
@@ -54,7 +54,9 @@ export async function readImport(
   let [newest, ...older] = read.identities;
   checkReadScheme(newest, scheme);
   if (encryptionKey) {
-    const encryptionSecret = readKeyBytes(await readInput(encryptionKey, MAX_KEY_FILE_BYTES));
+    const encryptionSecret = readEncryptionSecret(
+      await readInput(encryptionKey, MAX_KEY_FILE_BYTES),
+    );
     if (newest.encryptionSecret) older = [newest, ...older];
     newest = new Identity({ seed: newest.seed, scheme: newest.publicKey.scheme, encryptionSecret });
   }

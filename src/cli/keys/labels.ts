@@ -21,7 +21,7 @@ export async function saveLabel(folder: string, label: Required<Label>): Promise
   await writePrivateFile(path, "replace", (file) => file.writeFile(`${JSON.stringify(label)}\n`));
 }
 
-/** Version 0.1.0 wrote no labels. The pin has the name, and the folder's hash confirms a guess. */
+/** Release 2920059 wrote no labels. The pin has the name, and the folder's hash confirms a guess. */
 export async function labelOf(folder: string, likelyServer: string): Promise<Label> {
   const { server, name } = await fieldsIn(join(folder, LABEL));
   if (typeof server === "string" && typeof name === "string") return { server, name };

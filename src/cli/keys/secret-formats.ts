@@ -50,19 +50,21 @@ export function checkReadScheme({ publicKey: { scheme } }: Identity, wanted?: Sc
     throw unreadable(`is an ${scheme} key, not ${wanted}; leave out --scheme`);
 }
 
-/** 32 or 64 bytes: raw, or in hex, base32 or base64. */
-export function readKeyBytes(file: Uint8Array): Uint8Array {
+export function readEncryptionSecret(file: Uint8Array): Uint8Array {
+  const wanted = "--encryption-key takes a 32-byte X25519 secret (raw, hex, base32 or base64)";
+  const bytes = readKeyBytes(file);
+  if (bytes?.length === KEY_BYTES) return bytes;
+  throw unreadable(`${bytes ? `holds ${bytes.length} bytes` : "is in no known form"}; ${wanted}`);
+}
+
+/** Bytes that may be a secret: raw, or in hex, base32 or base64. */
+function readKeyBytes(file: Uint8Array): Uint8Array | undefined {
   const text = decodeText(file).trim();
   refuseAgeIdentity(text);
-  const lengths = [2 * KEY_BYTES, KEY_BYTES];
-  const { bytes, kind } = readBinaryFile(file, lengths) ?? {};
+  const { bytes, kind } = readBinaryFile(file, [2 * KEY_BYTES, KEY_BYTES]) ?? {};
   if (kind === "public" || PUBLIC_FORMS.test(text)) throw isPublic();
   if (kind === "signature") throw unreadable("is a signature; give the secret key");
-  if (bytes && lengths.includes(bytes.length)) return bytes;
-  if (bytes) throw unreadable(`holds ${bytes.length} bytes; a secret key has 32 or 64`);
-  throw unreadable(
-    "is in no known form; give a seed (raw, hex, base32 or base64), PKCS#8 PEM, an OpenSSH key, a gpg secret export or a densys key file",
-  );
+  return bytes;
 }
 
 async function identify(
@@ -77,12 +79,18 @@ async function identify(
     const read = pem[1] === "OPENSSH " ? readOpenSsh : readPkcs8;
     return new Identity({ seed: await read(block, passphrases) });
   }
-  return fromKeyBytes(readKeyBytes(file), scheme);
+  const bytes = readKeyBytes(file);
+  if (bytes) return fromKeyBytes(bytes, scheme);
+  throw unreadable(
+    "is in no known form; give a seed (raw, hex, base32 or base64), PKCS#8 PEM, an OpenSSH key, a gpg secret export or a densys key file",
+  );
 }
 
 function fromKeyBytes(bytes: Uint8Array, scheme: Scheme | undefined): Identity {
   const seed = bytes.subarray(0, KEY_BYTES);
   if (bytes.length === KEY_BYTES) return new Identity({ seed, scheme });
+  if (bytes.length !== 2 * KEY_BYTES)
+    throw unreadable(`holds ${bytes.length} bytes; a secret key has 32 or 64`);
   // The public half tells which scheme the seed is for.
   const match = SCHEMES.map((candidate) => new Identity({ seed, scheme: candidate })).find(
     ({ publicKey }) => equalBytes(publicKey.key, bytes.subarray(KEY_BYTES)),

@@ -33,7 +33,10 @@ export function serverOptions(): Option[] {
     setting("--tls-cert <path>", "serve TLS with this PEM certificate chain"),
     setting("--tls-key <path>", "the certificate's PEM key"),
     setting("--trusted-proxies <ranges>", "CIDR ranges whose X-Forwarded-For counts"),
-    setting("--rate-limit <on|off>", "limits for each address").default("on"),
+    setting(
+      "--rate-limit <on|off>",
+      "off lifts the limits for one address and for one name",
+    ).default("on"),
     setting("--invite-token <token>", "whoever presents this provisions without the CAPTCHA"),
     setting("--captcha <provider>", "altcha, turnstile or hcaptcha").default("altcha"),
     setting("--captcha-cost <attempts>", "ALTCHA's average work").default(500),

@@ -9,7 +9,7 @@ const RETRY_MS = 50;
 const TURN_PATIENCE_MS = 60_000;
 
 const FILES = {
-  /** Shared by all who use the Postgres. Version 0.1.0 holds it alone, and knows no other. */
+  /** Shared by all who use the Postgres. Release 2920059 holds it alone, and knows no other. */
   user: "lock",
   /** Held by the one server. */
   server: "server.lock",
