@@ -51,7 +51,7 @@ export async function watchedPost(server, seconds) {
     delays.push(watches.arrivalOf(index, text).then((arrivedAt) => arrivedAt - sentAt));
     return (await fetch(`${server.url}/${nameAt(index)}/gua`, { method: "POST", body })).ok;
   };
-  const result = await writing(server, () => checking(probe, load(), 10));
+  const result = await writing(server, () => checking(probe, load(), 40));
   const arrivals = await Promise.all(delays);
   return {
     ...result,

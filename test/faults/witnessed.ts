@@ -1,4 +1,4 @@
-import { once } from "node:events";
+import { EventEmitter, once } from "node:events";
 import { createServer } from "node:http";
 import { text } from "node:stream/consumers";
 import { expect, onTestFinished } from "vitest";
@@ -17,11 +17,12 @@ async function restartable(spawn) {
 
 /** Notes each checkpoint on its way to the witness, which sees them before they are published. */
 async function relayTo(witness) {
-  const [checkpoints, statuses] = [new Set(), new Set()];
+  const [checkpoints, statuses, events] = [new Set(), new Set(), new EventEmitter()];
   const relay = createServer(async (request, response) => {
     try {
       const body = await text(request);
       checkpoints.add(body.slice(body.indexOf("\n\n") + 2));
+      events.emit("asked");
       const answer = await addCheckpoint(witness, body);
       statuses.add(answer.status);
       response.writeHead(answer.status, { "content-type": answer.headers.get("content-type") });
@@ -32,7 +33,7 @@ async function relayTo(witness) {
   });
   await once(relay.listen(0, "127.0.0.1"), "listening");
   onTestFinished(() => void relay.close().closeAllConnections());
-  return { url: `http://127.0.0.1:${relay.address().port}`, checkpoints, statuses };
+  return { url: `http://127.0.0.1:${relay.address().port}`, checkpoints, statuses, events };
 }
 
 /** Two servers on one database, and the witness that each of their epochs needs. */
@@ -58,6 +59,8 @@ export async function witnessedServers(DATABASE_URL) {
     witness: {
       ...witness,
       shown: relay.checkpoints,
+      /** Resolves when an epoch is sealed, and is not yet cosigned or published. */
+      isAsked: () => once(relay.events, "asked", { signal: AbortSignal.timeout(60_000) }),
       expectNoComplaint() {
         expect([...relay.statuses], "the witness's answers").not.toContain(422);
         expect(witness.lives.map(({ stderr }) => stderr).join("")).not.toContain("evidence");

@@ -12,6 +12,7 @@ import { watchLog } from "./log-watch.js";
 
 const CLIENTS = 12;
 const NAMES = 4;
+const REST_MS = 200;
 
 // The journal is written in each write's own transaction, so it is what the database really kept.
 const JOURNAL = `
@@ -50,8 +51,10 @@ export async function startWorkload(cluster, postgres) {
   const acknowledged = [];
   const violations = [];
   const counts = { failures: 0, rotations: 0, recoveries: 0, refusedReplacedKeys: 0 };
+  /** How many writes each server has been sent, and has not answered. */
+  const writing = new Map(servers.map(({ url }) => [url, 0]));
   let serial = 0;
-  let running = true;
+  let [running, isResting] = [true, false];
   onTestFinished(() => {
     running = false;
   });
@@ -88,37 +91,33 @@ export async function startWorkload(cluster, postgres) {
       signature: bareSign(signer, statement),
     };
 
-    let made;
-    if (recovers) {
-      const state = { name, registrationId, recoveryCounter };
-      made = (await recoveryRequest(state, "recover", paper, heir, content)(rpc)).revision;
-      target.replaced.push(owner);
-      counts.recoveries++;
-    } else if (heir) {
-      made = (
-        await rpc.rotate({
-          name,
-          content,
-          boundSignature,
-          newKeySignature: bareSign(heir, statement),
-        })
-      ).revision;
-      target.replaced.push(signer);
-      counts.rotations++;
-    } else if (below(2)) {
-      made = (
-        await rpc.put({
-          name,
-          content,
-          file: File.KEY,
-          authorization: { case: "boundSignature", value: boundSignature },
-        })
-      ).revision;
-    } else {
+    /** Gives the revision that the write made. */
+    async function send() {
+      if (recovers) {
+        const state = { name, registrationId, recoveryCounter };
+        const answer = await recoveryRequest(state, "recover", paper, heir, content)(rpc);
+        target.replaced.push(owner);
+        counts.recoveries++;
+        return answer.revision;
+      }
+      if (heir) {
+        const newKeySignature = bareSign(heir, statement);
+        const answer = await rpc.rotate({ name, content, boundSignature, newKeySignature });
+        target.replaced.push(signer);
+        counts.rotations++;
+        return answer.revision;
+      }
+      if (below(2)) {
+        const authorization = { case: "boundSignature", value: boundSignature };
+        return (await rpc.put({ name, content, file: File.KEY, authorization })).revision;
+      }
       const { status, message } = await rest(url).put(name, "key", content, signer);
       if (status !== 202) throw { status };
-      made = /revision (\d+)/.exec(message)[1];
+      return /revision (\d+)/.exec(message)[1];
     }
+
+    writing.set(url, writing.get(url) + 1);
+    const made = await send().finally(() => writing.set(url, writing.get(url) - 1));
     acknowledged.push(`${name} ${made} ${hex(content)}`);
     target.highest = Math.max(target.highest, Number(made));
   }
@@ -126,6 +125,7 @@ export async function startWorkload(cluster, postgres) {
   const clients = Array.from({ length: CLIENTS }, async (_, index) => {
     const random = randomFrom(SEED * 100 + index);
     while (running) {
+      if (isResting) await sleep(random.below(2 * REST_MS));
       await step(random).catch(async (error) => {
         const cause = error.status ?? reasonOf(error);
         if (cause === 403 || cause === "BAD_SIGNATURE") counts.refusedReplacedKeys++;
@@ -138,6 +138,23 @@ export async function startWorkload(cluster, postgres) {
 
   return {
     log,
+
+    /** Whether a write is under way at that server, or else at any. */
+    isWriting: ({ url }) =>
+      (writing.has(url) ? writing.get(url) : Math.max(...writing.values())) > 0,
+
+    /** The clients go on, but leave most of the processor to whatever is `starting`. */
+    async yieldsTo(starting) {
+      isResting = true;
+      await starting;
+      isResting = false;
+    },
+
+    /** The counts so far. It fails on a wrong answer, so that a long run need not go on. */
+    tally() {
+      expect(violations).toEqual([]);
+      return { acknowledged: acknowledged.length, ...counts };
+    },
 
     /** Waits until more writes have been acknowledged. */
     progresses() {
@@ -155,7 +172,7 @@ export async function startWorkload(cluster, postgres) {
     async finish(survivor) {
       running = false;
       await Promise.all(clients);
-      expect(violations).toEqual([]);
+      const tally = this.tally();
       const journal = await survivor.sql(
         (sql) => sql`select * from journal where name like 'name_' order by name, id`,
       );
@@ -191,11 +208,7 @@ export async function startWorkload(cluster, postgres) {
         "writes by replaced keys",
       ).toEqual([]);
       expect(counts.refusedReplacedKeys).toBeGreaterThan(0);
-      return {
-        acknowledged: acknowledged.length,
-        ...counts,
-        ...(await log.finish(survivor, journal)),
-      };
+      return { ...tally, ...(await log.finish(survivor, journal)) };
     },
   };
 }
