@@ -1,8 +1,10 @@
 // The peer: one member of etcd, with its default durability and its default, linearizable reads.
-import { randomInt } from "node:crypto";
+import { randomInt, randomUUID } from "node:crypto";
+import { cpSync } from "node:fs";
+import { join } from "node:path";
 import { NAMES } from "./dataset.mjs";
 import { grpc } from "./grpc.mjs";
-import { costing, raising, scratch, wrk } from "./load.mjs";
+import { costing, lazily, raising, scratch, wrk } from "./load.mjs";
 import { freePort, serve } from "./servers.mjs";
 
 const AT_ONCE = 2000;
@@ -24,11 +26,10 @@ async function viaGateway({ url }, method, request) {
   return response.json();
 }
 
-/** It holds a key for each name, with a value of a key file's size. */
-export async function startEtcd() {
+async function startOn(folder) {
   const commandFor = async (port) => [
     "etcd",
-    `--data-dir=${scratch()}/etcd`,
+    `--data-dir=${folder}`,
     `--listen-client-urls=http://[::1]:${port}`,
     `--advertise-client-urls=http://[::1]:${port}`,
     `--listen-peer-urls=http://127.0.0.1:${await freePort()}`,
@@ -37,7 +38,13 @@ export async function startEtcd() {
     "--log-level=fatal",
   ];
   // It warns of each call that is under way when a load tool hangs up.
-  const server = await serve(commandFor, {}, "ignore");
+  return serve(commandFor, {}, "ignore");
+}
+
+/** A data folder with a key for each name, and a value of a key file's size. */
+const filled = lazily(async () => {
+  const folder = join(scratch(), "etcd");
+  const server = await startOn(folder);
   const value = Buffer.alloc(64, 1).toString("base64");
   for (let start = 0; start < NAMES; start += AT_ONCE) {
     const success = Array.from({ length: AT_ONCE }, (_, i) => ({
@@ -45,6 +52,19 @@ export async function startEtcd() {
     }));
     await viaGateway(server, "txn", { success });
   }
+  await server.stop();
+  return folder;
+});
+
+/**
+ * Each of etcd's reads copies a buffer that bursts of writes enlarge for the life of the process.
+ * So reads are measured on a process that has taken no writes.
+ */
+export async function startEtcd() {
+  const folder = join(scratch(), randomUUID());
+  cpSync(await filled(), folder, { recursive: true });
+  const server = await startOn(folder);
+  await viaGateway(server, "range", { key: keyAt(0) });
   return server;
 }
 

@@ -92,6 +92,11 @@ export async function copyOf({ folder: source, build = OUR_BUILD, idle = 0 }, fo
   execFileSync("sync", ["--file-system", folder]);
   const database = await postgres(folder);
   await migrate(build, database.url);
-  await query(database.url, (sql) => setLastUse(sql, idle));
+  await query(database.url, async (sql) => {
+    await setLastUse(sql, idle);
+    // A server that has run for a while has its names in memory, as etcd has from its start.
+    await sql`create extension pg_prewarm`;
+    await sql`select pg_prewarm('names'), pg_prewarm('names_pkey')`;
+  });
   return database;
 }

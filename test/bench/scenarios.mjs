@@ -33,7 +33,7 @@ const released = lazily(async () => {
   const set = await releasedSet();
   return densys(await copied(set), {}, set.build);
 });
-const [constant, etcd] = [lazily(baseline), lazily(startEtcd)];
+const [constant, readEtcd, writtenEtcd] = [baseline, startEtcd, startEtcd].map(lazily);
 
 const headers = lazily(async () => libraryHeaders(await main()));
 const log = lazily(async () => logScenarios(await main()));
@@ -51,9 +51,9 @@ const just = (value) => () => value;
 
 /** Each takes its length in seconds. Those that are compared are neighbours, where they can be. */
 export const SCENARIOS = {
-  "etcd range, one key": on(etcd, etcdRange, just(h2load)),
+  "etcd range, one key": on(readEtcd, etcdRange, just(h2load)),
   "gRPC Get, one name": on(main, grpcGet, just(h2load)),
-  "etcd range": on(etcd, etcdRange, just(grpc)),
+  "etcd range": on(readEtcd, etcdRange, just(grpc)),
   "gRPC Get": on(main, grpcGet, just(grpc)),
   "REST GET, earlier release": on(released, restGet),
   "node:http": on(constant, constantGet),
@@ -65,13 +65,13 @@ export const SCENARIOS = {
   "unsigned DNS": on(main, dnsAaaa, just(false)),
   "DNS with DNSSEC": on(main, dnsAaaa, just(true)),
   "bare POST, earlier release": on(released, barePost),
-  "etcd gateway put": on(etcd, etcdGatewayPut),
+  "etcd gateway put": on(writtenEtcd, etcdGatewayPut),
   "bare POST": on(main, barePost),
   "Connect Put": on(main, connectPut, headers),
   "bare POST, 5,000 watches": on(watched, watchedPost),
   "bare POST, BLAKE2b": on(altered, blakePost),
   "gRPC Put": on(main, grpcPut),
-  "etcd put": on(etcd, etcdPut),
+  "etcd put": on(writtenEtcd, etcdPut),
   "REST GET, flood of bad signatures": on(limited, getDuringFlood, just("flood_gua"), badSignature),
   "REST GET, limits on": on(limited, restGet, just("get_forwarded")),
   "REST GET, flood of pki": on(limited, getDuringFlood, just("flood_pki"), pki),
