@@ -3,6 +3,7 @@ import { type PublicKey, SCHEMES, type Scheme, verifySignature } from "../../pro
 import { KEY_BYTES, SIGNATURE_BYTES } from "../../protocol/limits.js";
 import { SODIUM_SHORTCUT } from "./sodium-shortcut.js";
 
+const TAGS = SCHEMES.map((_, index) => Uint8Array.of(index));
 const KEY_START = 1;
 const SIGNATURE_START = KEY_START + KEY_BYTES;
 const MESSAGE_START = SIGNATURE_START + SIGNATURE_BYTES;
@@ -13,7 +14,7 @@ export function packCheck(
   message: Uint8Array,
   signature: Uint8Array,
 ): Uint8Array {
-  return Buffer.concat([Uint8Array.of(SCHEMES.indexOf(scheme)), key, signature, message]);
+  return Buffer.concat([TAGS[SCHEMES.indexOf(scheme)] as Uint8Array, key, signature, message]);
 }
 
 /** The verdict on each of `packCheck`'s results. Runs on either thread. */

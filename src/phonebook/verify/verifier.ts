@@ -1,3 +1,4 @@
+import { availableParallelism } from "node:os";
 import { Batcher } from "../../protocol/batcher.js";
 import type { PublicKey } from "../../protocol/eddsa.js";
 import { DensysError, overloaded } from "../../protocol/errors.js";
@@ -14,8 +15,11 @@ import type { Outcome, Tasks } from "./worker.js";
 
 type Result<Task extends keyof Tasks> = Awaited<ReturnType<Tasks[Task]>>;
 
-/** Fewer signatures than this take less time than handing them over. */
-const WORTH_A_THREAD = 8;
+/**
+ * Fewer signatures than this take less time than handing them over. On two cores that never pays,
+ * and a thread serves only to keep a long batch from holding up lookups.
+ */
+const WORTH_A_THREAD = availableParallelism() > 2 ? 8 : 64;
 
 /** The server's cryptography. What is costly is charged to the address that asks for it. */
 export class Verifier {
