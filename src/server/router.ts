@@ -119,8 +119,10 @@ function charge(
   request: Request,
   response: Response,
 ): Promise<void> | undefined {
+  const refused = new Admission(services, request, kind).charge();
+  if (!refused) return undefined;
   const startedAt = performance.now();
-  return new Admission(services, request, kind).charge()?.catch((refusal) => {
+  return refused.catch((refusal) => {
     sendError(response, refusal);
     services.telemetry.finished(via, operation, startedAt, refusal);
   });

@@ -7,6 +7,8 @@ export type Request = IncomingMessage | Http2ServerRequest;
 export type Response = ServerResponse | Http2ServerResponse;
 export type Handler = (request: Request, response: Response) => void;
 
+const SHORT_BODY_BYTES = 1024;
+
 /** Node throws when it is asked to answer on an HTTP/2 stream that has closed. */
 export function isGone(response: Response): boolean {
   return "stream" in response && (response.stream.closed || response.stream.destroyed);
@@ -22,7 +24,13 @@ export function send(
   // The two response classes agree on these methods, but their overloads do not unify.
   const writer = response as ServerResponse;
   writer.writeHead(status, headers);
-  writer.end(writer.req.method === "HEAD" ? undefined : body);
+  const sent = writer.req.method === "HEAD" ? undefined : body;
+  if (sent instanceof Buffer && sent.length <= SHORT_BODY_BYTES) {
+    // Node joins a string to the headers, while bytes go through its streams as another piece.
+    writer.end(sent.toString("latin1"), "latin1");
+  } else {
+    writer.end(sent);
+  }
 }
 
 export function sendText(
@@ -32,15 +40,16 @@ export function sendText(
   headers?: OutgoingHttpHeaders,
 ): void {
   const body = text.endsWith("\n") ? text : `${text}\n`;
-  const common = {
+  const all = {
     "content-type": "text/plain; charset=utf-8",
     "content-length": Buffer.byteLength(body),
     "x-content-type-options": "nosniff",
     "cache-control": "no-store",
     "access-control-allow-origin": "*",
     "access-control-expose-headers": "Retry-After",
+    ...headers,
   };
-  send(response, status, { ...common, ...headers }, body);
+  send(response, status, all, body);
 }
 
 export function sendError(response: Response, error: unknown): void {

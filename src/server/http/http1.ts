@@ -27,7 +27,8 @@ export class Http1 {
     maxHeaderSize: MAX_HEADER_BYTES,
     headersTimeout: HEADERS_TIMEOUT_MS,
     requestTimeout: REQUEST_TIMEOUT_MS,
-    keepAliveTimeout: IDLE_TIMEOUT_MS,
+    // What callers are told. They should hang up before we do.
+    keepAliveTimeout: IDLE_TIMEOUT_MS - 1000,
     connectionsCheckingInterval: 1000,
   });
   readonly #owed = new WeakMap<object, OwedAnswers>();
@@ -63,6 +64,8 @@ export class Http1 {
     const owed = new OwedAnswers(socket);
     this.#owed.set(socket, owed);
     this.#server.emit("connection", socket);
+    // That set the idle timer, which traffic restarts. Node would replace it twice for each request.
+    socket.setTimeout = () => socket;
     socket.once("end", () => owed.settle(() => socket.destroySoon()));
   }
 
