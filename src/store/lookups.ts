@@ -33,6 +33,24 @@ export interface ProvenFile extends FileContent, Version {
   recoveryCounter: number;
 }
 
+/** The columns that are only shown or searched by. */
+const UNREAD_BY_WRITES = [
+  "displayName",
+  "createdAt",
+  "keyProof",
+  "guaProof",
+  "pkiProof",
+  "foldedSkeleton",
+  "spelledSkeleton",
+  "plainSkeleton",
+  "dnsKey",
+  "pkiKeyId",
+  "pkiRank",
+] as const;
+
+/** As much of a name as decides whether a write is allowed, and what it does. */
+export type NameState = Omit<Entry, (typeof UNREAD_BY_WRITES)[number] | "pkiRevocation">;
+
 export type Lookup<Row> = Batcher<FoldedName, Row | undefined>;
 
 /** Batched reads by name, each fetching no more columns than its callers need. */
@@ -40,6 +58,7 @@ export interface Lookups {
   content: Record<FileName, Lookup<FileContent>>;
   provenFile: Record<FileName, Lookup<ProvenFile>>;
   version: Lookup<Version>;
+  state: Lookup<NameState>;
   entry: Lookup<Entry>;
 }
 
@@ -62,12 +81,21 @@ export function createLookups(orm: Orm): Lookups {
       }),
     ),
     version: lookup<Version>(orm, { ...version, pkiRevocation }),
+    state: lookup<NameState>(orm, without(getTableColumns(names), UNREAD_BY_WRITES)),
     entry: lookup<Entry>(orm, { ...getTableColumns(names), pkiRevocation }),
   };
 }
 
 function perFile<T>(make: (file: FileName) => T): Record<FileName, T> {
   return { key: make("key"), pki: make("pki"), gua: make("gua") };
+}
+
+function without<T extends object, Key extends keyof T>(
+  all: T,
+  keys: readonly Key[],
+): Omit<T, Key> {
+  const kept = Object.entries(all).filter(([key]) => !keys.includes(key as Key));
+  return Object.fromEntries(kept) as Omit<T, Key>;
 }
 
 /** A name without pki costs no second lookup. */

@@ -41,8 +41,14 @@ const storeMany = (file: BatchedFile): string => `
   where names.ctid = unchanged.ctid
   returning write.position::int`;
 
-/** The fields that `storeMany` sets, besides the file and its proof. */
-const ROUTINE = new Set(["revision", "lastRequest", "refusesBareRotation", "expiresAt"]);
+const STORE_MANY = { gua: storeMany("gua"), key: storeMany("key") };
+
+/** The fields that `storeMany` sets. */
+const ROUTINE = ["revision", "lastRequest", "refusesBareRotation", "expiresAt"];
+const STORED = {
+  gua: new Set(["gua", "guaProof", ...ROUTINE]),
+  key: new Set(["key", "keyProof", ...ROUTINE]),
+};
 
 const RENEW_MANY = `
   update names set expires_at = greatest(expires_at, $2::timestamptz)
@@ -114,7 +120,7 @@ export class Writes {
 
   async #storeMany(file: BatchedFile, updates: Update[]): Promise<boolean[]> {
     const proof = `${file}Proof` as const;
-    const done = await this.#runBatch(storeMany(file), [
+    const done = await this.#runBatch(STORE_MANY[file], [
       updates.map(({ checked }) => checked.name),
       updates.map(({ checked }) => checked.registrationId),
       updates.map(({ checked }) => checked.revision),
@@ -172,6 +178,5 @@ async function affectsRow(query: PromiseLike<{ count: number }>): Promise<boolea
 }
 
 function onlyStores(patch: Patch, file: BatchedFile): boolean {
-  const isRoutine = (field: string): boolean => field.startsWith(file) || ROUTINE.has(field);
-  return Boolean(patch[file]) && Object.keys(patch).every(isRoutine);
+  return Boolean(patch[file]) && Object.keys(patch).every((field) => STORED[file].has(field));
 }

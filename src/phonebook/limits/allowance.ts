@@ -1,6 +1,6 @@
 import { DensysError } from "../../protocol/errors.js";
 import { DAY_MS } from "../../protocol/limits.js";
-import type { Entry } from "../../store/schema.js";
+import type { NameState } from "../../store/lookups.js";
 import type { Patch } from "../../store/writes.js";
 import type { Context } from "../context.js";
 import { NAME_ALLOWANCE } from "./capacity.js";
@@ -27,7 +27,7 @@ export class AllowanceSpent extends DensysError<"rate_limited"> {
 /** What pays for one change, or the refusal. It commits with the change, so all servers agree. */
 export function payment(
   { limitsNames }: Context,
-  entry: Entry,
+  entry: NameState,
   payer: Payer,
   now: Date,
   { isRevocation = false } = {},

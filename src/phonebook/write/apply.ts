@@ -7,7 +7,7 @@ import type { KeyChange } from "../../protocol/key-change.js";
 import { DAY_MS, UNDO_DAYS } from "../../protocol/limits.js";
 import { keyIdOf } from "../../protocol/pki/certificate.js";
 import type { Proof } from "../../protocol/proof.js";
-import type { Entry } from "../../store/schema.js";
+import type { NameState } from "../../store/lookups.js";
 import type { Patch } from "../../store/writes.js";
 import type { Context } from "../context.js";
 import { fileNotFound } from "../read.js";
@@ -18,7 +18,7 @@ import { charge } from "./charge.js";
 export interface Write {
   context: Context;
   source: string;
-  entry: Entry;
+  entry: NameState;
   authorized: Authorized;
   now: Date;
 }

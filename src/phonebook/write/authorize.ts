@@ -6,7 +6,7 @@ import { checkSize, type FileName, ownerKeyOf, pkiTooLarge } from "../../protoco
 import { MAX_ARMORED_BYTES, SIGNATURE_BYTES, UNDO_DAYS } from "../../protocol/limits.js";
 import { startsWithKey } from "../../protocol/pki/layout.js";
 import { type Change, encodeStatement } from "../../protocol/statement.js";
-import type { Entry } from "../../store/schema.js";
+import type { NameState } from "../../store/lookups.js";
 import type { Context } from "../context.js";
 import { fileNotFound } from "../read.js";
 
@@ -52,13 +52,13 @@ export type Authorized =
       requestHash: Uint8Array;
     };
 
-export function ownerOf({ scheme, key }: Pick<Entry, "scheme" | "key">): PublicKey {
+export function ownerOf({ scheme, key }: Pick<NameState, "scheme" | "key">): PublicKey {
   return { scheme, key: ownerKeyOf(key) };
 }
 
 /** The key that may still undo a bare rotation, and until when. */
 export function undoOfferOf(
-  { undoKey, undoDeadline }: Entry,
+  { undoKey, undoDeadline }: NameState,
   now: Date,
 ): { previousKey: Uint8Array; deadline: Date } | undefined {
   if (!undoKey || !undoDeadline || undoDeadline <= now) return undefined;
@@ -84,7 +84,7 @@ export function checkShape(request: WriteRequest): void {
 export async function authorize(
   context: Context,
   source: string,
-  entry: Entry,
+  entry: NameState,
   request: WriteRequest,
 ): Promise<Authorized | "repeat"> {
   if (request.kind === "bound") {
@@ -115,7 +115,10 @@ export async function authorize(
   return { by: "nobody", change: { operation: "put", file: "pki", content: request.content } };
 }
 
-function bareChange(entry: Entry, { operation, file, content, precondition }: BareRequest): Change {
+function bareChange(
+  entry: NameState,
+  { operation, file, content, precondition }: BareRequest,
+): Change {
   const stored = entry[file];
   if (operation === "delete" && !stored) throw fileNotFound(entry.name, file);
   precondition?.(stored);
@@ -130,7 +133,7 @@ function bareChange(entry: Entry, { operation, file, content, precondition }: Ba
 async function authorizeBound(
   context: Context,
   source: string,
-  entry: Entry,
+  entry: NameState,
   requested: RequestedChange,
   bound: BoundSignature,
 ): Promise<Authorized | "repeat"> {
@@ -159,7 +162,7 @@ async function authorizeBound(
 }
 
 /** Gives the same change before and after it is applied, so that a repeat is recognised. */
-function complete(requested: RequestedChange, entry: Entry): Change {
+function complete(requested: RequestedChange, entry: NameState): Change {
   switch (requested.operation) {
     case "rotate":
       return { ...requested, scheme: requested.scheme ?? entry.scheme };
@@ -170,7 +173,7 @@ function complete(requested: RequestedChange, entry: Entry): Change {
   }
 }
 
-function previousOwnerOf(entry: Entry, now: Date): PublicKey {
+function previousOwnerOf(entry: NameState, now: Date): PublicKey {
   const offer = undoOfferOf(entry, now);
   // A bare rotation cannot change the scheme.
   if (offer) return { scheme: entry.scheme, key: offer.previousKey };
@@ -181,7 +184,7 @@ function previousOwnerOf(entry: Entry, now: Date): PublicKey {
 }
 
 export function checkIsNext(
-  entry: Entry,
+  entry: NameState,
   registrationId: Uint8Array,
   numbering: string,
   signed: number,

@@ -1,6 +1,6 @@
 import { ownerKeyOf } from "../../protocol/files.js";
 import type { FoldedName } from "../../protocol/name.js";
-import type { Entry } from "../../store/schema.js";
+import type { NameState } from "../../store/lookups.js";
 import type { Context } from "../context.js";
 import { useRevocations } from "../keyserver/find.js";
 import { keepRevocations } from "../keyserver/indexer.js";
@@ -14,7 +14,7 @@ import type { Effect } from "./apply.js";
 export async function effectOfRevocations(
   context: Context,
   source: string,
-  { name, pki: stored, key, locked }: Entry,
+  { name, pki: stored, key, locked }: NameState,
   content: Uint8Array,
 ): Promise<Effect | undefined> {
   const upload = { content, stored, ownerKey: ownerKeyOf(key) };

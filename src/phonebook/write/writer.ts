@@ -2,7 +2,7 @@ import { hasReason, unavailable } from "../../protocol/errors.js";
 import { expiryAfterUse } from "../../protocol/expiry.js";
 import { type FoldedName, foldName } from "../../protocol/name.js";
 import { Turns } from "../../protocol/turns.js";
-import type { Entry } from "../../store/schema.js";
+import type { NameState } from "../../store/lookups.js";
 import type { Context } from "../context.js";
 import { indexQueued } from "../keyserver/indexer.js";
 import { AllowanceSpent } from "../limits/allowance.js";
@@ -32,20 +32,20 @@ export class Writer {
   async write(source: string, spelling: string, request: WriteRequest): Promise<Written> {
     const name = foldName(spelling);
     checkShape(request);
-    const attempt = async (): Promise<Written | undefined> => {
-      const entry = await find(this.#context, this.#context.store.lookups.entry, name);
-      if (!entry) throw nameNotFound(spelling);
-      return this.#attempt(source, entry, request);
-    };
+    const attempt = (): Promise<Written | undefined> =>
+      this.#attempt(source, name, spelling, request);
     return (await attempt()) ?? this.#retries.take(name, () => retry(attempt));
   }
 
   async #attempt(
     source: string,
-    entry: Entry,
+    name: FoldedName,
+    spelling: string,
     request: WriteRequest,
   ): Promise<Written | undefined> {
     const context = this.#context;
+    const entry = await find(context, context.store.lookups.state, name);
+    if (!entry) throw nameNotFound(spelling);
     const now = context.now();
     let effect: Effect | undefined;
     try {
@@ -77,7 +77,7 @@ export class Writer {
    * Even a write that changes nothing commits. It counts as a use, and it waits for a synchronous
    * standby, which the earlier attempt that it repeats may never have reached.
    */
-  async #commit(entry: Entry, effect: Effect, now: Date): Promise<Written | undefined> {
+  async #commit(entry: NameState, effect: Effect, now: Date): Promise<Written | undefined> {
     const { writes } = this.#context.store;
     if (effect === "delete-name") {
       return (await writes.remove(entry))
