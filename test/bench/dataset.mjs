@@ -4,6 +4,8 @@ import sodium from "sodium-native";
 import { createSignature, publicKeyOf } from "../../dist/src/protocol/eddsa.js";
 
 export const NAMES = 1_000_000;
+/** To see how the costs of the log grow. */
+export const FEWER_NAMES = 100_000;
 /** The names before this index have their VRF proof stored. The rest are as an import leaves them. */
 export const PROVED = 950_000;
 /** In the altered set, the names before this index are idle, and the rest are in the BLAKE2b scheme. */
@@ -50,7 +52,7 @@ export async function query(url, work) {
  * Fills a migrated database with names as the CLI leaves them: two keys and an address, each file
  * with a proof. They count as older than the log, so the first server imports them.
  */
-export async function insertNames(url) {
+export async function insertNames(url, count = NAMES) {
   const signers = signersFor("ed25519");
   await query(url, async (sql) => {
     await sql`set densys.restoring = on`;
@@ -60,7 +62,7 @@ export async function insertNames(url) {
                          refuses_bare_rotation, key, key_proof, gua, gua_proof, last_request)
       select name, name, substr(digest, 1, 16), ${REVISION}, 'ed25519', now(), now() + interval '732 days',
              hashtextextended(name, 0), true, key || digest, proof, '2001:db8:1234:5678:9abc:def0:1234:5678', proof, substr(digest, 17)
-      from generate_series(0, ${NAMES - 1}::int) as i
+      from generate_series(0, ${count - 1}::int) as i
       join unnest(${signers.map(({ key }) => key)}::bytea[]) with ordinality as keys(key, position) on position = i % ${signers.length}::int + 1,
       lateral (select 'device-' || lpad(i::text, 7, '0') as name) as n,
       lateral (select sha256(name::bytea) as digest, '\\x000000000000000002'::bytea || sha512(name::bytea) as proof) as d

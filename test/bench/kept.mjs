@@ -57,10 +57,10 @@ async function kept(name, fill, base) {
 }
 
 /** Its note says what the import took. */
-export const importedSet = () =>
-  kept(`${NAMES}`, async (database) => {
+export const importedSet = (count = NAMES) =>
+  kept(`${count}`, async (database) => {
     await migrate(OUR_BUILD, database.url);
-    await insertNames(database.url);
+    await insertNames(database.url, count);
     return timeImport(database);
   });
 

@@ -26,16 +26,17 @@ const signers = signersFor("ed25519");
 
 const bytesOf = (answer) => toBinary(ProveResponseSchema, answer).length;
 
-export async function logScenarios(server) {
+/** The server has `count` names, of which the first `proved` have their VRF proof stored. */
+export async function logScenarios(server, { count = NAMES, proved = PROVED } = {}) {
   const transport = createConnectTransport({ baseUrl: server.url, httpVersion: "1.1" });
   const rpc = createClient(LogService, transport);
   const policy = parsePolicy((await rpc.getPolicy({})).policy);
   const stateIn = ({ epoch, proof }, name) =>
     openName(openEpoch(policy, epoch), name, fromWireProof(proof)).latest?.record.state;
   const keysOf = ({ owner, encryptionKey }) => Buffer.concat([owner.key, encryptionKey]);
-  let used = PROVED;
+  let used = proved;
   const unusedIndex = () => {
-    if (used === NAMES) throw new Error("the unused names have run out; use shorter runs");
+    if (used === count) throw new Error("the unused names have run out; use shorter runs");
     return used++;
   };
 
@@ -53,13 +54,13 @@ export async function logScenarios(server) {
       return toBinary(BatchProveRequestSchema, request);
     });
     // A name that BatchProve refuses has status 200 too, so a sample has to show proofs.
-    const isRight = async (sampled = randomInt(PROVED)) => {
+    const isRight = async (sampled = randomInt(proved)) => {
       const { results } = await rpc.batchProve({ names: [nameAt(sampled)] });
       const { state } = decodeRecord(results[0].outcome.value.record);
       return keysOf(state).equals(keyFileAt(signers, sampled));
     };
     return costing(server, async () => {
-      const load = wrk(server.url, seconds, "rpc_first_look", { count: PROVED, bodies, headers });
+      const load = wrk(server.url, seconds, "rpc_first_look", { count: proved, bodies, headers });
       const { requests, rate, errors, checked } = await checking(isRight, load);
       const calls = FIRST_LOOK.length;
       return { requests: requests / calls, rate: rate / calls, errors, checked };

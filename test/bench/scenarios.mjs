@@ -2,7 +2,7 @@
 import { randomUUID } from "node:crypto";
 import { join } from "node:path";
 import { compareChannel } from "./channel.mjs";
-import { NAMES } from "./dataset.mjs";
+import { FEWER_NAMES, NAMES } from "./dataset.mjs";
 import { dnsAaaa } from "./dns.mjs";
 import { etcdGatewayPut, etcdPut, etcdRange, startEtcd } from "./etcd.mjs";
 import { badSignature, costlyPki, getDuringFlood } from "./floods.mjs";
@@ -29,6 +29,7 @@ const main = sharing({ DENSYS_DNSSEC: "on" });
 const watched = sharing({ DENSYS_DNSSEC: "on" });
 const limited = sharing({ DENSYS_RATE_LIMIT: "on", DENSYS_TRUSTED_PROXIES: "::1" });
 const altered = lazily(async () => densys(await copied(alteredSet())));
+const fewer = lazily(async () => densys(await copied(importedSet(FEWER_NAMES))));
 const released = lazily(async () => {
   const set = await releasedSet();
   return densys(await copied(set), {}, set.build);
@@ -37,6 +38,7 @@ const [constant, readEtcd, writtenEtcd] = [baseline, startEtcd, startEtcd].map(l
 
 const headers = lazily(async () => libraryHeaders(await main()));
 const log = lazily(async () => logScenarios(await main()));
+const fewerLog = lazily(async () => logScenarios(await fewer(), { count: FEWER_NAMES, proved: 0 }));
 const pki = lazily(async () => costlyPki(await limited()));
 
 const constantGet = (server, seconds) =>
@@ -75,6 +77,7 @@ export const SCENARIOS = {
   "REST GET, flood of bad signatures": on(limited, getDuringFlood, just("flood_gua"), badSignature),
   "REST GET, limits on": on(limited, restGet, just("get_forwarded")),
   "REST GET, flood of pki": on(limited, getDuringFlood, just("flood_pki"), pki),
+  "log proof, 100,000 names": async (seconds) => (await fewerLog()).proofs(seconds),
   "log proof": async (seconds) => (await log()).proofs(seconds),
   "log change": async (seconds) => (await log()).changes(seconds),
 };
@@ -104,6 +107,7 @@ export const RATIOS = [
 export const FACTS = {
   "channel, 1 GB": () => compareChannel(),
   "log audit": async () => timeAudits((await main()).url),
+  "log audit, 100,000 names": async () => timeAudits((await fewer()).url),
   "log storage in bytes for each name": async () => (await database()).stored,
   "log import, when the data set was made": async () => (await importedSet()).note,
 };
