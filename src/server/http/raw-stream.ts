@@ -62,6 +62,8 @@ export class RawStream {
     if (this.stream.readableFlowing) request.read(0);
     for (const chunk of read) request.push(chunk);
     if (this.stream.readableEnded) request.push(null);
+    // Node keeps a stream until its body is read, and a reader that has refused it reads no more.
+    this.stream.once("finish", () => this.stream.removeAllListeners("data").resume());
     return [request, new Http2ServerResponse(this.stream)];
   }
 }
