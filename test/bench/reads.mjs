@@ -5,7 +5,7 @@ import { createClient } from "@connectrpc/connect";
 import { createConnectTransport, createGrpcTransport } from "@connectrpc/connect-node";
 import { GetResponseSchema, PhonebookService } from "../../dist/gen/densys/v1/phonebook_pb.js";
 import { File } from "../../dist/src/client/index.js";
-import { IDLE, keyFileAt, NAMES, nameAt, signersFor } from "./dataset.mjs";
+import { IDLE, keyFileAt, NAMES, nameAt, PROVED, signersFor } from "./dataset.mjs";
 import { checking, costing, wrk } from "./load.mjs";
 
 const BATCH = 100;
@@ -66,8 +66,9 @@ export async function grpcGet(server, seconds, drive) {
   const calls = {
     port: server.port,
     path: `/${PhonebookService.typeName}/Get`,
-    // A GetRequest, spelled out to spare the load's share of the cores.
-    nextMessage: () => Buffer.from(`\n\x0e${nameAt(randomInt(NAMES))}\x10\x01`),
+    // A GetRequest, spelled out to spare the load's share of the cores. The later names are left out:
+    // the log's scenario changes their keys with bare writes, so their answers lack a proof.
+    nextMessage: () => Buffer.from(`\n\x0e${nameAt(randomInt(PROVED))}\x10\x01`),
     leastBytes: answer.length,
   };
   return costing(server, () => checking(getsRight(client), drive(seconds, calls)));
