@@ -2,6 +2,6 @@ import { defineConfig } from "drizzle-kit";
 
 export default defineConfig({
   dialect: "postgresql",
-  schema: ["./src/store/schema.ts", "./src/store/log/schema.ts"],
+  schema: ["./src/store/tables/names.ts", "./src/store/tables/log.ts"],
   out: "./drizzle",
 });

@@ -1,12 +1,12 @@
 import { type Checkpoint, openCheckpoint, parseCheckpoint } from "../protocol/log/checkpoint.js";
 import { isFarAhead, MAX_EPOCH_AGE_MS } from "../protocol/log/entry.js";
-import { LogFault } from "../protocol/log/fault.js";
+import { LogFault } from "../protocol/log/fields.js";
 import { formatVerifierKey, sameVerifierKey, type VerifierKey } from "../protocol/log/note.js";
 import { cosignersOf, hasQuorum, type Policy, parsePolicy } from "../protocol/log/policy.js";
-import { RecordedFault, saveEvidence } from "./evidence.js";
-import type { Folder } from "./folder.js";
-import { LogFiles } from "./log-files.js";
-import { type OnProgress, Replica } from "./replica.js";
+import { RecordedFault, saveEvidence } from "./replica/evidence.js";
+import type { Folder } from "./replica/folder.js";
+import { LogFiles } from "./replica/log-files.js";
+import { type OnProgress, Replica } from "./replica/replica.js";
 
 const POLICY = "policy";
 

@@ -1,10 +1,10 @@
 #!/usr/bin/env node
-import { exitCodeFor, report } from "./failure.js";
-import { followLauncher, Interrupted } from "./lifetime.js";
-import { endWhenOutputFails } from "./output.js";
+import { withSshArgumentsApart } from "./commands/devices/ssh.js";
+import { exitCodeFor, report } from "./io/failure.js";
+import { followLauncher, Interrupted } from "./io/lifetime.js";
+import { endWhenOutputFails } from "./io/output.js";
+import { systemFetch } from "./io/system-fetch.js";
 import { createProgram } from "./program.js";
-import { withSshArgumentsApart } from "./ssh/arguments.js";
-import { systemFetch } from "./system-fetch.js";
 
 // An empty variable, as a template or an env file leaves it, is one that is not set.
 for (const [name, value] of Object.entries(process.env)) {

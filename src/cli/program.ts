@@ -1,21 +1,21 @@
 import { createRequire } from "node:module";
 import { Command, Option } from "commander";
-import { quote } from "../protocol/text.js";
-import { addAddressCommands } from "./commands/addresses.js";
-import { addAuditCommands } from "./commands/audit.js";
-import { addChannelCommands } from "./commands/channel.js";
-import { addCompletionCommand } from "./commands/completion.js";
-import { addKeyCommands } from "./commands/keys.js";
-import { addLogCommands } from "./commands/log.js";
+import { messageOf } from "../protocol/base/errors.js";
+import { quote } from "../protocol/base/text.js";
+import { addAuditCommands } from "./commands/audit/audit.js";
+import { DEFAULT_SERVER } from "./commands/common/session.js";
+import { addCompletionCommand } from "./commands/completion/completion.js";
+import { addAddressCommands } from "./commands/devices/addresses.js";
+import { addChannelCommands } from "./commands/devices/channel.js";
+import { addKeyCommands } from "./commands/keys/keys.js";
 import { addLookupCommands } from "./commands/lookups.js";
-import { addMessageCommands } from "./commands/messages.js";
-import { addOperatorCommands } from "./commands/operator.js";
-import { addOwnerCommands } from "./commands/owner.js";
-import { addRecoveryCommands } from "./commands/recovery.js";
-import { EXIT, UsageError, withoutSecrets } from "./failure.js";
-import { DEFAULT_SERVER } from "./session.js";
-import { didYouMean } from "./suggest.js";
-import { print } from "./terminal.js";
+import { addMessageCommands } from "./commands/messages/messages.js";
+import { addOperatorCommands } from "./commands/operator/operator.js";
+import { addLogCommands } from "./commands/owner/log.js";
+import { addOwnerCommands } from "./commands/owner/owner.js";
+import { addRecoveryCommands } from "./commands/owner/recovery.js";
+import { EXIT, UsageError, withoutSecrets } from "./io/failure.js";
+import { print } from "./io/terminal.js";
 
 const DASH_ADVICE = 'a name that starts with "-" goes after "--"';
 
@@ -100,4 +100,19 @@ function unknownWord(program: Command, word: string): UsageError {
   return new UsageError(
     `there is no command ${quote(withoutSecrets(word))}${guess}; see densys --help`,
   );
+}
+
+/** " (did you mean …?)" or nothing. Commander offers its guess only in an error, so make one. */
+export function didYouMean(word: string, choices: string[]): string {
+  const bare = (text: string): string => text.replace(/^-+/, "");
+  const parser = new Command().exitOverride().configureOutput({ writeErr: () => {} });
+  for (const choice of choices) parser.command(bare(choice));
+  let guesses = choices.filter((choice) => bare(choice) === bare(word).toLowerCase());
+  try {
+    if (guesses.length === 0) parser.helpCommand(false).parse([bare(word)], { from: "user" });
+  } catch (error) {
+    const names = /Did you mean (?:one of )?(.*)\?/.exec(messageOf(error))?.[1]?.split(", ");
+    guesses = choices.filter((choice) => names?.includes(bare(choice)));
+  }
+  return guesses.length > 0 ? ` (did you mean ${guesses.join(" or ")}?)` : "";
 }

@@ -1,48 +1,47 @@
-import { toBytes } from "../protocol/bytes.js";
-import type { PublicKey } from "../protocol/eddsa.js";
-import type { DensysError } from "../protocol/errors.js";
-import type { FileName } from "../protocol/files.js";
+import { toBytes } from "../protocol/base/bytes.js";
+import type { PublicKey } from "../protocol/base/eddsa.js";
+import type { DensysError } from "../protocol/base/errors.js";
+import { printable } from "../protocol/base/text.js";
 import { EMPTY_CHAIN } from "../protocol/log/map.js";
-import { foldName } from "../protocol/name.js";
+import { foldName } from "../protocol/names/name.js";
 import { loneRevocationOf } from "../protocol/pki/key-revocation.js";
-import { printable } from "../protocol/text.js";
-import { WIRE_FILES } from "../protocol/wire.js";
-import { Connection, type ConnectionOptions } from "./connection.js";
-import { type Edit, edited } from "./edit.js";
-import type { Identity } from "./identity.js";
-import type { Said } from "./log/compare.js";
-import { noLog } from "./log/errors.js";
+import type { FileName } from "../protocol/records/files.js";
+import { WIRE_FILES } from "../protocol/records/wire.js";
+import type { FetchedFile, Resolved } from "./claims/claim.js";
+import { revocationToSend } from "./claims/openpgp-key.js";
+import { noLog } from "./claims/trust-error.js";
+import type { Identity } from "./keys/identity.js";
+import type { RecoveryPhrase } from "./keys/phrase.js";
+import type { ClaimOrAbsence } from "./log/compare.js";
 import { Log, type LogOptions } from "./log/log.js";
-import { expectedOfRevocation } from "./log/own-changes.js";
-import { type CheckResult, OwnerCheck, type OwnKeys } from "./log/owner-check.js";
-import { logStoreOf } from "./log/store.js";
-import { revocationToSend } from "./openpgp-key.js";
-import type { OwnName } from "./own-name.js";
-import { askInPopup } from "./popup.js";
+import { Connection, type ConnectionOptions } from "./net/connection.js";
+import { type CheckResult, OwnerCheck, type OwnKeys } from "./owner/check.js";
+import { type Edit, edited } from "./owner/edit.js";
+import { expectedOfRevocation } from "./owner/journal.js";
+import type { OwnName } from "./owner/own-name.js";
+import { askInPopup } from "./owner/popup.js";
 import {
   checkName,
   type NameCheck,
   type ProvisionOptions,
   provisioningUrl,
   publicKeyOf,
-} from "./provision.js";
-import { type Lookup, type Reader, resolved } from "./reader.js";
-import type { FetchedFile, Resolved } from "./record.js";
-import type { RecoveryPhrase } from "./recovery/phrase.js";
-import { Recoverer } from "./recovery/recoverer.js";
-import type { Confirmed } from "./trust/choice.js";
+} from "./owner/provision.js";
+import { Recoverer } from "./owner/recoverer.js";
+import { Writer } from "./owner/writer.js";
+import type { Confirmed } from "./pins/choice.js";
 import {
   type FormerKey,
   fetchFormerKeys,
   fetchKeyHistory,
   type KeyHistoryEntry,
-} from "./trust/key-history.js";
-import type { PinStore } from "./trust/pin-store.js";
-import { keysOfPin, type PinnedKeys } from "./trust/pinned-keys.js";
-import { retiredKeysOf } from "./trust/retired-keys.js";
-import { Trust } from "./trust/trust.js";
-import { type WatchOptions, type WatchUpdate, watchNames } from "./watch.js";
-import { Writer } from "./writer.js";
+  retiredKeysOf,
+} from "./pins/key-history.js";
+import { type Lookup, type Reader, resolved } from "./read/reader.js";
+import { Trust } from "./read/trust.js";
+import { type WatchOptions, type WatchUpdate, watchNames } from "./read/watch.js";
+import { keysOfPin, type PinnedKeys } from "./state/pin.js";
+import { logStoreOf, type PinStore } from "./state/stores.js";
 
 export interface DensysOptions extends ConnectionOptions, LogOptions {
   /** The default lasts as long as this object. Give a lasting one, or each run is a first use. */
@@ -179,7 +178,7 @@ export class Densys {
   async retiredKeys(name: string): Promise<FormerKey[]> {
     const folded = foldName(name);
     const { owner } = await this.resolve(name);
-    const ask = (): Promise<Said> => this.#reader.said(folded);
+    const ask = (): Promise<ClaimOrAbsence> => this.#reader.said(folded);
     const pin = await this.#trust.pinOf(folded);
     const { sighting, logged, obstacle } = await this.#log.settle(folded, await ask(), ask, pin);
     if (!sighting || !logged) throw obstacle ?? noLog(folded);

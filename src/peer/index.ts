@@ -1,6 +1,6 @@
 // `densys/peer`, for Node: what a device does to be found by its name, and to talk to others.
 
-export { type Announcement, type AnnounceOptions, announce } from "./announce.js";
+export { type Announcement, type AnnounceOptions, announce } from "./announce/announce.js";
 export type { Channel } from "./channel/channel.js";
 export { type ConnectOptions, connect } from "./channel/connect.js";
 export { type Listener, type ListenOptions, listen } from "./channel/listen.js";

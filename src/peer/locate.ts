@@ -1,8 +1,8 @@
 import type { Densys } from "../client/index.js";
-import { DensysError, hasReason } from "../protocol/errors.js";
-import { parseGua } from "../protocol/gua.js";
-import { type SshHostKey, sshHostKeysOf } from "../protocol/ssh-host-keys.js";
-import { nameArgument, quote } from "../protocol/text.js";
+import { DensysError, hasReason } from "../protocol/base/errors.js";
+import { nameArgument, quote } from "../protocol/base/text.js";
+import { parseGua } from "../protocol/records/gua.js";
+import { type SshHostKey, sshHostKeysOf } from "../protocol/records/ssh-host-keys.js";
 
 export interface Location {
   address: string;

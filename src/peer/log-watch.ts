@@ -1,7 +1,7 @@
-import { isTransient, sleep } from "../client/connection.js";
 import { type CheckResult, TrustError } from "../client/index.js";
-import { messageOf } from "../protocol/errors.js";
-import { nameArgument, quote } from "../protocol/text.js";
+import { isTransient, sleep } from "../client/net/connection.js";
+import { messageOf } from "../protocol/base/errors.js";
+import { nameArgument, quote } from "../protocol/base/text.js";
 
 const CHECK_EVERY_MS = 3_600_000;
 /** After a failure that may pass, as when a device starts before its network. */

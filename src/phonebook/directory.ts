@@ -1,14 +1,14 @@
-import type { PublicKey } from "../protocol/eddsa.js";
+import type { PublicKey } from "../protocol/base/eddsa.js";
 import {
   hostLabelsOf,
   isDerivedLabel,
   isHostSyntax,
   nameFromLabels,
   reverseLabels,
-} from "../protocol/host-name.js";
-import type { FoldedName } from "../protocol/name.js";
-import type { Context } from "./context.js";
-import { find, hasContent, read } from "./read.js";
+} from "../protocol/names/host-name.js";
+import type { FoldedName } from "../protocol/names/name.js";
+import type { Context } from "./core/context.js";
+import { find, hasContent, read } from "./core/read.js";
 import { ownerOf } from "./write/authorize.js";
 
 // Finding names the way that DNS resolvers ask for them.

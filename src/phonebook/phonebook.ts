@@ -1,31 +1,13 @@
-import type { Refusal } from "../protocol/errors.js";
-import type { FileName } from "../protocol/files.js";
-import type { KeyChange } from "../protocol/key-change.js";
-import { foldName } from "../protocol/name.js";
-import type { PkiSummary } from "../protocol/pki/summary.js";
-import type { RecoveryChange } from "../protocol/recovery-change.js";
-import type { FileContent, ProvenFile } from "../store/lookups.js";
-import type { Entry } from "../store/schema.js";
+import { hasReason, type Refusal } from "../protocol/base/errors.js";
+import { foldName } from "../protocol/names/name.js";
+import type { PkiSummary } from "../protocol/pki/self-signatures.js";
+import type { KeyChange, RecoveryChange } from "../protocol/records/changes.js";
+import type { FileName } from "../protocol/records/files.js";
+import type { FileContent, ProvenFile } from "../store/names/lookups.js";
 import type { Store } from "../store/store.js";
+import type { Entry } from "../store/tables/names.js";
 import type { Captcha, Challenge } from "./captcha/captcha.js";
-import type { Context } from "./context.js";
-import { findHost, type HostAnswer, type HostQuestion } from "./directory.js";
-import { withDurableRefusal } from "./durable-refusal.js";
-import { findPgpKeys, type PgpSearch } from "./keyserver/find.js";
-import { indexContinually } from "./keyserver/indexer.js";
-import { type Receipt, receivePgpKeys } from "./keyserver/receive.js";
-import { Arrivals } from "./limits/arrivals.js";
-import { NAMES_PER_READ } from "./limits/capacity.js";
-import { checkCount } from "./limits/count.js";
-import { Gate } from "./limits/gate.js";
-import { type LogOptions, TransparencyLog } from "./log/transparency-log.js";
-import {
-  checkName,
-  type NameCheck,
-  type Provisioned,
-  type ProvisionRequest,
-  provision,
-} from "./provision.js";
+import type { Context } from "./core/context.js";
 import {
   type FileLookup,
   type HistoryPage,
@@ -35,15 +17,29 @@ import {
   readKeyHistory,
   readRecoveryHistory,
   type WithContent,
-} from "./read.js";
+} from "./core/read.js";
+import { Verifier } from "./crypto/verifier.js";
+import { findHost, type HostAnswer, type HostQuestion } from "./directory.js";
+import { findPgpKeys, type PgpSearch } from "./keyserver/find.js";
+import { indexContinually } from "./keyserver/indexer.js";
+import { type Receipt, receivePgpKeys } from "./keyserver/receive.js";
+import { Arrivals } from "./limits/arrivals.js";
+import { checkCount, NAMES_PER_READ } from "./limits/capacity.js";
+import { Gate } from "./limits/gate.js";
+import { type LogOptions, TransparencyLog } from "./log/transparency-log.js";
 import { Readiness } from "./readiness.js";
-import type { RecoveryRequest } from "./recovery/authorize.js";
-import { changeRecovery } from "./recovery/change.js";
 import { sweep, sweepDaily } from "./sweeper.js";
-import { Verifier } from "./verify/verifier.js";
 import { WatchHub } from "./watch/hub.js";
 import type { WatchEvent } from "./watch/watcher.js";
 import type { WriteRequest } from "./write/authorize.js";
+import {
+  checkName,
+  type NameCheck,
+  type Provisioned,
+  type ProvisionRequest,
+  provision,
+} from "./write/provision.js";
+import { changeRecovery, type RecoveryRequest } from "./write/recovery.js";
 import { Writer, type Written } from "./write/writer.js";
 
 export interface PhonebookOptions {
@@ -219,5 +215,19 @@ export class Phonebook {
 
   #provisioning<T>(source: string, work: () => Promise<T>): Promise<T> {
     return this.#gate.allow("provisions", source, 1, () => this.#gate.admit(work));
+  }
+}
+
+/**
+ * A client that repeats a request takes these refusals to mean that its first attempt was carried
+ * out. So, like a success, they wait until a failover cannot undo that attempt.
+ */
+export async function withDurableRefusal<T>({ store }: Context, write: Promise<T>): Promise<T> {
+  try {
+    return await write;
+  } catch (error) {
+    if (hasReason(error, "name_taken", "name_not_found", "stale_revision"))
+      await store.standby.caughtUp();
+    throw error;
   }
 }

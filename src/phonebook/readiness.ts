@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { unavailable } from "../protocol/errors.js";
-import { WATCH_HEARTBEAT_MS } from "../protocol/limits.js";
-import type { Context } from "./context.js";
+import { unavailable } from "../protocol/base/errors.js";
+import { WATCH_HEARTBEAT_MS } from "../protocol/base/limits.js";
+import type { Context } from "./core/context.js";
 import { MAX_WATCHES } from "./limits/capacity.js";
 
 const POLL_MS = 1000;

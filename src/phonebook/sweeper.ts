@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { DAY_MS } from "../protocol/limits.js";
-import type { Context } from "./context.js";
+import { DAY_MS } from "../protocol/base/limits.js";
+import type { Context } from "./core/context.js";
 
 const FIRST_SWEEP_MS = 60_000;
 const PAUSE_MS = 50;

@@ -1,6 +1,6 @@
 import { generateKeyPairSync } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
-import { unavailable } from "../protocol/errors.js";
+import { unavailable } from "../protocol/base/errors.js";
 import type { ZoneKey, ZoneKeyTable } from "../store/zone-key-table.js";
 
 export type { ZoneKey };

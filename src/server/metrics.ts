@@ -1,8 +1,8 @@
 import { collectDefaultMetrics } from "prom-client";
 import type { Phonebook } from "../phonebook/phonebook.js";
-import { type Handler, send, sendError, sendText } from "./http/exchange.js";
+import { type Handler, send, sendError, sendText } from "./base/exchange.js";
+import type { Telemetry } from "./base/telemetry.js";
 import { HttpListener } from "./http/listener.js";
-import type { Telemetry } from "./telemetry.js";
 
 export function addGauges(telemetry: Telemetry, phonebook: Phonebook): void {
   const { log } = phonebook;

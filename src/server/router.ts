@@ -1,8 +1,4 @@
 import type { ArrivalKind } from "../phonebook/limits/arrivals.js";
-import { Admission } from "./admission.js";
-import { serveAdd } from "./hkp/add.js";
-import { serveLookup } from "./hkp/lookup.js";
-import { discardRest, hasBody } from "./http/body.js";
 import {
   type Handler,
   isRead,
@@ -12,18 +8,20 @@ import {
   sendError,
   sendPreflight,
   sendText,
-} from "./http/exchange.js";
+} from "./base/exchange.js";
+import { Admission, type Services } from "./base/services.js";
+import type { Interface } from "./base/telemetry.js";
+import { discardRest, hasBody } from "./http/body.js";
 import type { Shortcut } from "./http/raw-stream.js";
 import { matchFilePath, parseTarget, type Target } from "./http/request-path.js";
-import { isLogPath, serveLogFile } from "./log-files.js";
-import { namePageFor } from "./name-link.js";
-import { serveOpenApi } from "./openapi.js";
-import type { Pages } from "./pages.js";
-import { serveFile } from "./rest.js";
+import { serveAdd } from "./routes/hkp-add.js";
+import { serveLookup } from "./routes/hkp-lookup.js";
+import { isLogPath, serveLogFile } from "./routes/log-files.js";
+import { serveOpenApi } from "./routes/openapi.js";
+import { namePageFor, type Pages } from "./routes/pages.js";
+import { serveFile } from "./routes/rest.js";
 import { createRpcHandlers } from "./rpc/adapter.js";
 import { isMethodPath, protocolOf, refuseUnknownMethod } from "./rpc/unknown-method.js";
-import type { Services } from "./services.js";
-import type { Interface } from "./telemetry.js";
 
 type Route = (request: Request, response: Response, query: string) => void | Promise<void>;
 

@@ -1,5 +1,7 @@
 import { NO_ZONE_KEY, newZoneKey, type ZoneKey } from "../phonebook/zone-keys.js";
-import { APEX_TTL } from "../server/dns/zone.js";
+import { toHex } from "../protocol/base/bytes.js";
+import { SigningKey } from "../server/dns/zone/key.js";
+import { APEX_TTL } from "../server/dns/zone/zone.js";
 
 // Replacing the zone's key so that whatever a resolver has cached still validates:
 //
@@ -45,4 +47,34 @@ export function takeStep(keys: ZoneKey[], step: RolloverStep, since: Date): Zone
   if (step === "publish") return [active, newZoneKey("next", active.zone, since)];
   if (step === "finish") return [active];
   return keys.map((key) => ({ ...key, since, role: key === active ? "previous" : "active" }));
+}
+
+/** What a parent zone needs to know of the active key, and how far a rollover has come. */
+export interface KeyFacts {
+  zone: string;
+  record: string;
+  keyTag: number;
+  algorithm: number;
+  digestType: number;
+  digest: string;
+  publicKey: string;
+  rollover: ReturnType<typeof nextStep> | undefined;
+}
+
+export function describeKeys(keys: ZoneKey[], dnsZone: string | undefined): KeyFacts {
+  const active = activeKeyOf(keys);
+  const zone = dnsZone ?? active.zone;
+  const key = new SigningKey(active.privateKey);
+  const { keyTag, algorithm, digestType, digest: bytes } = key.ds(zone);
+  const digest = toHex(bytes).toUpperCase();
+  return {
+    zone,
+    record: `${zone}. IN DS ${keyTag} ${algorithm} ${digestType} ${digest}`,
+    keyTag,
+    algorithm,
+    digestType,
+    digest,
+    publicKey: key.publicKey.toString("base64"),
+    rollover: keys.length > 1 ? nextStep(keys) : undefined,
+  };
 }

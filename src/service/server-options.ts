@@ -1,5 +1,5 @@
-import { messageOf } from "../protocol/errors.js";
-import { quote } from "../protocol/text.js";
+import { messageOf } from "../protocol/base/errors.js";
+import { quote } from "../protocol/base/text.js";
 import { SETTING_RULES } from "./setting-rules.js";
 import { SettingError } from "./setting-values.js";
 import type { Settings } from "./settings.js";

@@ -1,6 +1,6 @@
 import { domainToASCII } from "node:url";
 import ipaddr from "ipaddr.js";
-import { isHostSyntax, MAX_ZONE_LENGTH } from "../protocol/host-name.js";
+import { isHostSyntax, MAX_ZONE_LENGTH } from "../protocol/names/host-name.js";
 
 // From the text of a flag or variable to a setting's value.
 

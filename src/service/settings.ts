@@ -1,5 +1,5 @@
 import { hostname } from "node:os";
-import { isHostSyntax } from "../protocol/host-name.js";
+import { isHostSyntax } from "../protocol/names/host-name.js";
 import { SettingError } from "./setting-values.js";
 
 export interface DatabaseSettings {

@@ -1,26 +1,29 @@
+import { readFile } from "node:fs/promises";
 import type { Logger } from "pino";
 import { altchaCaptcha } from "../phonebook/captcha/altcha.js";
 import type { Captcha } from "../phonebook/captcha/captcha.js";
 import { hostedCaptcha } from "../phonebook/captcha/hosted.js";
 import { Phonebook } from "../phonebook/phonebook.js";
 import { ZoneKeys } from "../phonebook/zone-keys.js";
-import { isIpv6 } from "../protocol/address.js";
-import { messageOf } from "../protocol/errors.js";
-import { LOOPBACK } from "../server/bind.js";
-import { SignedZone } from "../server/dns/dnssec/signed-zone.js";
+import { isIpv6 } from "../protocol/base/address.js";
+import { messageOf } from "../protocol/base/errors.js";
+import { decodeText, quote } from "../protocol/base/text.js";
+import { hasQuorum, NO_WITNESSES, type Policy, parsePolicy } from "../protocol/log/policy.js";
+import { LOOPBACK } from "../server/base/bind.js";
+import { Sources } from "../server/base/source-address.js";
+import { Telemetry } from "../server/base/telemetry.js";
 import { DnsListener } from "../server/dns/listener.js";
-import { Zone } from "../server/dns/zone.js";
+import { SignedZone } from "../server/dns/zone/signed-zone.js";
+import { Zone } from "../server/dns/zone/zone.js";
 import { HttpListener } from "../server/http/listener.js";
 import { TlsTerminator } from "../server/http/tls.js";
 import { addGauges, listenForMetrics } from "../server/metrics.js";
-import { loadPages } from "../server/pages.js";
 import { createRouter } from "../server/router.js";
-import { Sources } from "../server/source-address.js";
-import { Telemetry } from "../server/telemetry.js";
+import { loadPages } from "../server/routes/pages.js";
 import { Store } from "../store/store.js";
 import { startDatabase } from "./database.js";
+import { publicUrl, SettingError } from "./setting-values.js";
 import { checkSettings, nameServersOf, type Settings } from "./settings.js";
-import { readWitnessPolicy } from "./witness-policy.js";
 
 export interface RunningServer {
   url: string;
@@ -166,4 +169,26 @@ function hostsOf(setting: string[] | undefined): string[] {
 function reachableHost([host = "localhost"]: string[] = []): string {
   if (host === "::" || host === "0.0.0.0") return "localhost";
   return isIpv6(host) ? `[${host}]` : host;
+}
+
+/** Reads the policy file, and refuses one under which no epoch could ever be published. */
+export async function readWitnessPolicy(path: string | undefined): Promise<Policy> {
+  if (!path) return NO_WITNESSES;
+  try {
+    const policy = parsePolicy(decodeText(await readFile(path)).replace(/\r\n?/g, "\n"));
+    const asked = policy.witnesses.filter(({ url }) => url);
+    for (const { name, url = "" } of asked) checkUrl(name, url);
+    if (hasQuorum(policy, asked)) return policy;
+    throw new Error("its quorum needs a witness that has no URL; add the URL to that line");
+  } catch (error) {
+    throw new SettingError(`cannot use DENSYS_WITNESS_POLICY ${quote(path)}: ${messageOf(error)}`);
+  }
+}
+
+function checkUrl(name: string, url: string): void {
+  try {
+    publicUrl(url);
+  } catch (error) {
+    throw new Error(`the witness ${quote(name)} has an unusable URL. ${messageOf(error)}`);
+  }
 }

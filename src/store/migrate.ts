@@ -1,10 +1,10 @@
 import { readMigrationFiles } from "drizzle-orm/migrator";
 import type { TransactionSql } from "postgres";
 import { packagePath } from "../package-root.js";
-import { hasCode, messageOf } from "../protocol/errors.js";
+import { hasCode, messageOf } from "../protocol/base/errors.js";
+import { connect } from "./connection/database.js";
 import { destinationOf } from "./connection/destination.js";
-import { connect } from "./database.js";
-import { addMissingSkeletons } from "./missing-skeletons.js";
+import { addMissingSkeletons } from "./names/missing-skeletons.js";
 
 /**
  * Brings the schema up to date. Drizzle's own migrator takes no lock, so two servers starting

@@ -1,8 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { eq, sql } from "drizzle-orm";
-import { Batcher } from "../protocol/batcher.js";
-import { type Orm, withinDeadline } from "./database.js";
-import { spentChallenges } from "./schema.js";
+import { Batcher } from "../protocol/base/batcher.js";
+import { type Orm, withinDeadline } from "./connection/database.js";
+import { spentChallenges } from "./tables/names.js";
 
 /** A commit that gave up waiting for the synchronous standby is visible, yet a failover loses it. */
 export class Standby {

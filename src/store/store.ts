@@ -1,18 +1,18 @@
-import { messageOf } from "../protocol/errors.js";
-import { ChangeFeed } from "./change-feed.js";
-import { Cleanup } from "./cleanup.js";
-import { Database, withinDeadline } from "./database.js";
+import { messageOf } from "../protocol/base/errors.js";
+import { Database, withinDeadline } from "./connection/database.js";
 import { LogReads } from "./log/log-reads.js";
 import { LogWrites } from "./log/log-writes.js";
-import { createLookups, type Lookups } from "./lookups.js";
 import { migrate } from "./migrate.js";
-import { PgpIndex } from "./pgp-index.js";
-import { PgpSearches } from "./pgp-searches.js";
-import { Recoveries } from "./recoveries.js";
-import { Registry } from "./registry.js";
-import { Searches } from "./searches.js";
+import { ChangeFeed } from "./names/change-feed.js";
+import { Cleanup } from "./names/cleanup.js";
+import { createLookups, type Lookups } from "./names/lookups.js";
+import { Recoveries } from "./names/recoveries.js";
+import { Registry } from "./names/registry.js";
+import { Searches } from "./names/searches.js";
+import { Writes } from "./names/writes.js";
+import { PgpIndex } from "./pgp/key-index.js";
+import { PgpSearches } from "./pgp/searches.js";
 import { Standby } from "./standby.js";
-import { Writes } from "./writes.js";
 import { ZoneKeyTable } from "./zone-key-table.js";
 
 /** The phonebook's database. It stores and finds; it decides nothing. */

@@ -1,6 +1,6 @@
 import { sql } from "drizzle-orm";
-import { type Orm, withinDeadline } from "./database.js";
-import { zoneKeys } from "./schema.js";
+import { type Orm, withinDeadline } from "./connection/database.js";
+import { zoneKeys } from "./tables/names.js";
 
 export type ZoneKey = typeof zoneKeys.$inferSelect;
 

@@ -1,7 +1,7 @@
 import { Densys } from "../client/index.js";
-import { hasReason } from "../protocol/errors.js";
-import { byId, element, isolated, pageUrl, SERVER, sentence, setStatus } from "./dom.js";
-import { recordView } from "./record-view.js";
+import { hasReason } from "../protocol/base/errors.js";
+import { recordView } from "./lookup/record-view.js";
+import { byId, element, isolated, pageUrl, SERVER, sentence, setStatus } from "./shared/dom.js";
 
 const input = byId<HTMLInputElement>("name");
 const status = byId("status");

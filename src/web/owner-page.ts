@@ -1,6 +1,6 @@
-import { byId } from "./dom.js";
-import { Desk } from "./owner/desk.js";
 import { Entrance } from "./owner/entrance.js";
+import { Desk } from "./owner/view.js";
+import { byId } from "./shared/dom.js";
 
 let desk: Desk | undefined;
 const entrance = new Entrance((holding) => {

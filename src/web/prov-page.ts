@@ -1,17 +1,26 @@
-import { Connection } from "../client/connection.js";
-import type { OpenPgpKey } from "../client/index.js";
-import { OPENER_PARAMETER, type ProvisionedMessage } from "../client/popup.js";
-import { SCHEMES } from "../protocol/eddsa.js";
-import { hasReason } from "../protocol/errors.js";
-import type { FileName } from "../protocol/files.js";
-import { CaptchaField } from "./captcha-field.js";
-import { byId, type Content, element, fileUrl, SERVER, sentence, setStatus } from "./dom.js";
-import { KeyField } from "./key-field.js";
-import { keyTextFromUrl } from "./key-text.js";
-import { MadeKey } from "./made-key.js";
-import { NameField } from "./name-field.js";
-import { provisionName } from "./provision.js";
-import { showSuccess } from "./success.js";
+import { type Claim, claimOfRecord } from "../client/claims/claim.js";
+import type { Identity, OpenPgpKey, PublicKey } from "../client/index.js";
+import { Connection } from "../client/net/connection.js";
+import { writeBound } from "../client/owner/bound-write.js";
+import { OPENER_PARAMETER, type ProvisionedMessage } from "../client/owner/popup.js";
+import {
+  checkIsOurs,
+  claimName,
+  keyToPublish,
+  type ProvisionOptions,
+  publicKeyOf,
+} from "../client/owner/provision.js";
+import { SCHEMES } from "../protocol/base/eddsa.js";
+import { hasReason } from "../protocol/base/errors.js";
+import { foldName } from "../protocol/names/name.js";
+import type { FileName } from "../protocol/records/files.js";
+import { CaptchaField } from "./provision/captcha-field.js";
+import { KeyField } from "./provision/key-field.js";
+import { keyTextFromUrl } from "./provision/key-text.js";
+import { MadeKey } from "./provision/made-key.js";
+import { NameField } from "./provision/name-field.js";
+import { showSuccess } from "./provision/success.js";
+import { byId, type Content, element, fileUrl, SERVER, sentence, setStatus } from "./shared/dom.js";
 
 const parameters = new URLSearchParams(location.search);
 const connection = new Connection({ server: SERVER, retries: 1 });
@@ -139,4 +148,28 @@ function recover(error: unknown): void {
     name.check();
     name.input.focus();
   }
+}
+
+/**
+ * `Densys.provision` without pins or the log. They would make the page larger, and protect nothing
+ * in code that comes from the server. Gives the name as it is displayed.
+ */
+export async function provisionName(
+  connection: Connection,
+  name: string,
+  owner: Identity | PublicKey,
+  options: ProvisionOptions,
+): Promise<string> {
+  await claimName(connection, name, publicKeyOf(owner), options);
+  let displayName = name;
+  const read = async (): Promise<Claim> => {
+    const { record } = await connection.call((rpc, call) => rpc.getRecord({ name }, call));
+    displayName = record?.displayName ?? name;
+    return claimOfRecord(foldName(name), record);
+  };
+  const claim = await read();
+  checkIsOurs(claim, publicKeyOf(owner));
+  const plan = keyToPublish(claim, owner);
+  if (plan) await writeBound(connection, { signer: plan.signer, read, change: () => plan.change });
+  return displayName;
 }

@@ -4,8 +4,8 @@
 import { hash, randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { createServer } from "node:http";
-import { GrowingMap } from "../../dist/src/audit/growing-map.js";
-import { leafHashes, rootOfTile } from "../../dist/src/audit/sha256.js";
+import { GrowingMap } from "../../dist/src/audit/replica/growing-map.js";
+import { leafHashes, rootOfTile } from "../../dist/src/audit/replica/sha256.js";
 import { signCheckpoint } from "../../dist/src/protocol/log/checkpoint.js";
 import { encodeEntry } from "../../dist/src/protocol/log/entry.js";
 import { formatVerifierKey, noteSigner } from "../../dist/src/protocol/log/note.js";

@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 import postgres from "postgres";
 import sodium from "sodium-native";
-import { createSignature, publicKeyOf } from "../../dist/src/protocol/eddsa.js";
+import { createSignature, publicKeyOf } from "../../dist/src/protocol/base/eddsa.js";
 
 export const NAMES = 1_000_000;
 /** To see how the costs of the log grow. */

@@ -11,9 +11,8 @@ import {
 } from "../../dist/gen/densys/v1/log_pb.js";
 import { parseCheckpoint } from "../../dist/src/protocol/log/checkpoint.js";
 import { parsePolicy } from "../../dist/src/protocol/log/policy.js";
-import { openEpoch, openName } from "../../dist/src/protocol/log/proof.js";
+import { fromWireProof, openEpoch, openName } from "../../dist/src/protocol/log/proof.js";
 import { decodeRecord } from "../../dist/src/protocol/log/record.js";
-import { fromWireProof } from "../../dist/src/protocol/log/wire.js";
 import { keyFileAt, NAMES, nameAt, PROVED, signersFor } from "./dataset.mjs";
 import { FIRST_LOOK } from "./library.mjs";
 import { checking, costing, percentile, wrk } from "./load.mjs";

@@ -3,7 +3,7 @@ import { randomInt, randomUUID } from "node:crypto";
 import { create, toBinary } from "@bufbuild/protobuf";
 import { PhonebookService, PutRequestSchema } from "../../dist/gen/densys/v1/phonebook_pb.js";
 import { File } from "../../dist/src/client/index.js";
-import { encodeStatement } from "../../dist/src/protocol/statement.js";
+import { encodeStatement } from "../../dist/src/protocol/signing/statement.js";
 import { IDLE, NAMES, nameAt, query, REVISION, registrationIdAt, signersFor } from "./dataset.mjs";
 import { grpc } from "./grpc.mjs";
 import { checking, costing, lazily, raising, wrk } from "./load.mjs";

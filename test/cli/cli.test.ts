@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { Identity } from "../../src/client/index.js";
-import { shellWord } from "../../src/protocol/text.js";
+import { shellWord } from "../../src/protocol/base/text.js";
 import { concat, hex, tempFile } from "../support/files.js";
 import { rest } from "../support/interfaces.js";
 import { pgpKey } from "../support/pgp.js";

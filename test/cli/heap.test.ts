@@ -1,6 +1,6 @@
 import { getHeapStatistics, setFlagsFromString } from "node:v8";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { keepHeapSmall } from "../../src/cli/operator/heap.js";
+import { keepHeapSmall } from "../../src/cli/commands/operator/serve.js";
 
 vi.mock("node:v8");
 

@@ -5,9 +5,9 @@ import { base32nopad } from "@scure/base";
 import { Encrypter } from "age-encryption";
 import { expect, test } from "vitest";
 import { checkReadScheme, readSecrets } from "../../src/cli/keys/secret-formats.js";
-import { ageIdentity } from "../../src/client/age.js";
 import { Identity, readKeyExport, readOpenPgpKey } from "../../src/client/index.js";
-import { keyTextOfFile, parseKeyText } from "../../src/web/key-text.js";
+import { ageIdentity } from "../../src/client/messages/age.js";
+import { keyTextOfFile, parseKeyText } from "../../src/web/provision/key-text.js";
 import {
   concat,
   fixture,

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { Identity, readKeyExport } from "../../src/client/index.js";
-import { shellWord } from "../../src/protocol/text.js";
+import { shellWord } from "../../src/protocol/base/text.js";
 import { hex, tempDir, tempFile } from "../support/files.js";
 import { CLI, eventually, freePort, person, start } from "../support/processes.js";
 import { lostReply, meddlingServer } from "../support/proxy.js";

@@ -2,8 +2,8 @@ import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 
 import { userInfo } from "node:os";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, test } from "vitest";
+import { withSshArgumentsApart } from "../../src/cli/commands/devices/ssh.js";
 import { createProgram } from "../../src/cli/program.js";
-import { withSshArgumentsApart } from "../../src/cli/ssh/arguments.js";
 import { examplesIn } from "../support/docs.js";
 import { tempDir, tempFile } from "../support/files.js";
 import { CLI, eventually, freePort, person, run, start, succeed } from "../support/processes.js";

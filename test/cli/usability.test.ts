@@ -1,8 +1,8 @@
 import { existsSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
+import { wrap } from "../../src/cli/io/wrap.js";
 import { createProgram } from "../../src/cli/program.js";
-import { wrap } from "../../src/cli/wrap.js";
 import { tempDir, tempFile } from "../support/files.js";
 import { CLI, eventually, person, start, succeed } from "../support/processes.js";
 import { describeWith } from "../support/tools.js";

@@ -4,7 +4,7 @@ import { setTimeout } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { expect, onTestFinished, test } from "vitest";
-import { boundedFetch } from "../../src/client/bounded-fetch.js";
+import { boundedFetch } from "../../src/client/net/bounded-fetch.js";
 
 test("an answer that never ends can be aborted, also after garbage collection", async () => {
   const server = createServer((_, response) => response.write("a")).listen(0, "::1");

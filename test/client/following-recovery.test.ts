@@ -1,8 +1,8 @@
 import { describe, expect, test } from "vitest";
 import { Identity } from "../../src/client/index.js";
-import { NO_BYTES } from "../../src/protocol/bytes.js";
-import { encodeRecoveryStatement } from "../../src/protocol/recovery-statement.js";
-import { WIRE_RECOVERY_OPERATIONS } from "../../src/protocol/wire.js";
+import { NO_BYTES } from "../../src/protocol/base/bytes.js";
+import { WIRE_RECOVERY_OPERATIONS } from "../../src/protocol/records/wire.js";
+import { encodeRecoveryStatement } from "../../src/protocol/signing/recovery-statement.js";
 import { hex } from "../support/files.js";
 import { bareSign } from "../support/interfaces.js";
 import { person } from "../support/processes.js";

@@ -1,7 +1,7 @@
 import { ConnectError } from "@connectrpc/connect";
+import { claimOfRecord } from "../../src/client/claims/claim.js";
 import { Densys, Identity, RefusalSchema } from "../../src/client/index.js";
 import { stateOf } from "../../src/client/log/compare.js";
-import { claimOfRecord } from "../../src/client/record.js";
 import { serveLog } from "../support/log-server.js";
 import { stateOf as bareState, MemoryLog } from "../support/memory-log.js";
 import { failureOf, INVITE, uniqueName } from "../support/server.js";

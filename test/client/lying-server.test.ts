@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { Densys, File, Identity, KeyChange_Kind, TrustError } from "../../src/client/index.js";
-import { encodeStatement } from "../../src/protocol/statement.js";
+import { encodeStatement } from "../../src/protocol/signing/statement.js";
 import { concat, hex } from "../support/files.js";
 import { bareSign, rest } from "../support/interfaces.js";
 import { meddlingServer } from "../support/proxy.js";

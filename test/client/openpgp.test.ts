@@ -2,6 +2,7 @@ import { createClient } from "@connectrpc/connect";
 import { createConnectTransport, createGrpcWebTransport } from "@connectrpc/connect-node";
 import * as openpgp from "openpgp";
 import { describe, expect, test } from "vitest";
+import { revocationOf } from "../../src/client/claims/openpgp-key.js";
 import {
   Densys,
   dropCertifications,
@@ -9,7 +10,6 @@ import {
   PhonebookService,
   readOpenPgpKey,
 } from "../../src/client/index.js";
-import { revocationOf } from "../../src/client/openpgp-key.js";
 import {
   armored,
   CERTIFIED,

@@ -1,7 +1,7 @@
 import { inspect } from "node:util";
 import { describe, expect, test } from "vitest";
 import { Densys, DensysError, Identity, webStoragePins } from "../../src/client/index.js";
-import { toConnectError } from "../../src/server/rpc/call.js";
+import { toConnectError } from "../../src/server/rpc/call/call.js";
 import { hex, text } from "../support/files.js";
 import { freePort } from "../support/processes.js";
 import { lostReply, meddlingServer } from "../support/proxy.js";

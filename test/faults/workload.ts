@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, onTestFinished } from "vitest";
 import { File, Identity } from "../../src/client/index.js";
-import { encodeStatement } from "../../src/protocol/statement.js";
+import { encodeStatement } from "../../src/protocol/signing/statement.js";
 import { concat, hex } from "../support/files.js";
 import { bareSign, reasonOf, rest } from "../support/interfaces.js";
 import { eventually } from "../support/processes.js";

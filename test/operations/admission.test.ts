@@ -8,7 +8,7 @@ import fc from "fast-check";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { BatchGetRequestSchema } from "../../gen/densys/v1/phonebook_pb.js";
 import { ARRIVAL_ALLOWANCES } from "../../src/phonebook/limits/capacity.js";
-import { countBinary, countJson } from "../../src/server/rpc/census.js";
+import { countBinary, countJson } from "../../src/server/rpc/call/field-counts.js";
 import { Store } from "../../src/store/store.js";
 import { concat } from "../support/files.js";
 import { spawnServer, succeed } from "../support/processes.js";

@@ -8,7 +8,7 @@ import {
 } from "../../src/phonebook/limits/capacity.js";
 import { Gate } from "../../src/phonebook/limits/gate.js";
 import { networkOf, RateLimiter } from "../../src/phonebook/limits/rate-limiter.js";
-import { Batcher } from "../../src/protocol/batcher.js";
+import { Batcher } from "../../src/protocol/base/batcher.js";
 import { concat } from "../support/files.js";
 import { bareSign, reasonOf } from "../support/interfaces.js";
 import { eventually } from "../support/processes.js";

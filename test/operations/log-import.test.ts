@@ -3,7 +3,7 @@ import { Identity } from "../../src/client/index.js";
 import { formatVerifierKey } from "../../src/protocol/log/note.js";
 import { openEpoch } from "../../src/protocol/log/proof.js";
 import { isConsistent } from "../../src/protocol/log/tree.js";
-import { exportBackup, importBackup } from "../../src/store/backup.js";
+import { exportBackup, importBackup } from "../../src/store/backup/backup.js";
 import { migrate } from "../../src/store/migrate.js";
 import { hex } from "../support/files.js";
 import { rest } from "../support/interfaces.js";

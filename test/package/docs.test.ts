@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { serverOptions } from "../../src/cli/operator/options.js";
+import { serverOptions } from "../../src/cli/commands/operator/options.js";
 import { examplesIn } from "../support/docs.js";
 import { repoPath, tempDir } from "../support/files.js";
 import { useGpg } from "../support/pgp.js";

@@ -5,7 +5,7 @@ import { hash } from "node:crypto";
 import { cpSync, renameSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { fileNameFor } from "../../src/cli/folders.js";
+import { fileNameFor } from "../../src/cli/home/folders.js";
 import { spawnWitness } from "../audit/scene.js";
 import { fixture, jsonFixture, repoPath, tempDir, tempFile } from "../support/files.js";
 import { eventually, freePort, person } from "../support/processes.js";

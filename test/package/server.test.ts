@@ -2,7 +2,7 @@ import { spawnSync } from "node:child_process";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { serverOptions } from "../../src/cli/operator/options.js";
+import { serverOptions } from "../../src/cli/commands/operator/options.js";
 import * as exported from "../../src/service/index.js";
 import { settingsFrom } from "../../src/service/server-options.js";
 import { SETTING_RULES } from "../../src/service/setting-rules.js";

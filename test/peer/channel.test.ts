@@ -7,11 +7,11 @@ import { Identity, RecoveryPhrase, sign } from "../../src/client/index.js";
 import { throwawayCertificate } from "../../src/peer/channel/certificate.js";
 import { forward } from "../../src/peer/channel/forward.js";
 import { TLS_OPTIONS } from "../../src/peer/channel/handshake.js";
-import { MAX_UNPROVEN_CALLERS } from "../../src/peer/channel/lobby.js";
+import { MAX_UNPROVEN_CALLERS } from "../../src/peer/channel/pending-handshakes.js";
 import { connect, listen } from "../../src/peer/index.js";
-import { callerProof, listenerProof } from "../../src/protocol/channel-proof.js";
-import { isOwnerKey } from "../../src/protocol/eddsa.js";
-import { parseGua } from "../../src/protocol/gua.js";
+import { isOwnerKey } from "../../src/protocol/base/eddsa.js";
+import { parseGua } from "../../src/protocol/records/gua.js";
+import { callerProof, listenerProof } from "../../src/protocol/signing/channel-proof.js";
 import { eventually, freePort } from "../support/processes.js";
 import { failureOf, INVITE, uniqueName, useServer } from "../support/server.js";
 

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { proxyFor } from "../../src/peer/proxy.js";
-import { bestSource, chooseSource } from "../../src/peer/source-address.js";
+import { proxyFor } from "../../src/peer/net/proxy.js";
+import { bestSource, chooseSource } from "../../src/peer/net/source-address.js";
 
 test.each([
   ["a global address for a global server", "2001:db8::1", ["fd00:2::10 temporary", "2a00:2::10"]],

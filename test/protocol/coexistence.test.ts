@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { mayCoexist } from "../../src/protocol/coexistence.js";
-import { hashesOf, skeletonsOf } from "../../src/protocol/look-alike.js";
+import { mayCoexist } from "../../src/protocol/names/coexistence.js";
+import { hashesOf, skeletonsOf } from "../../src/protocol/names/look-alike.js";
 
 function verdict(a, b) {
   const theirs = hashesOf(skeletonsOf(b));

@@ -1,8 +1,8 @@
 import { isIPv6 } from "node:net";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { canonicalIpv6 } from "../../src/protocol/address.js";
-import { checkSource, parseGua } from "../../src/protocol/gua.js";
+import { canonicalIpv6 } from "../../src/protocol/base/address.js";
+import { checkSource, parseGua } from "../../src/protocol/records/gua.js";
 import { concat, hex, utf16 } from "../support/files.js";
 
 const parse = (content) => parseGua(Buffer.from(content));

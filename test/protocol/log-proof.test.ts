@@ -3,8 +3,7 @@ import { createConnectTransport } from "@connectrpc/connect-node";
 import { expect, test } from "vitest";
 import { LogService } from "../../gen/densys/v1/log_pb.js";
 import { parsePolicy } from "../../src/protocol/log/policy.js";
-import { openEpoch, openName } from "../../src/protocol/log/proof.js";
-import { fromWireProof } from "../../src/protocol/log/wire.js";
+import { fromWireProof, openEpoch, openName } from "../../src/protocol/log/proof.js";
 import { serveLog } from "../support/log-server.js";
 import { MemoryLog, seedOf, stateOf, witnessKey } from "../support/memory-log.js";
 

@@ -1,14 +1,13 @@
 import { hash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { Replay } from "../../src/audit/replay.js";
+import { Replay } from "../../src/audit/replica/replay.js";
 import { parseCheckpoint, signCheckpoint } from "../../src/protocol/log/checkpoint.js";
 import { noteSigner } from "../../src/protocol/log/note.js";
 import { parsePolicy } from "../../src/protocol/log/policy.js";
 import { openEpoch, openName } from "../../src/protocol/log/proof.js";
 import { decodeRecord, encodeRecord, recordHash } from "../../src/protocol/log/record.js";
-import { isConsistent } from "../../src/protocol/log/tree.js";
-import { TreeEdge } from "../../src/protocol/log/tree-edge.js";
+import { isConsistent, TreeEdge } from "../../src/protocol/log/tree.js";
 import { concat, hex, repoPath, unhex } from "../support/files.js";
 
 const vectors = JSON.parse(

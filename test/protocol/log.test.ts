@@ -7,8 +7,8 @@ import {
   isIncluded,
   proveConsistency,
   proveInclusion,
+  TreeEdge,
 } from "../../src/protocol/log/tree.js";
-import { TreeEdge } from "../../src/protocol/log/tree-edge.js";
 import { VrfProver, verifyVrf } from "../../src/protocol/log/vrf.js";
 import { concat, hex, jsonFixture, unhex } from "../support/files.js";
 

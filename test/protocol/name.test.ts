@@ -5,9 +5,9 @@ import {
   hostLabelsOf,
   isDerivedLabel,
   nameFromLabels,
-} from "../../src/protocol/host-name.js";
-import { foldName, tryFoldName } from "../../src/protocol/name.js";
-import { ASSIGNED } from "../../src/protocol/unicode/tables.js";
+} from "../../src/protocol/names/host-name.js";
+import { foldName, tryFoldName } from "../../src/protocol/names/name.js";
+import { ASSIGNED } from "../../src/protocol/names/unicode/tables.js";
 
 const UNASSIGNED = new RegExp(`[^${ASSIGNED}]`, "u");
 

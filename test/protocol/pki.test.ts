@@ -1,9 +1,9 @@
 import { readdirSync } from "node:fs";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { publicKeyOf } from "../../src/protocol/eddsa.js";
-import { keyBytesOf, layoutOf } from "../../src/protocol/pki/layout.js";
-import { walkPackets } from "../../src/protocol/pki/packets.js";
+import { publicKeyOf } from "../../src/protocol/base/eddsa.js";
+import { keyBytesOf, layoutOf } from "../../src/protocol/pki/format/layout.js";
+import { walkPackets } from "../../src/protocol/pki/format/packets.js";
 import { checkPkiUpload } from "../../src/protocol/pki/upload.js";
 import { concat, fixture, hex, repoPath, unhex, utf16 } from "../support/files.js";
 import { ALICE_KEY, pgpKey, V6_KEY } from "../support/pgp.js";

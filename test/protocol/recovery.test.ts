@@ -2,10 +2,10 @@ import { readFileSync } from "node:fs";
 import { inspect } from "node:util";
 import { expect, test } from "vitest";
 import { RecoveryPhrase } from "../../src/client/index.js";
-import { createSignature, verifySignature } from "../../src/protocol/eddsa.js";
-import { RECOVERY_OPERATIONS } from "../../src/protocol/recovery-change.js";
-import { encodeRecoveryStatement } from "../../src/protocol/recovery-statement.js";
-import { looksLikeStatement } from "../../src/protocol/statement.js";
+import { createSignature, verifySignature } from "../../src/protocol/base/eddsa.js";
+import { RECOVERY_OPERATIONS } from "../../src/protocol/records/changes.js";
+import { encodeRecoveryStatement } from "../../src/protocol/signing/recovery-statement.js";
+import { looksLikeStatement } from "../../src/protocol/signing/statement.js";
 import { hex, repoPath, unhex } from "../support/files.js";
 
 // These vectors were made with Python's hmac and PyNaCl, from the tables in docs/statements.md.

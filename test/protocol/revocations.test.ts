@@ -1,6 +1,6 @@
 import * as openpgp from "openpgp";
 import { expect, test } from "vitest";
-import { framePacket, walkPackets } from "../../src/protocol/pki/packets.js";
+import { framePacket, walkPackets } from "../../src/protocol/pki/format/packets.js";
 import { findRevocations } from "../../src/protocol/pki/revocation-upload.js";
 import { mergeRevocations } from "../../src/protocol/pki/revocations.js";
 import { concat, fixture, hex } from "../support/files.js";

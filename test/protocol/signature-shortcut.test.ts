@@ -2,8 +2,8 @@ import { createHash } from "node:crypto";
 import { ED25519_TORSION_SUBGROUP, ed25519 } from "@noble/curves/ed25519.js";
 import { bytesToNumberLE, numberToBytesLE } from "@noble/curves/utils.js";
 import { describe, expect, test } from "vitest";
-import { SODIUM_SHORTCUT } from "../../src/phonebook/verify/sodium-shortcut.js";
-import { verifySignature } from "../../src/protocol/eddsa.js";
+import { SODIUM_SHORTCUT } from "../../src/phonebook/crypto/sodium.js";
+import { verifySignature } from "../../src/protocol/base/eddsa.js";
 import { jsonFixture, unhex } from "../support/files.js";
 
 const { Point } = ed25519;

@@ -1,12 +1,12 @@
 import { afterAll, describe, expect, test } from "vitest";
+import { Verifier } from "../../src/phonebook/crypto/verifier.js";
 import { Gate } from "../../src/phonebook/limits/gate.js";
-import { Verifier } from "../../src/phonebook/verify/verifier.js";
 import {
   createSignature,
   isOwnerKey,
   publicKeyOf,
   verifySignature,
-} from "../../src/protocol/eddsa.js";
+} from "../../src/protocol/base/eddsa.js";
 import { hex, jsonFixture, unhex } from "../support/files.js";
 
 const server = new Verifier(new Gate(false));

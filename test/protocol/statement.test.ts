@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { createSignature, verifySignature } from "../../src/protocol/eddsa.js";
-import { encodeStatement } from "../../src/protocol/statement.js";
+import { createSignature, verifySignature } from "../../src/protocol/base/eddsa.js";
+import { encodeStatement } from "../../src/protocol/signing/statement.js";
 import { hex, repoPath, unhex } from "../support/files.js";
 import { succeed } from "../support/processes.js";
 import { describeWith, PYTHON } from "../support/tools.js";

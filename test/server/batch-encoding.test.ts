@@ -2,7 +2,7 @@ import { create, toBinary } from "@bufbuild/protobuf";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { BatchGetResponseSchema, DensysError } from "../../src/client/index.js";
-import { toBatchGetResponse } from "../../src/server/rpc/batch-encoding.js";
+import { toBatchGetResponse } from "../../src/server/rpc/methods/encoding.js";
 import { hex } from "../support/files.js";
 
 const bytes = (minLength, maxLength = minLength) =>

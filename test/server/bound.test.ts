@@ -9,7 +9,7 @@ import {
   Reason,
   Scheme,
 } from "../../src/client/index.js";
-import { encodeStatement } from "../../src/protocol/statement.js";
+import { encodeStatement } from "../../src/protocol/signing/statement.js";
 import { concat, hex } from "../support/files.js";
 import { bareSign, reasonOf, rest, TRANSPORTS } from "../support/interfaces.js";
 import { pgpKey } from "../support/pgp.js";

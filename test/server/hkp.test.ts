@@ -1,7 +1,7 @@
 import * as openpgp from "openpgp";
 import { describe, expect, test } from "vitest";
 import { readOpenPgpKey } from "../../src/client/index.js";
-import { framePacket, walkPackets } from "../../src/protocol/pki/packets.js";
+import { framePacket, walkPackets } from "../../src/protocol/pki/format/packets.js";
 import { concat, fixture, hex, unhex } from "../support/files.js";
 import { rest } from "../support/interfaces.js";
 import { pgpKey } from "../support/pgp.js";

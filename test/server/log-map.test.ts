@@ -1,8 +1,8 @@
 import { sha256 as portableSha256 } from "@noble/hashes/sha2.js";
 import { expect, test } from "vitest";
-import { SODIUM } from "../../src/phonebook/log/sodium-curve.js";
+import { SODIUM } from "../../src/phonebook/crypto/sodium.js";
 import { queryFor, StoredMap } from "../../src/phonebook/log/stored-map.js";
-import { toBytes } from "../../src/protocol/bytes.js";
+import { toBytes } from "../../src/protocol/base/bytes.js";
 import { taggedHash } from "../../src/protocol/log/fields.js";
 import { EMPTY_CHAIN, extendChain, mapHash, mapPath } from "../../src/protocol/log/map.js";
 import { recordHash } from "../../src/protocol/log/record.js";

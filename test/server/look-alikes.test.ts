@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from "vitest";
-import { candidateOf } from "../../src/phonebook/provision.js";
+import { candidateOf } from "../../src/phonebook/write/provision.js";
 import { reasonOf } from "../support/interfaces.js";
 import { CLI, succeed } from "../support/processes.js";
 import { releasedDatabase } from "../support/release.js";

@@ -2,7 +2,7 @@ import { createClient } from "@connectrpc/connect";
 import { readKey } from "openpgp";
 import { expect, onTestFinished, test } from "vitest";
 import { File, Identity, PhonebookService, Reason } from "../../src/client/index.js";
-import { REASONS } from "../../src/protocol/errors.js";
+import { REASONS } from "../../src/protocol/base/errors.js";
 import { dnsQuery } from "../support/dns.js";
 import { concat, hex } from "../support/files.js";
 import { INTERFACES, reasonOf, TRANSPORTS } from "../support/interfaces.js";

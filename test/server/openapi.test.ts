@@ -3,7 +3,7 @@ import * as openpgp from "openpgp";
 import { beforeAll, expect, test } from "vitest";
 import { sign } from "../../src/client/index.js";
 import { ARRIVAL_ALLOWANCES } from "../../src/phonebook/limits/capacity.js";
-import { FILE_NAMES } from "../../src/protocol/files.js";
+import { FILE_NAMES } from "../../src/protocol/records/files.js";
 import { fixedRoutes } from "../../src/server/router.js";
 import { concat } from "../support/files.js";
 import { shutOut } from "../support/outage.js";

@@ -2,9 +2,9 @@ import { create, toBinary } from "@bufbuild/protobuf";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { BatchProveResponseSchema } from "../../gen/densys/v1/log_pb.js";
-import { DensysError } from "../../src/protocol/errors.js";
+import { DensysError } from "../../src/protocol/base/errors.js";
 import { EMPTY_MAP } from "../../src/protocol/log/map.js";
-import { toBatchProveResponse } from "../../src/server/rpc/proof-encoding.js";
+import { toBatchProveResponse } from "../../src/server/rpc/methods/encoding.js";
 import { hex } from "../support/files.js";
 
 const bytes = (minLength, maxLength = minLength) =>

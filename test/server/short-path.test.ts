@@ -16,10 +16,10 @@ import { PhonebookService } from "../../gen/densys/v1/phonebook_pb.js";
 import { Health } from "../../gen/grpc/health/v1/health_pb.js";
 import { Arrivals } from "../../src/phonebook/limits/arrivals.js";
 import { refuseAfterPause } from "../../src/phonebook/limits/gate.js";
-import { createSignature, publicKeyOf } from "../../src/protocol/eddsa.js";
-import { MAX_BATCH } from "../../src/protocol/limits.js";
-import { MAX_RPC_MESSAGE_BYTES } from "../../src/server/limits.js";
-import { Telemetry } from "../../src/server/telemetry.js";
+import { createSignature, publicKeyOf } from "../../src/protocol/base/eddsa.js";
+import { MAX_BATCH } from "../../src/protocol/base/limits.js";
+import { MAX_RPC_MESSAGE_BYTES } from "../../src/server/base/limits.js";
+import { Telemetry } from "../../src/server/base/telemetry.js";
 import { randomFrom, SEED } from "../support/random.js";
 import { useServer } from "../support/server.js";
 

@@ -5,9 +5,9 @@ import { createConnectRouter, createContextValues } from "@connectrpc/connect";
 import { createAsyncIterable, encodeEnvelope } from "@connectrpc/connect/protocol";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { PhonebookService, WatchResponseSchema } from "../../gen/densys/v1/phonebook_pb.js";
-import { DensysError, unavailable } from "../../src/protocol/errors.js";
-import { CALL } from "../../src/server/rpc/call.js";
-import { longStream, relayed } from "../../src/server/rpc/stream-relay.js";
+import { DensysError, unavailable } from "../../src/protocol/base/errors.js";
+import { CALL } from "../../src/server/rpc/call/call.js";
+import { longStream, relayed } from "../../src/server/rpc/call/stream-relay.js";
 
 const TYPES = ["connect", "grpc", "grpc-web"].flatMap((protocol) =>
   ["proto", "json"].map((format) => `application/${protocol}+${format}`),

@@ -2,8 +2,8 @@ import { once } from "node:events";
 import { connect } from "node:http2";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { MAX_RPC_MESSAGE_BYTES } from "../../src/server/base/limits.js";
 import { OwedAnswers } from "../../src/server/http/owed-answers.js";
-import { MAX_RPC_MESSAGE_BYTES } from "../../src/server/limits.js";
 import { useServer } from "../support/server.js";
 
 // A stream that the server keeps after its answer counts against its connection's limit.

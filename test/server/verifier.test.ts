@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test } from "vitest";
+import { Verifier } from "../../src/phonebook/crypto/verifier.js";
 import { Gate } from "../../src/phonebook/limits/gate.js";
-import { Verifier } from "../../src/phonebook/verify/verifier.js";
-import { createSignature, publicKeyOf, SCHEMES } from "../../src/protocol/eddsa.js";
+import { createSignature, publicKeyOf, SCHEMES } from "../../src/protocol/base/eddsa.js";
 
 // Few signatures are checked on the main thread, and many on another.
 test.each([6, 300])(

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, onTestFinished, test } from "vitest";
 import { Identity } from "../../src/client/index.js";
-import { exportBackup, importBackup } from "../../src/store/backup.js";
-import { connect } from "../../src/store/database.js";
+import { exportBackup, importBackup } from "../../src/store/backup/backup.js";
+import { connect } from "../../src/store/connection/database.js";
 import { Store } from "../../src/store/store.js";
 import { concat, hex } from "../support/files.js";
 import { reasonOf, rest } from "../support/interfaces.js";

@@ -1,4 +1,4 @@
-import { walkPackets } from "../../src/protocol/pki/packets.js";
+import { walkPackets } from "../../src/protocol/pki/format/packets.js";
 import { concat, fixture } from "./files.js";
 
 export const CERTIFIED = fixture("tried/certified-key.gpg");

@@ -2,14 +2,14 @@ import { readFileSync } from "node:fs";
 import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
 import { expect } from "vitest";
 import { NameProofSchema } from "../../gen/densys/v1/log_pb.js";
-import { checkEvidence } from "../../src/audit/evidence.js";
+import { checkEvidence } from "../../src/audit/replica/evidence.js";
 import { parseRequest } from "../../src/audit/witness/request.js";
 import { parseCheckpoint } from "../../src/protocol/log/checkpoint.js";
 import { decodeEntry, encodeEntry } from "../../src/protocol/log/entry.js";
-import { LogFault } from "../../src/protocol/log/fault.js";
+import { LogFault } from "../../src/protocol/log/fields.js";
 import { formatNote, formatVerifierKey } from "../../src/protocol/log/note.js";
 import { cosignersOf, formatPolicy, parsePolicy } from "../../src/protocol/log/policy.js";
-import { openEpoch, openName } from "../../src/protocol/log/proof.js";
+import { fromWireProof, openEpoch, openName, toWireProof } from "../../src/protocol/log/proof.js";
 import { decodeRecord, encodeRecord } from "../../src/protocol/log/record.js";
 import {
   decodeBundle,
@@ -17,7 +17,6 @@ import {
   parseTilePath,
   tilePath,
 } from "../../src/protocol/log/tiles.js";
-import { fromWireProof, toWireProof } from "../../src/protocol/log/wire.js";
 import { hex, repoPath, unhex } from "./files.js";
 
 const vectors = JSON.parse(readFileSync(repoPath("docs/log-vectors.json"), "utf8"));

@@ -6,7 +6,7 @@ import {
 } from "@connectrpc/connect-node";
 import { expect } from "vitest";
 import { File, PhonebookService, Reason, RefusalSchema } from "../../src/client/index.js";
-import { createSignature } from "../../src/protocol/eddsa.js";
+import { createSignature } from "../../src/protocol/base/eddsa.js";
 import { concat } from "./files.js";
 
 export const bareSign = ({ publicKey, seed }, content) =>

@@ -4,9 +4,9 @@ import { connectNodeAdapter } from "@connectrpc/connect-node";
 import { onTestFinished } from "vitest";
 import { LogService } from "../../gen/densys/v1/log_pb.js";
 import { PhonebookService } from "../../src/client/index.js";
+import { toWireProof } from "../../src/protocol/log/proof.js";
 import { parseTilePath } from "../../src/protocol/log/tiles.js";
-import { toWireProof } from "../../src/protocol/log/wire.js";
-import { foldName } from "../../src/protocol/name.js";
+import { foldName } from "../../src/protocol/names/name.js";
 
 /**
  * Serves a MemoryLog over RPC and as files, and passes phonebook calls on to `real`. A test may set

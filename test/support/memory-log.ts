@@ -1,5 +1,5 @@
 import { hash } from "node:crypto";
-import { toBytes } from "../../src/protocol/bytes.js";
+import { toBytes } from "../../src/protocol/base/bytes.js";
 import { signCheckpoint } from "../../src/protocol/log/checkpoint.js";
 import { encodeEntry } from "../../src/protocol/log/entry.js";
 import { EMPTY_CHAIN, extendChain, labelOf, mapHash, mapPath } from "../../src/protocol/log/map.js";
@@ -7,10 +7,9 @@ import { formatSignatures, keyIdOf, noteSigner, signNote } from "../../src/proto
 import { formatPolicy, NO_WITNESSES } from "../../src/protocol/log/policy.js";
 import { encodeRecord, recordHash } from "../../src/protocol/log/record.js";
 import { encodeBundle, tileAt, tileHashReader } from "../../src/protocol/log/tiles.js";
-import { proveConsistency, proveInclusion } from "../../src/protocol/log/tree.js";
-import { TreeEdge } from "../../src/protocol/log/tree-edge.js";
+import { proveConsistency, proveInclusion, TreeEdge } from "../../src/protocol/log/tree.js";
 import { VrfProver } from "../../src/protocol/log/vrf.js";
-import { foldName } from "../../src/protocol/name.js";
+import { foldName } from "../../src/protocol/names/name.js";
 
 const NONE = new Uint8Array();
 export const seedOf = (text) => new Uint8Array(hash("sha256", `${text}`, "buffer"));

@@ -1,5 +1,5 @@
 import { Scheme } from "../../src/client/index.js";
-import { encodeRecoveryStatement } from "../../src/protocol/recovery-statement.js";
+import { encodeRecoveryStatement } from "../../src/protocol/signing/recovery-statement.js";
 import { bareSign } from "./interfaces.js";
 
 const METHODS = {

@@ -7,12 +7,11 @@ import { decodeEntry } from "../../src/protocol/log/entry.js";
 import { EMPTY_CHAIN, extendChain, mapHash } from "../../src/protocol/log/map.js";
 import { keyIdOf } from "../../src/protocol/log/note.js";
 import { parsePolicy } from "../../src/protocol/log/policy.js";
-import { openEpoch, openName } from "../../src/protocol/log/proof.js";
+import { fromWireProof, openEpoch, openName } from "../../src/protocol/log/proof.js";
 import { decodeRecord } from "../../src/protocol/log/record.js";
 import { decodeBundle, tileAt, tilePath } from "../../src/protocol/log/tiles.js";
-import { TreeEdge } from "../../src/protocol/log/tree-edge.js";
-import { fromWireProof } from "../../src/protocol/log/wire.js";
-import { foldName } from "../../src/protocol/name.js";
+import { TreeEdge } from "../../src/protocol/log/tree.js";
+import { foldName } from "../../src/protocol/names/name.js";
 import { hex } from "./files.js";
 import { eventually } from "./processes.js";
 

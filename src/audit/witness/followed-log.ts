@@ -1,7 +1,8 @@
-import { sleep } from "../../client/connection.js";
-import { messageOf } from "../../protocol/errors.js";
+import { sleep } from "../../client/net/connection.js";
+import { messageOf } from "../../protocol/base/errors.js";
+import { KeyedMutex } from "../../protocol/base/keyed-mutex.js";
 import { type Checkpoint, openCheckpoint } from "../../protocol/log/checkpoint.js";
-import { LogFault } from "../../protocol/log/fault.js";
+import { LogFault } from "../../protocol/log/fields.js";
 import {
   formatNote,
   formatSignatures,
@@ -12,11 +13,10 @@ import {
   type VerifierKey,
 } from "../../protocol/log/note.js";
 import { EMPTY_TREE, isConsistent } from "../../protocol/log/tree.js";
-import { Turns } from "../../protocol/turns.js";
-import { RecordedFault } from "../evidence.js";
-import type { Folder } from "../folder.js";
-import type { LogFiles } from "../log-files.js";
-import { Replica, readCheckpoint } from "../replica.js";
+import { RecordedFault } from "../replica/evidence.js";
+import type { Folder } from "../replica/folder.js";
+import type { LogFiles } from "../replica/log-files.js";
+import { Replica, readCheckpoint } from "../replica/replica.js";
 import { type CosignRequest, Declined, notYet } from "./request.js";
 
 const COSIGNED = "cosigned";
@@ -34,7 +34,7 @@ export interface Following {
 /** One log, as its witness knows it. */
 export class FollowedLog {
   readonly #of: Following;
-  readonly #turns = new Turns<string>();
+  readonly #mutex = new KeyedMutex<string>();
   #cosigned: Checkpoint | undefined;
   #replica: Replica | undefined;
   /** Settles, without an error, when the replay under way ends. */
@@ -72,7 +72,7 @@ export class FollowedLog {
       throw new Declined(400, "the old size is above the checkpoint's");
     this.#checkFollows(request);
     await this.#replayInTime(checkpoint);
-    return this.#turns.take(COSIGNED, async () => {
+    return this.#mutex.run(COSIGNED, async () => {
       // Another request may have been cosigned meanwhile.
       this.#checkFollows(request);
       const { text } = checkpoint.note;

@@ -1,7 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import { createServer, type IncomingMessage, type Server } from "node:http";
-import { messageOf } from "../../protocol/errors.js";
-import { LogFault } from "../../protocol/log/fault.js";
+import { messageOf } from "../../protocol/base/errors.js";
+import { LogFault } from "../../protocol/log/fields.js";
 import { Declined, MAX_REQUEST_BYTES } from "./request.js";
 import type { Witness } from "./witness.js";
 

@@ -1,6 +1,5 @@
 import { type Checkpoint, parseCheckpoint } from "../../protocol/log/checkpoint.js";
-import { LogFault } from "../../protocol/log/fault.js";
-import { HASH_BYTES } from "../../protocol/log/fields.js";
+import { HASH_BYTES, LogFault } from "../../protocol/log/fields.js";
 import { decodeBase64, MAX_NOTE_LENGTH } from "../../protocol/log/note.js";
 
 const MAX_PROOF_LINES = 63;

@@ -1,6 +1,6 @@
 import { hash } from "node:crypto";
-import { backoffMs, sleep } from "../../client/connection.js";
-import { messageOf } from "../../protocol/errors.js";
+import { backoffMs, sleep } from "../../client/net/connection.js";
+import { messageOf } from "../../protocol/base/errors.js";
 import {
   formatVerifierKey,
   type NoteSigner,
@@ -8,8 +8,8 @@ import {
   type VerifierKey,
 } from "../../protocol/log/note.js";
 import { parsePolicy } from "../../protocol/log/policy.js";
-import type { Folder } from "../folder.js";
-import { LogFiles } from "../log-files.js";
+import type { Folder } from "../replica/folder.js";
+import { LogFiles } from "../replica/log-files.js";
 import { FollowedLog } from "./followed-log.js";
 import { Declined, notYet, parseRequest } from "./request.js";
 

@@ -1,12 +1,15 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { Confirmed, FileName, Resolved } from "../../client/index.js";
-import { formatPublicKey, KEY_FORMATS, type KeyFormat } from "../../client/key-formats.js";
-import { toHex } from "../../protocol/bytes.js";
-import { DensysError, hasReason } from "../../protocol/errors.js";
-import { readFingerprint } from "../../protocol/fingerprint.js";
-import { KEY_BYTES } from "../../protocol/limits.js";
-import { foldName } from "../../protocol/name.js";
-import { decodeBinaryText, nameArgument, quote } from "../../protocol/text.js";
+import { formatPublicKey, KEY_FORMATS, type KeyFormat } from "../../client/messages/key-formats.js";
+import { toHex } from "../../protocol/base/bytes.js";
+import { DensysError, hasReason } from "../../protocol/base/errors.js";
+import { KEY_BYTES } from "../../protocol/base/limits.js";
+import { decodeBinaryText, nameArgument, quote } from "../../protocol/base/text.js";
+import { foldName } from "../../protocol/names/name.js";
+import { readFingerprint } from "../../protocol/signing/fingerprint.js";
+import { explain, UsageError } from "../io/failure.js";
+import { print, printFitted, tell, warn } from "../io/terminal.js";
+import { define, fileArgument } from "./common/define.js";
 import {
   describeKeyChange,
   describeRecord,
@@ -15,12 +18,9 @@ import {
   keyChangeAsJson,
   recordAsJson,
   table,
-} from "../describe.js";
-import { explain, UsageError } from "../failure.js";
-import { warnIfUnproven } from "../messages/sealing.js";
-import { type Session, withSession } from "../session.js";
-import { print, printFitted, tell, warn } from "../terminal.js";
-import { define, fileArgument } from "./define.js";
+} from "./common/describe.js";
+import { type Session, withSession } from "./common/session.js";
+import { warnIfUnproven } from "./messages/sealing.js";
 
 export function addLookupCommands(program: Command): void {
   define(program, "get <name>", "read a file: its bytes to a pipe, a summary to a terminal", [

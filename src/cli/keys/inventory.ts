@@ -1,9 +1,9 @@
 import { readdir } from "node:fs/promises";
 import { basename, join } from "node:path";
-import { toHex } from "../../protocol/bytes.js";
-import { foldName } from "../../protocol/name.js";
-import { quote, shellWord } from "../../protocol/text.js";
-import { clientHome, fileNameFor, homeFor } from "../folders.js";
+import { toHex } from "../../protocol/base/bytes.js";
+import { quote, shellWord } from "../../protocol/base/text.js";
+import { foldName } from "../../protocol/names/name.js";
+import { clientHome, fileNameFor, homeFor } from "../home/folders.js";
 import { numbersIn, savedKeysIn } from "./keyring.js";
 import { fieldsIn, type Label, labelOf } from "./labels.js";
 

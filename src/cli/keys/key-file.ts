@@ -1,11 +1,11 @@
 import { Identity, type PublicKey } from "../../client/index.js";
-import { fieldsOf } from "../../client/key-export.js";
-import { decryptWithPassphrase, encryptWithPassphrase } from "../../client/passphrase.js";
-import { WrongPassphrase } from "../../client/secret-file.js";
-import { equalBytes, fromHex, toHex } from "../../protocol/bytes.js";
-import { SCHEMES } from "../../protocol/eddsa.js";
-import { ownerKeyOf } from "../../protocol/files.js";
-import { decodeText } from "../../protocol/text.js";
+import { fieldsOf } from "../../client/keys/key-export.js";
+import { decryptWithPassphrase, encryptWithPassphrase } from "../../client/keys/passphrase.js";
+import { WrongPassphrase } from "../../client/keys/secret-file.js";
+import { equalBytes, fromHex, toHex } from "../../protocol/base/bytes.js";
+import { SCHEMES } from "../../protocol/base/eddsa.js";
+import { decodeText } from "../../protocol/base/text.js";
+import { ownerKeyOf } from "../../protocol/records/files.js";
 import type { Passphrases } from "./passphrases.js";
 
 // A protected key file shows its public keys, and holds a plain key file encrypted to a lock: an

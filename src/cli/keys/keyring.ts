@@ -1,14 +1,14 @@
 import { readdir, readFile, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { Identity } from "../../client/index.js";
-import { WrongPassphrase } from "../../client/secret-file.js";
-import { equalBytes } from "../../protocol/bytes.js";
-import { hasCode, messageOf } from "../../protocol/errors.js";
-import { foldName } from "../../protocol/name.js";
-import { decodeText, nameArgument, quote } from "../../protocol/text.js";
-import { homeFor, keyFolderIn } from "../folders.js";
-import { cannotSave, ignoreMissing, writePrivateFile } from "../private-file.js";
-import { warn } from "../terminal.js";
+import { WrongPassphrase } from "../../client/keys/secret-file.js";
+import { equalBytes } from "../../protocol/base/bytes.js";
+import { hasCode, messageOf } from "../../protocol/base/errors.js";
+import { decodeText, nameArgument, quote } from "../../protocol/base/text.js";
+import { foldName } from "../../protocol/names/name.js";
+import { homeFor, keyFolderIn } from "../home/folders.js";
+import { cannotSave, ignoreMissing, writePrivateFile } from "../home/private-file.js";
+import { warn } from "../io/terminal.js";
 import { isProtected, type Locks, parseProtectedKey, type SavedKey } from "./key-file.js";
 import { saveLabel } from "./labels.js";
 

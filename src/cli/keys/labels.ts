@@ -1,10 +1,10 @@
 import { existsSync } from "node:fs";
 import { readFile } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
-import { fieldsOf } from "../../client/key-export.js";
-import { decodeText } from "../../protocol/text.js";
-import { fileNameFor } from "../folders.js";
-import { writePrivateFile } from "../private-file.js";
+import { fieldsOf } from "../../client/keys/key-export.js";
+import { decodeText } from "../../protocol/base/text.js";
+import { fileNameFor } from "../home/folders.js";
+import { writePrivateFile } from "../home/private-file.js";
 
 // A folder's name cannot always be read back, so a label says whose keys it holds.
 

@@ -1,9 +1,9 @@
 import { Option } from "commander";
-import { WrongPassphrase } from "../../client/secret-file.js";
-import { decodeText } from "../../protocol/text.js";
-import { UsageError } from "../failure.js";
-import { readInput } from "../input.js";
-import { askHidden, askPassphrase, tell } from "../terminal.js";
+import { WrongPassphrase } from "../../client/keys/secret-file.js";
+import { decodeText } from "../../protocol/base/text.js";
+import { UsageError } from "../io/failure.js";
+import { readInput } from "../io/input.js";
+import { askHidden, askPassphrase, tell } from "../io/terminal.js";
 
 const MAX_PASSPHRASE_FILE_BYTES = 1_048_576;
 const ATTEMPTS = 3;

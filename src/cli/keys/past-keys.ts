@@ -1,28 +1,54 @@
+import { rm } from "node:fs/promises";
 import { join } from "node:path";
-import { toHex } from "../../protocol/bytes.js";
-import { cannotSave, writePrivateFile } from "../private-file.js";
+import { toHex } from "../../protocol/base/bytes.js";
+import { cannotSave, writePrivateFile } from "../home/private-file.js";
 import type { PublicHalf } from "./key-file.js";
 import { fieldsIn } from "./labels.js";
 
 // Keys that this device has replaced or restored from a backup. Any of them may have been stolen,
 // and a server that leaves one out of the history makes it look unused, so we keep our own list.
 
+const PAST_KEYS = "past.json";
+const PENDING_ROTATION = "rotation.json";
+
 /** In hex. */
 export async function pastKeys(folder: string): Promise<string[]> {
-  const { keys } = await fieldsIn(pathIn(folder));
+  const { keys } = await fieldsIn(join(folder, PAST_KEYS));
   return Array.isArray(keys) ? keys.map(String) : [];
 }
 
 export async function addPastKeys(folder: string, added: PublicHalf[]): Promise<void> {
   const digits = added.map(({ publicKey }) => toHex(publicKey.key));
   const keys = [...new Set([...(await pastKeys(folder)), ...digits])];
-  await writePrivateFile(pathIn(folder), "replace", (file) =>
+  await writePrivateFile(join(folder, PAST_KEYS), "replace", (file) =>
     file.writeFile(`${JSON.stringify({ keys })}\n`),
   ).catch((error) => {
     throw cannotSave("list of past keys", error);
   });
 }
 
-function pathIn(folder: string): string {
-  return join(folder, "past.json");
+/** A rotation that the user has not yet seen the end of. The server may or may not have made it. */
+export interface PendingRotation {
+  /** The new key, in hex. */
+  to: string;
+  /** What to say afterwards, which the rotated name does not show. */
+  warnings: string[];
+}
+
+export async function pendingRotation(folder: string): Promise<PendingRotation | undefined> {
+  const { to, warnings } = await fieldsIn(join(folder, PENDING_ROTATION));
+  if (typeof to !== "string") return undefined;
+  return { to, warnings: Array.isArray(warnings) ? warnings.map(String) : [] };
+}
+
+export async function beginRotation(folder: string, rotation: PendingRotation): Promise<void> {
+  await writePrivateFile(join(folder, PENDING_ROTATION), "replace", (file) =>
+    file.writeFile(`${JSON.stringify(rotation)}\n`),
+  ).catch((error) => {
+    throw cannotSave("rotation", error);
+  });
+}
+
+export function endRotation(folder: string): Promise<void> {
+  return rm(join(folder, PENDING_ROTATION), { force: true });
 }

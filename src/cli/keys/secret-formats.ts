@@ -1,6 +1,6 @@
 import { createPrivateKey } from "node:crypto";
 import { Identity, type KeyExport, needsPassphrase, readKeyExport } from "../../client/index.js";
-import { isOpenPgp, readOpenPgpSecret } from "../../client/openpgp-secret.js";
+import { isOpenPgp, readOpenPgpSecret } from "../../client/keys/openpgp-secret.js";
 import {
   type Ask,
   attempt,
@@ -9,11 +9,11 @@ import {
   notEd25519,
   refuseAgeIdentity,
   unreadable,
-} from "../../client/secret-file.js";
-import { equalBytes } from "../../protocol/bytes.js";
-import { SCHEMES, type Scheme } from "../../protocol/eddsa.js";
-import { KEY_BYTES } from "../../protocol/limits.js";
-import { decodeText, readBinaryFile } from "../../protocol/text.js";
+} from "../../client/keys/secret-file.js";
+import { equalBytes } from "../../protocol/base/bytes.js";
+import { SCHEMES, type Scheme } from "../../protocol/base/eddsa.js";
+import { KEY_BYTES } from "../../protocol/base/limits.js";
+import { decodeText, readBinaryFile } from "../../protocol/base/text.js";
 import { type Locks, parseProtectedKey, unlock } from "./key-file.js";
 
 export const MAX_KEY_FILE_BYTES = 1_048_576;

@@ -1,6 +1,6 @@
-import { equalBytes, toHex } from "../../protocol/bytes.js";
-import { DensysError, hasReason } from "../../protocol/errors.js";
-import { encryptionKeyOf } from "../../protocol/files.js";
+import { equalBytes, toHex } from "../../protocol/base/bytes.js";
+import { DensysError, hasReason } from "../../protocol/base/errors.js";
+import { quote } from "../../protocol/base/text.js";
 import {
   differences,
   type LoggedState,
@@ -8,18 +8,17 @@ import {
   pkiDigestOf,
   type StateRecord,
 } from "../../protocol/log/record.js";
-import { quote } from "../../protocol/text.js";
-import type { Claim } from "../record.js";
-import type { Changes } from "../trust/changes.js";
-import { follow } from "../trust/follow.js";
-import { advancePin, holdsKey, isOf, type Pin, pinnedFileOf } from "../trust/pins.js";
-import { ignoreDistrust, TrustError } from "../trust/trust-error.js";
-import type { LogMark } from "./mark.js";
+import { encryptionKeyOf } from "../../protocol/records/files.js";
+import type { Claim } from "../claims/claim.js";
+import type { Changes } from "../claims/history.js";
+import { ignoreDistrust, TrustError } from "../claims/trust-error.js";
+import { follow } from "../pins/follow.js";
+import { advancePin, holdsKey, isOf, type LogMark, type Pin, pinnedFileOf } from "../state/pin.js";
 
 // How an answer stands to a name's record in the log.
 
 /** A claim, or the server's word that there is no such name or no `pki` file. */
-export type Said = Claim | DensysError;
+export type ClaimOrAbsence = Claim | DensysError;
 
 export const FIELD_NAMES: Record<keyof LoggedState, string> = {
   registrationId: "registration",
@@ -49,7 +48,7 @@ export function completed(claim: Claim, { recoveryKey, recoveryCounter }: Logged
   return { ...claim, recovery: { key, counter: recoveryCounter } };
 }
 
-export function agrees(said: Said, record: LogRecord | null | undefined): boolean {
+export function agrees(said: ClaimOrAbsence, record: LogRecord | null | undefined): boolean {
   const state = record?.state;
   if (said instanceof DensysError) {
     return hasReason(said, "name_not_found") ? !state : !state?.pkiDigest.length;

@@ -1,21 +1,20 @@
-import { toHex } from "../../protocol/bytes.js";
-import { DensysError, hasReason } from "../../protocol/errors.js";
-import { LogFault } from "../../protocol/log/fault.js";
-import type { Chain } from "../../protocol/log/map.js";
-import type { LogRecord } from "../../protocol/log/record.js";
-import type { FoldedName } from "../../protocol/name.js";
-import { quote } from "../../protocol/text.js";
-import { type Connection, sleep } from "../connection.js";
-import { malformed } from "../record.js";
-import type { Pin } from "../trust/pins.js";
-import { TrustError } from "../trust/trust-error.js";
-import { recordsSince } from "./chain.js";
-import { agrees, contradiction, hasPassed, type Said } from "./compare.js";
-import { logChanged, logVanished } from "./errors.js";
-import { chainOf, type LogMark, markOf } from "./mark.js";
+import { toHex } from "../../protocol/base/bytes.js";
+import { DensysError, hasReason } from "../../protocol/base/errors.js";
+import { quote } from "../../protocol/base/text.js";
+import { HASH_BYTES, LogFault } from "../../protocol/log/fields.js";
+import { type Chain, extendChain, sameChain } from "../../protocol/log/map.js";
+import type { ProvenName } from "../../protocol/log/proof.js";
+import { decodeRecord, type LogRecord, recordHash } from "../../protocol/log/record.js";
+import type { FoldedName } from "../../protocol/names/name.js";
+import { malformed } from "../claims/claim.js";
+import { MAX_CHANGES } from "../claims/history.js";
+import { logChanged, logVanished, TrustError } from "../claims/trust-error.js";
+import { type Connection, sleep } from "../net/connection.js";
+import { chainOf, type LogMark, markOf, type Pin } from "../state/pin.js";
+import type { LogStore } from "../state/stores.js";
+import { agrees, type ClaimOrAbsence, contradiction, hasPassed } from "./compare.js";
 import { PinnedLog } from "./pinned-log.js";
-import { Prover, type Sighting } from "./prover.js";
-import type { LogStore } from "./store.js";
+import { Prover, type VerifiedProof } from "./prover.js";
 
 const TICK_MS = 20;
 const MAX_TICKS_BETWEEN_LOOKS = 12;
@@ -41,8 +40,8 @@ export interface LogOptions {
 
 export interface Verdict {
   /** The answer that the verdict is on, which may have been asked for again. */
-  said: Said;
-  sighting?: Sighting;
+  said: ClaimOrAbsence;
+  sighting?: VerifiedProof;
   /** The record that the answer equals, if it is logged. */
   logged?: { record: LogRecord | undefined };
   /** Why it is not logged, although the server has a log. */
@@ -70,15 +69,15 @@ export class Log {
    */
   async settle(
     name: FoldedName,
-    first: Said,
-    again: () => Promise<Said>,
+    first: ClaimOrAbsence,
+    again: () => Promise<ClaimOrAbsence>,
     pin: Pin | undefined,
   ): Promise<Verdict> {
     const deadline = Date.now() + this.#waitMs;
     let [said, mark, strikes] = [first, pin?.log, 0];
-    let sighting: Sighting | undefined;
+    let sighting: VerifiedProof | undefined;
     /** What the log had before `said` was asked for. */
-    let floor: Sighting | undefined;
+    let floor: VerifiedProof | undefined;
     for (let round = 0; ; round++) {
       const left = deadline - Date.now();
       const seen = await this.#look(name, mark, Math.max(left, MIN_TIMEOUT_MS)).catch(asObstacle);
@@ -110,7 +109,11 @@ export class Log {
   }
 
   /** A verdict if the answer is logged already. It neither waits nor objects. */
-  async glance(name: FoldedName, said: Said, pin: Pin | undefined): Promise<Verdict | undefined> {
+  async glance(
+    name: FoldedName,
+    said: ClaimOrAbsence,
+    pin: Pin | undefined,
+  ): Promise<Verdict | undefined> {
     const sighting = await this.#look(name, pin?.log, GLANCE_TIMEOUT_MS).catch(() => undefined);
     const record = sighting?.latest?.record;
     const isLogged = sighting && !sighting.flaw && agrees(said, record);
@@ -118,7 +121,11 @@ export class Log {
   }
 
   /** The records after `start`. Throws if the log has rewritten what came before. */
-  async since(name: FoldedName, start: Chain, sighting: Sighting): Promise<(LogRecord | null)[]> {
+  async since(
+    name: FoldedName,
+    start: Chain,
+    sighting: VerifiedProof,
+  ): Promise<(LogRecord | null)[]> {
     const records = await recordsSince(this.#connection, name, start, sighting).catch((error) => {
       throw about(name, error);
     });
@@ -133,7 +140,7 @@ export class Log {
     name: FoldedName,
     mark: LogMark | undefined,
     timeoutMs: number,
-  ): Promise<Sighting | undefined> {
+  ): Promise<VerifiedProof | undefined> {
     const { pin, sighting } = await this.#prover.look(name, timeoutMs).catch((error) => {
       throw about(name, error);
     });
@@ -147,9 +154,9 @@ export class Log {
   /** A busy name may have changed again. Its answer must then equal a record from `floor` on. */
   async #find(
     name: FoldedName,
-    said: Said,
-    floor: Sighting | undefined,
-    seen: Sighting,
+    said: ClaimOrAbsence,
+    floor: VerifiedProof | undefined,
+    seen: VerifiedProof,
   ): Promise<Verdict["logged"]> {
     if (agrees(said, seen.latest?.record)) return { record: seen.latest?.record };
     if (!floor || floor.flaw || floor.log !== seen.log) return undefined;
@@ -182,7 +189,7 @@ function asObstacle(error: unknown): DensysError {
   throw error;
 }
 
-function obstacleOf(name: string, sighting?: Sighting, refusal?: DensysError): DensysError {
+function obstacleOf(name: string, sighting?: VerifiedProof, refusal?: DensysError): DensysError {
   if (refusal instanceof TrustError && (!sighting || refusal.evidence)) throw refusal;
   if (sighting || !refusal) {
     return notLogged(name, sighting?.flaw ?? "the server's log says otherwise, or is behind");
@@ -196,7 +203,7 @@ function obstacleOf(name: string, sighting?: Sighting, refusal?: DensysError): D
 }
 
 /** Whether the name is news to us as having gone, or as having come again. */
-function hasEnded({ latest, chain }: Sighting, floor: Sighting | undefined): boolean {
+function hasEnded({ latest, chain }: VerifiedProof, floor: VerifiedProof | undefined): boolean {
   const isNews = chain.version !== floor?.chain.version;
   return isNews && !!latest && (!latest.record.state || latest.record.kind === "provisioned");
 }
@@ -218,4 +225,35 @@ function withHex(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(withHex);
   if (!value || typeof value !== "object") return value;
   return Object.fromEntries(Object.entries(value).map(([key, field]) => [key, withHex(field)]));
+}
+
+/**
+ * The records that lead from `start` to a proven chain, with null for one that has been erased.
+ * Undefined if the chain does not extend `start`.
+ */
+export async function recordsSince(
+  connection: Connection,
+  name: FoldedName,
+  start: Chain,
+  { chain: end, latest }: ProvenName,
+): Promise<(LogRecord | null)[] | undefined> {
+  if (!latest || start.version >= end.version) return sameChain(start, end) ? [] : undefined;
+  if (end.version - start.version > MAX_CHANGES) throw new LogFault("the chain is too long");
+  const records: (LogRecord | null)[] = [];
+  let chain = start;
+  while (chain.version < latest.previous.version) {
+    const request = { name, afterVersion: BigInt(chain.version) };
+    const { links } = await connection.call((_, options) =>
+      connection.log.getChain(request, options),
+    );
+    if (links.length === 0) throw new LogFault("the chain is cut off");
+    for (const { content } of links.slice(0, latest.previous.version - chain.version)) {
+      const isWhole = content.case === "record";
+      const hash = isWhole ? recordHash(content.value) : content.value;
+      if (hash?.length !== HASH_BYTES) throw new LogFault("the chain has a malformed link");
+      chain = extendChain(chain, hash);
+      records.push(isWhole ? decodeRecord(content.value) : null);
+    }
+  }
+  return sameChain(chain, latest.previous) ? [...records, latest.record] : undefined;
 }

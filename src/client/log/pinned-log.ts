@@ -1,16 +1,21 @@
-import { equalBytes, fromHex, toHex } from "../../protocol/bytes.js";
-import { DensysError } from "../../protocol/errors.js";
+import { equalBytes, fromHex, toHex } from "../../protocol/base/bytes.js";
+import { DensysError } from "../../protocol/base/errors.js";
 import { type Checkpoint, parseCheckpoint } from "../../protocol/log/checkpoint.js";
 import { decodeEntry, type EpochEntry } from "../../protocol/log/entry.js";
-import { LogFault } from "../../protocol/log/fault.js";
+import { LogFault } from "../../protocol/log/fields.js";
 import { keyIdOf } from "../../protocol/log/note.js";
 import { formatPolicy, parsePolicy } from "../../protocol/log/policy.js";
 import type { Epoch, EpochProof } from "../../protocol/log/proof.js";
 import { isConsistent } from "../../protocol/log/tree.js";
-import { type Connection, isTransient } from "../connection.js";
-import { TrustError, type TrustProblem } from "../trust/trust-error.js";
-import { isUnimplemented, logChanged, noLog } from "./errors.js";
-import { type LogStore, Slot } from "./store.js";
+import {
+  isUnimplemented,
+  logChanged,
+  noLog,
+  TrustError,
+  type TrustProblem,
+} from "../claims/trust-error.js";
+import { type Connection, isTransient } from "../net/connection.js";
+import { type LogStore, Slot } from "../state/stores.js";
 
 /** What a client remembers of a server's log. */
 export interface LogPin {

@@ -1,29 +1,28 @@
 import type { BatchProveResponse } from "../../../gen/densys/v1/log_pb.js";
-import { toHex } from "../../protocol/bytes.js";
-import { MAX_BATCH } from "../../protocol/limits.js";
+import { toHex } from "../../protocol/base/bytes.js";
+import { MAX_BATCH } from "../../protocol/base/limits.js";
 import { isFarAhead, MAX_EPOCH_AGE_MS } from "../../protocol/log/entry.js";
-import { LogFault } from "../../protocol/log/fault.js";
-import { FieldReader } from "../../protocol/log/fields.js";
+import { FieldReader, LogFault } from "../../protocol/log/fields.js";
 import { type NoteSignature, signatureBy } from "../../protocol/log/note.js";
 import { hasQuorum, type Policy, parsePolicy } from "../../protocol/log/policy.js";
 import {
   type Epoch,
   type EpochProof,
+  fromWireProof,
   type NameProof,
   openEpoch,
   openName,
   type ProvenName,
 } from "../../protocol/log/proof.js";
-import { fromWireProof } from "../../protocol/log/wire.js";
-import type { FoldedName } from "../../protocol/name.js";
-import { type Connection, errorOf } from "../connection.js";
-import { isUnimplemented, logVanished } from "./errors.js";
+import type { FoldedName } from "../../protocol/names/name.js";
+import { isUnimplemented, logVanished } from "../claims/trust-error.js";
+import { type Connection, errorOf } from "../net/connection.js";
 import { type LogPin, type PinnedLog, sizeOf } from "./pinned-log.js";
 
 const MAX_REMEMBERED_NAMES = 1000;
 
 /** What the log says of a name, in an epoch that extends all that was seen before. */
-export interface Sighting extends ProvenName {
+export interface VerifiedProof extends ProvenName {
   /** The log's key, in hex. */
   log: string;
   witnesses: number;
@@ -35,7 +34,7 @@ export interface Sighting extends ProvenName {
 /** There is no sighting if the server has never shown a log. */
 export interface Look {
   pin: LogPin;
-  sighting?: Sighting;
+  sighting?: VerifiedProof;
 }
 
 interface Batch {

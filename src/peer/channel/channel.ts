@@ -1,7 +1,7 @@
 import { Duplex } from "node:stream";
 import type { TLSSocket } from "node:tls";
-import { DensysError } from "../../protocol/errors.js";
-import { quote } from "../../protocol/text.js";
+import { DensysError } from "../../protocol/base/errors.js";
+import { quote } from "../../protocol/base/text.js";
 
 // Node reports a TLS connection that was cut just as one that was closed. So data goes in frames,
 // each after its length, and two lengths have a meaning of their own.

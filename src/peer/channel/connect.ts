@@ -1,12 +1,12 @@
 import { once } from "node:events";
 import { connect as connectTls, type TLSSocket } from "node:tls";
-import { concatBytes, toBytes } from "../../protocol/bytes.js";
-import { callerProof, listenerProof } from "../../protocol/channel-proof.js";
-import { type PublicKey, verifySignature } from "../../protocol/eddsa.js";
-import { DensysError, messageOf } from "../../protocol/errors.js";
-import { SIGNATURE_BYTES } from "../../protocol/limits.js";
-import { type FoldedName, foldName } from "../../protocol/name.js";
-import { nameArgument, quote } from "../../protocol/text.js";
+import { concatBytes, toBytes } from "../../protocol/base/bytes.js";
+import { type PublicKey, verifySignature } from "../../protocol/base/eddsa.js";
+import { DensysError, messageOf } from "../../protocol/base/errors.js";
+import { SIGNATURE_BYTES } from "../../protocol/base/limits.js";
+import { nameArgument, quote } from "../../protocol/base/text.js";
+import { type FoldedName, foldName } from "../../protocol/names/name.js";
+import { callerProof, listenerProof } from "../../protocol/signing/channel-proof.js";
 import { Channel } from "./channel.js";
 import {
   checkPort,

@@ -1,7 +1,7 @@
 import { connect } from "node:net";
-import { messageOf } from "../../protocol/errors.js";
-import { quote } from "../../protocol/text.js";
-import { ANY_FAMILY } from "../any-family.js";
+import { messageOf } from "../../protocol/base/errors.js";
+import { quote } from "../../protocol/base/text.js";
+import { ANY_FAMILY } from "../net/any-family.js";
 import type { Channel } from "./channel.js";
 
 export interface Service {

@@ -1,7 +1,7 @@
 import type { TLSSocket } from "node:tls";
 import type { Identity } from "../../client/index.js";
-import { createSignature } from "../../protocol/eddsa.js";
-import { DensysError } from "../../protocol/errors.js";
+import { createSignature } from "../../protocol/base/eddsa.js";
+import { DensysError } from "../../protocol/base/errors.js";
 
 // What both ends know of the handshake. docs/channel.md has its bytes.
 

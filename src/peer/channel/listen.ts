@@ -3,12 +3,13 @@ import { once } from "node:events";
 import type { AddressInfo } from "node:net";
 import { createServer, type Server, type TLSSocket } from "node:tls";
 import type { Identity } from "../../client/index.js";
-import { callerProof, listenerProof } from "../../protocol/channel-proof.js";
-import { verifySignature } from "../../protocol/eddsa.js";
-import { DensysError, hasCode, hasReason, messageOf } from "../../protocol/errors.js";
-import { SIGNATURE_BYTES } from "../../protocol/limits.js";
-import { type FoldedName, foldName } from "../../protocol/name.js";
-import { quote } from "../../protocol/text.js";
+import { sleep } from "../../client/net/connection.js";
+import { verifySignature } from "../../protocol/base/eddsa.js";
+import { DensysError, hasCode, hasReason, messageOf } from "../../protocol/base/errors.js";
+import { SIGNATURE_BYTES } from "../../protocol/base/limits.js";
+import { quote } from "../../protocol/base/text.js";
+import { type FoldedName, foldName } from "../../protocol/names/name.js";
+import { callerProof, listenerProof } from "../../protocol/signing/channel-proof.js";
 import { throwawayCertificate } from "./certificate.js";
 import { Channel } from "./channel.js";
 import {
@@ -21,9 +22,8 @@ import {
   VERDICT,
   within,
 } from "./handshake.js";
-import { Lobby } from "./lobby.js";
-import { paced } from "./paced.js";
 import { isDown, type Owner, type Peer, type PeerOptions, Peers } from "./peers.js";
+import { PendingHandshakes } from "./pending-handshakes.js";
 
 /** Anyone can claim an allowed name, and must not use up our share of the phonebook with it. */
 const LOOKUP_PAUSE_MS = 250;
@@ -58,7 +58,7 @@ class Reception {
   readonly #name: FoldedName;
   readonly #options: ListenOptions;
   readonly #peers: Peers;
-  readonly #lobby = new Lobby();
+  readonly #lobby = new PendingHandshakes();
   readonly #identity: () => Promise<Identity>;
   readonly #allowed = new Map<string, () => Promise<Peer>>();
   #nextOwnCheck = 0;
@@ -68,10 +68,10 @@ class Reception {
     this.#options = options;
     this.#peers = new Peers(options);
     const own = (): Promise<Identity> => this.#peers.own(name, options.owner);
-    this.#identity = typeof options.owner === "function" ? paced(LOOKUP_PAUSE_MS, own) : own;
+    this.#identity = typeof options.owner === "function" ? throttle(LOOKUP_PAUSE_MS, own) : own;
     for (const peer of options.allow.map((allowed) => foldName(allowed))) {
       const find = (): Promise<Peer> => this.#peers.find(peer, "key");
-      this.#allowed.set(peer, paced(LOOKUP_PAUSE_MS, find));
+      this.#allowed.set(peer, throttle(LOOKUP_PAUSE_MS, find));
     }
   }
 
@@ -165,4 +165,25 @@ async function bind(server: Server, { port, host }: ListenOptions): Promise<void
     const why = hasCode(cause, "EADDRINUSE") ? "it is in use" : messageOf(cause);
     throw new Error(`cannot listen on port ${port}: ${why}; choose another port`, { cause });
   });
+}
+
+/**
+ * Runs `work` one at a time, with a pause between runs. All who ask meanwhile share the next run,
+ * so nobody gets an answer that is older than their question.
+ */
+export function throttle<T>(pauseMs: number, work: () => Promise<T>): () => Promise<T> {
+  let previous: Promise<unknown> = Promise.resolve();
+  let next: Promise<T> | undefined;
+  let readyAt = 0;
+  const run = async (): Promise<T> => {
+    await sleep(Math.max(readyAt - performance.now(), 0));
+    next = undefined;
+    readyAt = performance.now() + pauseMs;
+    return work();
+  };
+  return () => {
+    next ??= previous.then(run, run);
+    previous = next;
+    return next;
+  };
 }

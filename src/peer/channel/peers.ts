@@ -1,9 +1,9 @@
 import { Densys, type DensysOptions, type Identity, type PinStore } from "../../client/index.js";
-import { fromHex } from "../../protocol/bytes.js";
-import type { PublicKey } from "../../protocol/eddsa.js";
-import { hasReason, messageOf } from "../../protocol/errors.js";
-import type { FoldedName } from "../../protocol/name.js";
-import { quote } from "../../protocol/text.js";
+import { fromHex } from "../../protocol/base/bytes.js";
+import type { PublicKey } from "../../protocol/base/eddsa.js";
+import { hasReason, messageOf } from "../../protocol/base/errors.js";
+import { quote } from "../../protocol/base/text.js";
+import type { FoldedName } from "../../protocol/names/name.js";
 
 /** Your key, or a function that gives all your keys for the name, newest first, when asked. */
 export type Owner = Identity | (() => Promise<[Identity, ...Identity[]]>);

@@ -2,7 +2,7 @@ import { randomInt } from "node:crypto";
 import { createChallenge, verifySolution } from "altcha-lib";
 import { deriveKey } from "altcha-lib/algorithms/pbkdf2";
 import type { Payload } from "altcha-lib/types";
-import { CHALLENGE_LIFETIME_MS } from "../../protocol/limits.js";
+import { CHALLENGE_LIFETIME_MS } from "../../protocol/base/limits.js";
 import { type Captcha, captchaFailed } from "./captcha.js";
 
 const ITERATIONS_PER_ATTEMPT = 10_000;

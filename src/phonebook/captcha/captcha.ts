@@ -1,5 +1,5 @@
-import { DensysError, type Refusal } from "../../protocol/errors.js";
-import type { SpentChallenge } from "../../store/registry.js";
+import { DensysError, type Refusal } from "../../protocol/base/errors.js";
+import type { SpentChallenge } from "../../store/names/registry.js";
 
 export type HostedProvider = "turnstile" | "hcaptcha";
 

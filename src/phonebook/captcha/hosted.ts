@@ -1,8 +1,7 @@
 import { hash } from "node:crypto";
 import { domainToASCII } from "node:url";
-import { CAPTCHA_ACTION } from "../../protocol/captcha-action.js";
-import { unavailable } from "../../protocol/errors.js";
-import { CHALLENGE_LIFETIME_MS } from "../../protocol/limits.js";
+import { unavailable } from "../../protocol/base/errors.js";
+import { CAPTCHA_ACTION, CHALLENGE_LIFETIME_MS } from "../../protocol/base/limits.js";
 import { type Captcha, captchaFailed, type HostedProvider } from "./captcha.js";
 
 const VERIFY_URLS: Record<HostedProvider, string> = {

@@ -1,20 +1,20 @@
-import { expiryAfterUse, isExpired, needsRenewal } from "../../protocol/expiry.js";
-import { type FoldedName, tryFoldName } from "../../protocol/name.js";
+import { type FoldedName, tryFoldName } from "../../protocol/names/name.js";
 import {
   type Certificate,
   fingerprintOf,
   readCertificate,
-} from "../../protocol/pki/certificate.js";
-import { Tag, walkPackets } from "../../protocol/pki/packets.js";
+} from "../../protocol/pki/format/certificate.js";
+import { Tag, walkPackets } from "../../protocol/pki/format/packets.js";
 import {
   assembleKey,
   isByAnotherKey,
   type Part,
   partsOf,
   withoutCopiesOf,
-} from "../../protocol/pki/parts.js";
-import type { Context } from "../context.js";
-import { hasContent, read } from "../read.js";
+} from "../../protocol/pki/format/parts.js";
+import { expiryAfterUse, isExpired, needsRenewal } from "../../protocol/records/expiry.js";
+import type { Context } from "../core/context.js";
+import { hasContent, read } from "../core/read.js";
 import { indexQueued } from "./indexer.js";
 
 /** `id` is a fingerprint or a long key id, of a key or a subkey, in upper case. */

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { hasReason } from "../../protocol/errors.js";
-import { expiryAfterUse } from "../../protocol/expiry.js";
+import { hasReason } from "../../protocol/base/errors.js";
 import { mergeRevocations } from "../../protocol/pki/revocations.js";
-import type { QueueFilter } from "../../store/pgp-index.js";
-import type { Context } from "../context.js";
+import { expiryAfterUse } from "../../protocol/records/expiry.js";
+import type { QueueFilter } from "../../store/pgp/key-index.js";
+import type { Context } from "../core/context.js";
 
 // The database queues every change to a pki file, whoever makes it: this server, one of an earlier
 // release, a migration or a restored backup. Any server may take a change from the queue.

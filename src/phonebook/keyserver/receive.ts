@@ -1,9 +1,9 @@
-import { DensysError, hasReason, isRefusal, type Refusal } from "../../protocol/errors.js";
-import type { FoldedName } from "../../protocol/name.js";
+import { DensysError, hasReason, isRefusal, type Refusal } from "../../protocol/base/errors.js";
+import type { FoldedName } from "../../protocol/names/name.js";
+import { saysTheSame } from "../../protocol/pki/format/parts.js";
 import { type SentKey, splitKeyring } from "../../protocol/pki/keyring.js";
-import { saysTheSame } from "../../protocol/pki/parts.js";
-import type { Context } from "../context.js";
-import { AllowanceSpent } from "../limits/allowance.js";
+import { AllowanceSpent } from "../core/allowance.js";
+import type { Context } from "../core/context.js";
 import { useRevocations } from "./find.js";
 import { keepRevocations } from "./indexer.js";
 

@@ -1,6 +1,9 @@
 // What one address may ask of one server, and what a server takes on in all. An address is an
 // IPv4 address or an IPv6 /64.
 
+import { DensysError } from "../../protocol/base/errors.js";
+import { MAX_BATCH } from "../../protocol/base/limits.js";
+
 export interface Allowance {
   burst: number;
   perSecond: number;
@@ -60,3 +63,16 @@ export const MAX_WATCHED_NAMES = 200_000;
 /** Writes, provisions and searches under way; lookups have their own bound in the store. */
 export const MAX_OPERATIONS = 1024;
 export const MAX_QUEUED_CHECKS = 256;
+
+/** The lists that may not be empty. */
+const LEAST_ITEMS: Record<string, number> = { names: 1 };
+
+/** Bounds every list in a request. `list` is its field's name, such as "lookups". */
+export function checkCount(count: number, list: string): void {
+  const least = LEAST_ITEMS[list] ?? 0;
+  if (count >= least && count <= MAX_BATCH) return;
+  throw new DensysError(
+    "malformed_request",
+    `the request has ${count} ${list}; send ${least} to ${MAX_BATCH}`,
+  );
+}

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { DensysError, hasReason, overloaded } from "../../protocol/errors.js";
+import { DensysError, hasReason, overloaded } from "../../protocol/base/errors.js";
 import {
   ALLOWANCES,
   MAX_OPERATIONS,

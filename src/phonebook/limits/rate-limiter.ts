@@ -1,5 +1,5 @@
 import ipaddr from "ipaddr.js";
-import { isIpv6 } from "../../protocol/address.js";
+import { isIpv6 } from "../../protocol/base/address.js";
 import { type Allowance, MAX_TRACKED_ADDRESSES } from "./capacity.js";
 
 /** The unit that limits count by: an IPv4 address, or the /64 that one IPv6 subscriber holds. */

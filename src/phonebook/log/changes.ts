@@ -1,11 +1,11 @@
 import { randomBytes } from "node:crypto";
-import { NO_BYTES } from "../../protocol/bytes.js";
-import { KEY_BYTES } from "../../protocol/limits.js";
+import { NO_BYTES } from "../../protocol/base/bytes.js";
+import { KEY_BYTES } from "../../protocol/base/limits.js";
 import { encodeRecord, isTombstoneKind, SALT_BYTES } from "../../protocol/log/record.js";
 import type { LockedLog, Snapshot } from "../../store/log/locked-log.js";
 import type { Change, Labelled, LogState } from "../../store/log/rows.js";
-import type { LogKeys } from "./keys.js";
-import type { Labeller } from "./labeller.js";
+import type { LogKeys } from "./labels/keys.js";
+import type { Labeller } from "./labels/labeller.js";
 
 // What goes into an epoch: the queue, and then the next part of the import.
 

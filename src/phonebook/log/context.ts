@@ -1,7 +1,7 @@
 import type { LogState } from "../../store/log/rows.js";
-import type { Context } from "../context.js";
-import type { LogKeys } from "./keys.js";
-import type { Labeller } from "./labeller.js";
+import type { Context } from "../core/context.js";
+import type { LogKeys } from "./labels/keys.js";
+import type { Labeller } from "./labels/labeller.js";
 import type { Witnesses } from "./witnesses.js";
 
 /** What the log's parts work with. */

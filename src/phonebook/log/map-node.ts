@@ -1,7 +1,7 @@
 // A node of the stored map is a row with the hashes of the 16 subtrees four levels below it. In the
 // row, each slot is a byte that counts its leaves up to two, then its hash unless it has none.
 
-import { concatBytes } from "../../protocol/bytes.js";
+import { concatBytes } from "../../protocol/base/bytes.js";
 import { HASH_BYTES } from "../../protocol/log/fields.js";
 import { EMPTY_MAP, mapNodeHash } from "../../protocol/log/map.js";
 

@@ -1,19 +1,20 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { equalBytes, NO_BYTES } from "../../protocol/bytes.js";
-import { isRefusal, type Refusal, unavailable } from "../../protocol/errors.js";
-import { isExpired } from "../../protocol/expiry.js";
-import { MAX_BATCH } from "../../protocol/limits.js";
+import { Batcher } from "../../protocol/base/batcher.js";
+import { equalBytes, NO_BYTES } from "../../protocol/base/bytes.js";
+import { isRefusal, type Refusal, unavailable } from "../../protocol/base/errors.js";
+import { MAX_BATCH } from "../../protocol/base/limits.js";
 import type { EpochProof, NameProof } from "../../protocol/log/proof.js";
-import type { FoldedName } from "../../protocol/name.js";
-import type { Standing, StoredLink } from "../../store/log/log-reads.js";
+import type { FoldedName } from "../../protocol/names/name.js";
+import { isExpired } from "../../protocol/records/expiry.js";
+import type { LogReads, Standing, StoredLink } from "../../store/log/log-reads.js";
 import type { LabelledName } from "../../store/log/log-writes.js";
 import type { StoredEpoch } from "../../store/log/rows.js";
-import { consistencyProof } from "./consistency.js";
 import type { LogContext } from "./context.js";
-import type { LogKeys } from "./keys.js";
-import { PublishedMap } from "./published-map.js";
+import type { LogKeys } from "./labels/keys.js";
+import { MapNode, SLOTS } from "./map-node.js";
 import type { Sequencer } from "./sequencer.js";
-import { entryOf, proofOf } from "./stored-tree.js";
+import { queryFor, StoredMap } from "./stored-map.js";
+import { consistencyProof, entryOf, proofOf } from "./stored-tree.js";
 
 /** A request for a name whose change is on its way waits this long for it. */
 const PATIENCE_MS = 1000;
@@ -153,4 +154,55 @@ export function noEpochYet(): Refusal {
 
 function stillImporting(): Refusal {
   return unavailable("the log is still importing names, and cannot yet prove that one is absent");
+}
+
+/** The 273 nodes of the first three tiers have lower numbers. They take about a megabyte. */
+const FIRST_UNKEPT = SLOTS ** 3;
+
+export interface Wanted {
+  label: Uint8Array;
+  mayBeAbsent: boolean;
+}
+
+export interface Snapshot {
+  epoch: StoredEpoch | undefined;
+  map: StoredMap;
+}
+
+/** Reads the map for proofs. Concurrent requests share a statement, and the hashing. */
+export class PublishedMap {
+  readonly #reads: LogReads;
+  readonly #batcher = new Batcher<Wanted, Snapshot>(async (wanted) =>
+    new Array(wanted.length).fill(await this.#read(wanted)),
+  );
+  /** Each is used only for a row with the very same bytes, so none can be out of date. */
+  readonly #kept = new Map<number, { row: Buffer; node: MapNode }>();
+
+  constructor(reads: LogReads) {
+    this.#reads = reads;
+  }
+
+  /** One epoch, with the paths of these labels at least. */
+  async read(wanted: Wanted[]): Promise<Snapshot> {
+    const [shared] = await this.#batcher.addAll(wanted);
+    return shared ?? this.#read([]);
+  }
+
+  async #read(wanted: Wanted[]): Promise<Snapshot> {
+    const labelsOf = (some: Wanted[]): Uint8Array[] => some.map(({ label }) => label);
+    const doubtful = wanted.filter(({ mayBeAbsent }) => mayBeAbsent);
+    const rows = await this.#reads.map(queryFor(labelsOf(wanted), labelsOf(doubtful)));
+    return { epoch: rows.epoch, map: new StoredMap(rows, (id, row) => this.#nodeOf(id, row)) };
+  }
+
+  #nodeOf(id: number, row: Uint8Array | undefined): MapNode {
+    if (!row || id >= FIRST_UNKEPT) return new MapNode(row);
+    const kept = this.#kept.get(id);
+    if (kept?.row.equals(row)) return kept.node;
+    // A copy, since the row is a slice that would keep a larger buffer alive.
+    const copy = Buffer.alloc(row.length, row);
+    const node = new MapNode(copy);
+    this.#kept.set(id, { row: copy, node });
+    return node;
+  }
 }

@@ -3,8 +3,7 @@ import type { LogState, StoredEpoch } from "../../store/log/rows.js";
 import { QUEUED_PER_EPOCH } from "./changes.js";
 import type { LogContext } from "./context.js";
 import { isEpochDue, isMisdated, publishPending, sealEpoch } from "./epochs.js";
-import { labelForImport } from "./import-labels.js";
-import { newLogSecrets } from "./keys.js";
+import { newLogSecrets } from "./labels/keys.js";
 
 /** The least time between two looks at the queue, in which changes gather for one epoch. */
 const GATHER_MS = 100;
@@ -121,5 +120,28 @@ export class Sequencer {
       .finally(() => {
         this.#labelling = undefined;
       });
+  }
+}
+
+const NAMES_PER_STEP = 2000;
+const GIVE_WAY_MS = 5000;
+
+/**
+ * The first half of the import: labels the names from before the log, in the order of their names,
+ * and holds no lock while it does. Epochs then take them in, in the order of their labels.
+ */
+export async function labelForImport(
+  { store, labeller, keysOf }: LogContext,
+  signal: AbortSignal,
+): Promise<void> {
+  while (!signal.aborted) {
+    const state = await store.logReads.state();
+    if (!state || state.labelledTo === null) return;
+    const names = await store.logReads.namesAfter(state.labelledTo, NAMES_PER_STEP);
+    const labelled = await labeller.forImport(keysOf(state), names);
+    const reached = names[NAMES_PER_STEP - 1] ?? null;
+    if (await store.logWrites.addImports(state, reached, labelled)) continue;
+    // Another server is at it.
+    await sleep(GIVE_WAY_MS, undefined, { signal, ref: false });
   }
 }

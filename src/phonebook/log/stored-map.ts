@@ -2,7 +2,7 @@
 // buckets, whose few leaves are hashed on demand. The root is node 1, and slot s of node n leads to
 // node 16n + s.
 
-import { equalBytes } from "../../protocol/bytes.js";
+import { equalBytes } from "../../protocol/base/bytes.js";
 import {
   bitAt,
   extendChain,

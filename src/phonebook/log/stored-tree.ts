@@ -1,4 +1,4 @@
-import { concatBytes } from "../../protocol/bytes.js";
+import { concatBytes, NO_BYTES } from "../../protocol/base/bytes.js";
 import { decodeEntry, type EpochEntry, encodeEntry } from "../../protocol/log/entry.js";
 import { HASH_BYTES } from "../../protocol/log/fields.js";
 import type { EpochProof } from "../../protocol/log/proof.js";
@@ -8,10 +8,11 @@ import {
   TILE_HEIGHT,
   TILE_WIDTH,
   type Tile,
+  tileHashReader,
 } from "../../protocol/log/tiles.js";
-import type { TreeHead } from "../../protocol/log/tree.js";
-import { TreeEdge } from "../../protocol/log/tree-edge.js";
+import { proveConsistency, TreeEdge, type TreeHead } from "../../protocol/log/tree.js";
 import type { TileGrowth } from "../../store/log/locked-log.js";
+import type { LogReads } from "../../store/log/log-reads.js";
 import type { StoredEpoch } from "../../store/log/rows.js";
 
 // How the log's tree lies in the database: as tiles, and as the edge that each epoch keeps.
@@ -76,4 +77,15 @@ function hashesIn(bytes: Uint8Array): Uint8Array[] {
   return Array.from({ length: bytes.length / HASH_BYTES }, (_, index) =>
     bytes.subarray(index * HASH_BYTES, (index + 1) * HASH_BYTES),
   );
+}
+
+export function consistencyProof(
+  reads: LogReads,
+  oldSize: number,
+  size: number,
+): Promise<Uint8Array[]> {
+  const hashes = tileHashReader(size, async (tiles) =>
+    (await reads.tiles(tiles)).map((tile) => tile?.content ?? NO_BYTES),
+  );
+  return proveConsistency(oldSize, size, hashes);
 }

@@ -1,21 +1,19 @@
 import { setMaxListeners } from "node:events";
-import { DensysError, isRefusal, messageOf, type Refusal } from "../../protocol/errors.js";
+import { DensysError, isRefusal, messageOf, type Refusal } from "../../protocol/base/errors.js";
 import { formatPolicy, type Policy } from "../../protocol/log/policy.js";
 import type { NameProof } from "../../protocol/log/proof.js";
 import type { Tile } from "../../protocol/log/tiles.js";
-import { type FoldedName, foldName } from "../../protocol/name.js";
+import { type FoldedName, foldName } from "../../protocol/names/name.js";
 import type { StoredLink } from "../../store/log/log-reads.js";
 import type { LogState } from "../../store/log/rows.js";
-import type { Context } from "../context.js";
-import { CONSISTENCY_COST } from "../limits/capacity.js";
-import { checkCount } from "../limits/count.js";
-import { consistencyProof } from "./consistency.js";
+import type { Context } from "../core/context.js";
+import { CONSISTENCY_COST, checkCount } from "../limits/capacity.js";
 import type { LogContext } from "./context.js";
-import { keysOf, type LogKeys } from "./keys.js";
-import { Labeller } from "./labeller.js";
+import { keysOf, type LogKeys } from "./labels/keys.js";
+import { Labeller } from "./labels/labeller.js";
 import { noEpochYet, type Proofs, Prover } from "./prover.js";
 import { Sequencer } from "./sequencer.js";
-import { entryOf, narrowTile } from "./stored-tree.js";
+import { consistencyProof, entryOf, narrowTile } from "./stored-tree.js";
 import { Witnesses } from "./witnesses.js";
 
 const WARNING_INTERVAL_MS = 60_000;

@@ -1,7 +1,7 @@
 // Asks one witness to cosign a checkpoint (c2sp.org/tlog-witness).
 
 import { base64 } from "@scure/base";
-import { messageOf } from "../../protocol/errors.js";
+import { messageOf } from "../../protocol/base/errors.js";
 import { parseCheckpoint } from "../../protocol/log/checkpoint.js";
 import {
   MAX_NOTE_LENGTH,

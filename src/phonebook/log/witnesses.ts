@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../../protocol/errors.js";
+import { messageOf } from "../../protocol/base/errors.js";
+import { quote } from "../../protocol/base/text.js";
 import { formatSignatures, type NoteSignature, parseNote } from "../../protocol/log/note.js";
 import { cosignersOf, hasQuorum, type Policy } from "../../protocol/log/policy.js";
-import { quote } from "../../protocol/text.js";
 import { type LogSource, Overtaken, WitnessClient } from "./witness-client.js";
 
 /** How long an epoch that has its quorum waits for the other witnesses. */

@@ -1,6 +1,6 @@
-import { unavailable } from "../../protocol/errors.js";
-import type { FoldedName } from "../../protocol/name.js";
-import type { Context } from "../context.js";
+import { unavailable } from "../../protocol/base/errors.js";
+import type { FoldedName } from "../../protocol/names/name.js";
+import type { Context } from "../core/context.js";
 import { MAX_WATCHED_NAMES, MAX_WATCHES } from "../limits/capacity.js";
 import { type WatchEvent, Watcher } from "./watcher.js";
 

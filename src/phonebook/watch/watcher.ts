@@ -1,11 +1,11 @@
-import { equalBytes } from "../../protocol/bytes.js";
-import { isExpired } from "../../protocol/expiry.js";
-import { WATCH_HEARTBEAT_MS } from "../../protocol/limits.js";
-import type { FoldedName } from "../../protocol/name.js";
-import type { Version } from "../../store/lookups.js";
-import type { Entry } from "../../store/schema.js";
-import type { Context } from "../context.js";
-import { read } from "../read.js";
+import { equalBytes } from "../../protocol/base/bytes.js";
+import { WATCH_HEARTBEAT_MS } from "../../protocol/base/limits.js";
+import type { FoldedName } from "../../protocol/names/name.js";
+import { isExpired } from "../../protocol/records/expiry.js";
+import type { Version } from "../../store/names/lookups.js";
+import type { Entry } from "../../store/tables/names.js";
+import type { Context } from "../core/context.js";
+import { read } from "../core/read.js";
 
 const RETRY_MS = 500;
 

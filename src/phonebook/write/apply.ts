@@ -1,18 +1,22 @@
-import { equalBytes } from "../../protocol/bytes.js";
-import { isOwnerKey, type Scheme } from "../../protocol/eddsa.js";
-import { DensysError, type Refusal } from "../../protocol/errors.js";
-import { type FileName, ownerKeyOf } from "../../protocol/files.js";
-import { checkSource, parseGua } from "../../protocol/gua.js";
-import type { KeyChange } from "../../protocol/key-change.js";
-import { DAY_MS, UNDO_DAYS } from "../../protocol/limits.js";
-import { keyIdOf } from "../../protocol/pki/certificate.js";
-import type { Proof } from "../../protocol/proof.js";
-import type { NameState } from "../../store/lookups.js";
-import type { Patch } from "../../store/writes.js";
-import type { Context } from "../context.js";
-import { fileNotFound } from "../read.js";
+import { equalBytes } from "../../protocol/base/bytes.js";
+import { isOwnerKey, type Scheme } from "../../protocol/base/eddsa.js";
+import { DensysError, type Refusal } from "../../protocol/base/errors.js";
+import { DAY_MS, UNDO_DAYS } from "../../protocol/base/limits.js";
+import { keyIdOf } from "../../protocol/pki/format/certificate.js";
+import type { KeyChange } from "../../protocol/records/changes.js";
+import {
+  encryptionKeyOf,
+  type FileName,
+  ownerKeyOf,
+  type Proof,
+} from "../../protocol/records/files.js";
+import { checkSource, parseGua } from "../../protocol/records/gua.js";
+import type { NameState } from "../../store/names/lookups.js";
+import type { Patch } from "../../store/names/writes.js";
+import { AllowanceSpent, payment } from "../core/allowance.js";
+import type { Context } from "../core/context.js";
+import { fileNotFound } from "../core/read.js";
 import type { Authorized } from "./authorize.js";
-import { charge } from "./charge.js";
 
 /** An authorized write, about to be made. */
 export interface Write {
@@ -196,4 +200,34 @@ function rotationRefused(why: string): Refusal {
     "rotation_refused",
     `this key file would replace the owner key, and ${why}; start it with the present key, or use a bound rotation (the Rotate RPC, or densys rotate)`,
   );
+}
+
+/** Adds to an effect what it takes from the name's allowance, or throws if that is spent. */
+export async function charge(write: Write, effect: Effect): Promise<Effect> {
+  const { context, entry, authorized, now } = write;
+  if (!context.limitsNames || effect === "delete-name" || !isCounted(write, effect.patch)) {
+    return effect;
+  }
+  const payer = authorized.by === "bound" ? "bound" : "anyone";
+  let paid = payment(context, entry, payer, now);
+  if (paid instanceof AllowanceSpent && (await revokes(write, effect.patch))) {
+    paid = payment(context, entry, payer, now, { isRevocation: true });
+  }
+  if (paid instanceof AllowanceSpent) throw paid;
+  return { ...effect, patch: { ...effect.patch, ...paid } };
+}
+
+function isCounted({ entry, authorized }: Write, { key, pki }: Patch): boolean {
+  // There is one undo at most for each bare rotation, and that was counted.
+  if (authorized.change.operation === "undo") return false;
+  if (pki) return !entry.pki || !equalBytes(pki, entry.pki);
+  if (!key) return false;
+  return [ownerKeyOf, encryptionKeyOf].some((keyOf) => !equalBytes(keyOf(key), keyOf(entry.key)));
+}
+
+async function revokes({ context, source, entry }: Write, patch: Patch): Promise<boolean> {
+  if (!patch.pki) return false;
+  const stored = patch.pkiFingerprint === entry.pkiFingerprint ? entry.pki : null;
+  const found = await context.verifier.findRevocations(source, { content: patch.pki, stored });
+  return found?.isNews === true;
 }

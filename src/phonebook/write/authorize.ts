@@ -1,14 +1,14 @@
 import { hash } from "node:crypto";
-import { concatBytes, equalBytes } from "../../protocol/bytes.js";
-import { checkOwnerKey, type PublicKey, type Scheme } from "../../protocol/eddsa.js";
-import { DensysError, type Refusal } from "../../protocol/errors.js";
-import { checkSize, type FileName, ownerKeyOf, pkiTooLarge } from "../../protocol/files.js";
-import { MAX_ARMORED_BYTES, SIGNATURE_BYTES, UNDO_DAYS } from "../../protocol/limits.js";
-import { startsWithKey } from "../../protocol/pki/layout.js";
-import { type Change, encodeStatement } from "../../protocol/statement.js";
-import type { NameState } from "../../store/lookups.js";
-import type { Context } from "../context.js";
-import { fileNotFound } from "../read.js";
+import { concatBytes, equalBytes } from "../../protocol/base/bytes.js";
+import { checkOwnerKey, type PublicKey, type Scheme } from "../../protocol/base/eddsa.js";
+import { DensysError, type Refusal } from "../../protocol/base/errors.js";
+import { MAX_ARMORED_BYTES, SIGNATURE_BYTES, UNDO_DAYS } from "../../protocol/base/limits.js";
+import { startsWithKey } from "../../protocol/pki/format/layout.js";
+import { checkSize, type FileName, ownerKeyOf, pkiTooLarge } from "../../protocol/records/files.js";
+import { type Change, encodeStatement } from "../../protocol/signing/statement.js";
+import type { NameState } from "../../store/names/lookups.js";
+import type { Context } from "../core/context.js";
+import { fileNotFound } from "../core/read.js";
 
 export interface BoundSignature {
   registrationId: Uint8Array;

@@ -1,15 +1,16 @@
-import { hasReason, unavailable } from "../../protocol/errors.js";
-import { expiryAfterUse } from "../../protocol/expiry.js";
-import { type FoldedName, foldName } from "../../protocol/name.js";
-import { Turns } from "../../protocol/turns.js";
-import type { NameState } from "../../store/lookups.js";
-import type { Context } from "../context.js";
-import { indexQueued } from "../keyserver/indexer.js";
-import { AllowanceSpent } from "../limits/allowance.js";
-import { find, nameNotFound } from "../read.js";
+import { hasReason, unavailable } from "../../protocol/base/errors.js";
+import { KeyedMutex } from "../../protocol/base/keyed-mutex.js";
+import { type FoldedName, foldName } from "../../protocol/names/name.js";
+import { expiryAfterUse } from "../../protocol/records/expiry.js";
+import { ownerKeyOf } from "../../protocol/records/files.js";
+import type { NameState } from "../../store/names/lookups.js";
+import { AllowanceSpent, emptyAt, MS_PER_CHANGE } from "../core/allowance.js";
+import type { Context } from "../core/context.js";
+import { find, nameNotFound } from "../core/read.js";
+import { useRevocations } from "../keyserver/find.js";
+import { indexQueued, keepRevocations } from "../keyserver/indexer.js";
 import { type Effect, effectOf } from "./apply.js";
 import { authorize, checkShape, type WriteRequest } from "./authorize.js";
-import { effectOfRevocations } from "./revoke.js";
 
 const MAX_ATTEMPTS = 50;
 
@@ -23,7 +24,7 @@ export interface Written {
 export class Writer {
   readonly #context: Context;
   /** For writes that lost a race. All at once, n of them would need n rounds with one winner each. */
-  readonly #retries = new Turns<FoldedName>();
+  readonly #retries = new KeyedMutex<FoldedName>();
 
   constructor(context: Context) {
     this.#context = context;
@@ -34,7 +35,7 @@ export class Writer {
     checkShape(request);
     const attempt = (): Promise<Written | undefined> =>
       this.#attempt(source, name, spelling, request);
-    return (await attempt()) ?? this.#retries.take(name, () => retry(attempt));
+    return (await attempt()) ?? this.#retries.run(name, () => retry(attempt));
   }
 
   async #attempt(
@@ -103,4 +104,45 @@ async function retry(attempt: () => Promise<Written | undefined>): Promise<Writt
     if (written) return written;
   }
   throw unavailable("the name is changing too fast");
+}
+
+/**
+ * For an unsigned upload that may not replace the pki file. Its revocations count all the same,
+ * and if they are news the upload is accepted for their sake.
+ */
+export async function effectOfRevocations(
+  context: Context,
+  source: string,
+  { name, pki: stored, key, locked }: NameState,
+  content: Uint8Array,
+): Promise<Effect | undefined> {
+  const upload = { content, stored, ownerKey: ownerKeyOf(key) };
+  const found = await context.verifier.findRevocations(source, upload);
+  if (!found) return undefined;
+  if (!stored) await chargeUnknownKey(context, name, found.fingerprint);
+  await keepRevocations(context, found);
+  if (!found.isNews) return undefined;
+  if (locked || !found.amended) {
+    return {
+      patch: {},
+      notice: "the keyserver serves the revocation, and the pki file is unchanged",
+    };
+  }
+  return {
+    patch: { pki: found.amended.content, pkiProof: null, pkiRank: found.amended.rank },
+    notice:
+      "the revocation was added to the stored key, and nothing else was taken from the upload",
+  };
+}
+
+/**
+ * One owner key makes any number of OpenPGP keys, and each one's revocations are kept. Only its
+ * holder can sign the first for a key, so no replay is charged.
+ */
+async function chargeUnknownKey(context: Context, name: FoldedName, id: string): Promise<void> {
+  if (!context.limitsNames || (await useRevocations(context, id, false))) return;
+  const now = context.now();
+  const { writes } = context.store;
+  if (await writes.drainBoundAllowance(name, now, MS_PER_CHANGE, emptyAt(now, true))) return;
+  throw new AllowanceSpent(MS_PER_CHANGE);
 }

@@ -2,9 +2,8 @@
 // it holds. Its text is three lines: the log's name, its number of entries, and its root hash.
 
 import { base64 } from "@scure/base";
-import { quote } from "../text.js";
-import { LogFault } from "./fault.js";
-import { HASH_BYTES } from "./fields.js";
+import { quote } from "../base/text.js";
+import { HASH_BYTES, LogFault } from "./fields.js";
 import {
   decodeBase64,
   formatNote,

@@ -6,8 +6,8 @@
 //
 //     2 | time in ms (8) | the VRF's public key (32) | the map's root (32)
 
-import { concatBytes } from "../bytes.js";
-import { KEY_BYTES } from "../limits.js";
+import { concatBytes } from "../base/bytes.js";
+import { KEY_BYTES } from "../base/limits.js";
 import { FieldReader, HASH_BYTES, uint64 } from "./fields.js";
 import { LABEL_BYTES } from "./map.js";
 

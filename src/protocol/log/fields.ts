@@ -1,7 +1,16 @@
 import { numberToBytesBE } from "@noble/curves/utils.js";
-import { concatBytes } from "../bytes.js";
-import { LogFault } from "./fault.js";
+import { concatBytes } from "../base/bytes.js";
+import { DensysError } from "../base/errors.js";
 import { sha256 } from "./sha256.js";
+
+/** A part of the log that is malformed, or that does not prove what it should. */
+export class LogFault extends DensysError<"not_verified"> {
+  override readonly name: string = "LogFault";
+
+  constructor(message: string) {
+    super("not_verified", message);
+  }
+}
 
 // The pieces that the log's binary formats are made of.
 

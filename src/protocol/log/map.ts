@@ -3,7 +3,7 @@
 // lead to its leaf. A subtree with one leaf is that leaf, and one with none is 32 zero bytes. The
 // hashes beside a label's path so prove its leaf or, if the path ends elsewhere, that it has none.
 
-import { equalBytes } from "../bytes.js";
+import { equalBytes } from "../base/bytes.js";
 import { HASH_BYTES, taggedHash, uint64 } from "./fields.js";
 
 export const LABEL_BYTES = 32;

@@ -9,11 +9,10 @@
 
 import { sha256 } from "@noble/hashes/sha2.js";
 import { base64 } from "@scure/base";
-import { concatBytes, equalBytes, fromHex, NO_BYTES, toBytes, toHex } from "../bytes.js";
-import { createSignature, isOwnerKey, publicKeyOf, verifySignature } from "../eddsa.js";
-import { quote } from "../text.js";
-import { LogFault } from "./fault.js";
-import { FieldReader, uint64 } from "./fields.js";
+import { concatBytes, equalBytes, fromHex, NO_BYTES, toBytes, toHex } from "../base/bytes.js";
+import { createSignature, isOwnerKey, publicKeyOf, verifySignature } from "../base/eddsa.js";
+import { quote } from "../base/text.js";
+import { FieldReader, LogFault, uint64 } from "./fields.js";
 
 /** Room for 32 witnesses whose signatures are of a post-quantum size. */
 export const MAX_NOTE_LENGTH = 131_072;

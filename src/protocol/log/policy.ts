@@ -5,10 +5,10 @@
 //     group <name> <all, any or a number> <the names of witnesses and earlier groups>
 //     quorum <a witness, a group, or none>
 
-import { equalBytes } from "../bytes.js";
-import { messageOf } from "../errors.js";
-import { quote } from "../text.js";
-import { LogFault } from "./fault.js";
+import { equalBytes } from "../base/bytes.js";
+import { messageOf } from "../base/errors.js";
+import { quote } from "../base/text.js";
+import { LogFault } from "./fields.js";
 import {
   formatVerifierKey,
   type KeyRole,

@@ -2,13 +2,22 @@
 // an epoch. The epoch's VRF key gives the name's label, its map root gives that label's chain, and
 // the chain ends in the record.
 
-import { toBytes } from "../bytes.js";
-import type { FoldedName } from "../name.js";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import type { NameProofSchema, NameProof as WireNameProof } from "../../../gen/densys/v1/log_pb.js";
+import { NO_BYTES, toBytes } from "../base/bytes.js";
+import type { FoldedName } from "../names/name.js";
 import { type Checkpoint, openCheckpoint } from "./checkpoint.js";
 import { decodeEntry, type EpochEntry } from "./entry.js";
-import { LogFault } from "./fault.js";
-import { HASH_BYTES } from "./fields.js";
-import { type Chain, chainIn, extendChain, labelOf, type MapPath, sameChain } from "./map.js";
+import { HASH_BYTES, LogFault } from "./fields.js";
+import {
+  type Chain,
+  chainIn,
+  EMPTY_MAP,
+  extendChain,
+  labelOf,
+  type MapPath,
+  sameChain,
+} from "./map.js";
 import type { VerifierKey } from "./note.js";
 import { cosignersOf, hasQuorum, type Policy, type Witness } from "./policy.js";
 import { decodeRecord, type LogRecord, recordHash } from "./record.js";
@@ -79,4 +88,38 @@ export function openName(
     throw new LogFault("the record is not the name's latest in the log");
   }
   return { label, chain, latest: { record: decodeRecord(proof.record), previous } };
+}
+
+// On the wire, the hash of an empty subtree takes no bytes.
+
+export function toWireSibling(hash: Uint8Array): Uint8Array {
+  return hash.every((byte, index) => byte === EMPTY_MAP[index]) ? NO_BYTES : hash;
+}
+
+export function toWireProof({
+  siblings,
+  leaf,
+  ...rest
+}: NameProof): MessageInitShape<typeof NameProofSchema> {
+  return {
+    ...rest,
+    siblings: siblings.map(toWireSibling),
+    leaf: leaf && { ...leaf, version: BigInt(leaf.version) },
+  };
+}
+
+export function fromWireProof({
+  vrfProof,
+  siblings,
+  leaf,
+  record,
+  previousHead,
+}: WireNameProof): NameProof {
+  return {
+    vrfProof,
+    siblings: siblings.map((hash) => (hash.length === 0 ? EMPTY_MAP : hash)),
+    leaf: leaf && { label: leaf.label, version: Number(leaf.version), head: leaf.head },
+    record,
+    previousHead,
+  };
 }

@@ -9,10 +9,10 @@
 //     recovery key* | recovery counter (8) | SHA-256 of pki*
 
 import { sha256 } from "@noble/hashes/sha2.js";
-import { concatBytes, equalBytes, NO_BYTES } from "../bytes.js";
-import { type PublicKey, samePublicKey } from "../eddsa.js";
-import { KEY_BYTES, REGISTRATION_ID_BYTES } from "../limits.js";
-import { fromWire, WIRE_SCHEMES } from "../wire.js";
+import { concatBytes, equalBytes, NO_BYTES } from "../base/bytes.js";
+import { type PublicKey, samePublicKey } from "../base/eddsa.js";
+import { KEY_BYTES, REGISTRATION_ID_BYTES } from "../base/limits.js";
+import { fromWire, WIRE_SCHEMES } from "../records/wire.js";
 import { FieldReader, HASH_BYTES, taggedHash, uint64, withLength } from "./fields.js";
 
 /** Random, so that nobody can test a guess at a record against its hash. */

@@ -3,9 +3,8 @@
 // holds up to 256 entries, each behind its length in two bytes. The width is part of a file's
 // path, so no file ever changes.
 
-import { concatBytes } from "../bytes.js";
-import { LogFault } from "./fault.js";
-import { FieldReader, HASH_BYTES, withLength } from "./fields.js";
+import { concatBytes } from "../base/bytes.js";
+import { FieldReader, HASH_BYTES, LogFault, withLength } from "./fields.js";
 import { type HashReader, nodeHash, type TreeNode } from "./tree.js";
 
 export const TILE_HEIGHT = 8;

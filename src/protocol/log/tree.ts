@@ -4,7 +4,7 @@
 // (inclusion), or that one tree is the start of a longer one (consistency).
 
 import { sha256 } from "@noble/hashes/sha2.js";
-import { equalBytes, NO_BYTES } from "../bytes.js";
+import { equalBytes, NO_BYTES } from "../base/bytes.js";
 import { HASH_BYTES, taggedHash } from "./fields.js";
 
 export interface TreeHead {
@@ -134,4 +134,36 @@ async function hashSpans(spans: Span[], read: HashReader): Promise<Uint8Array[]>
 
 function fits(proof: Uint8Array[], spans: Span[]): boolean {
   return proof.length === spans.length && proof.every(({ length }) => length === HASH_BYTES);
+}
+
+/** The right edge of a tree, which is all that it takes to go on appending. */
+export class TreeEdge {
+  /** Of the nodes in `edgeOf(size)`. */
+  readonly hashes: Uint8Array[];
+  #size: number;
+
+  constructor(size = 0, hashes: Uint8Array[] = []) {
+    this.#size = size;
+    this.hashes = [...hashes];
+  }
+
+  get size(): number {
+    return this.#size;
+  }
+
+  head(): TreeHead {
+    return { size: this.#size, root: rootOfEdge(this.hashes) };
+  }
+
+  /** Returns the hashes of the nodes that the entry completes, by level. The first is its leaf. */
+  append(entry: Uint8Array): Uint8Array[] {
+    let hash = leafHash(entry);
+    const completed = [hash];
+    for (let index = this.#size++; index % 2 === 1; index = (index - 1) / 2) {
+      hash = nodeHash(this.hashes.pop() as Uint8Array, hash);
+      completed.push(hash);
+    }
+    this.hashes.push(hash);
+    return completed;
+  }
 }

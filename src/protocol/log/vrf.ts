@@ -5,8 +5,8 @@
 import { ed25519 } from "@noble/curves/ed25519.js";
 import { bytesToNumberLE, numberToBytesLE } from "@noble/curves/utils.js";
 import { sha512 } from "@noble/hashes/sha2.js";
-import { concatBytes, equalBytes } from "../bytes.js";
-import { expandSeed, IDENTITY } from "../eddsa.js";
+import { concatBytes, equalBytes } from "../base/bytes.js";
+import { expandSeed, IDENTITY } from "../base/eddsa.js";
 
 export const VRF_PROOF_BYTES = 80;
 

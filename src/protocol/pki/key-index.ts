@@ -1,8 +1,8 @@
 import { sha256 } from "@noble/hashes/sha2.js";
-import { toBytes, toHex } from "../bytes.js";
-import { MAX_FILE_BYTES } from "../limits.js";
-import { type Certificate, fingerprintOf, readCertificate } from "./certificate.js";
-import { assembleKey, writePart } from "./parts.js";
+import { toBytes, toHex } from "../base/bytes.js";
+import { MAX_FILE_BYTES } from "../base/limits.js";
+import { type Certificate, fingerprintOf, readCertificate } from "./format/certificate.js";
+import { assembleKey, writePart } from "./format/parts.js";
 import { type SelfSignature, selfSignaturesOf } from "./self-signatures.js";
 
 /** What one copy of a key adds to the keyserver. */

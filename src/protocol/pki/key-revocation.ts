@@ -1,8 +1,8 @@
-import { concatBytes } from "../bytes.js";
-import { dearmor } from "./armor.js";
-import type { Certificate } from "./certificate.js";
-import { type Packet, Tag, walkPackets } from "./packets.js";
-import { KEY_REVOCATION, readSignature } from "./signature-fields.js";
+import { concatBytes } from "../base/bytes.js";
+import { dearmor } from "./format/armor.js";
+import type { Certificate } from "./format/certificate.js";
+import { type Packet, Tag, walkPackets } from "./format/packets.js";
+import { KEY_REVOCATION, readSignature } from "./format/signature-fields.js";
 import { isSignedByKey } from "./signed-by-key.js";
 
 /** The first packet of `bytes`, with its framing, in which the key really revokes itself. */

@@ -1,9 +1,9 @@
-import { DensysError } from "../errors.js";
-import { dearmor } from "./armor.js";
-import { fingerprintOf, holdsSecretKey } from "./certificate.js";
-import { layoutOf } from "./layout.js";
-import { Tag, walkPackets } from "./packets.js";
-import { issuerOf, KEY_REVOCATION, readSignature } from "./signature-fields.js";
+import { DensysError } from "../base/errors.js";
+import { dearmor } from "./format/armor.js";
+import { fingerprintOf, holdsSecretKey } from "./format/certificate.js";
+import { layoutOf } from "./format/layout.js";
+import { Tag, walkPackets } from "./format/packets.js";
+import { issuerOf, KEY_REVOCATION, readSignature } from "./format/signature-fields.js";
 
 const MAX_KEYS = 20;
 

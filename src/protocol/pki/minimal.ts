@@ -1,9 +1,9 @@
-import { MAX_FILE_BYTES } from "../limits.js";
-import { dearmor } from "./armor.js";
-import { type Certificate, readCertificate } from "./certificate.js";
-import { readNumber, Tag } from "./packets.js";
-import { type Content, isByAnotherKey, type Part, partsOf } from "./parts.js";
-import { Field, fieldOf, readSignature } from "./signature-fields.js";
+import { MAX_FILE_BYTES } from "../base/limits.js";
+import { dearmor } from "./format/armor.js";
+import { type Certificate, readCertificate } from "./format/certificate.js";
+import { readNumber, Tag } from "./format/packets.js";
+import { type Content, isByAnotherKey, type Part, partsOf } from "./format/parts.js";
+import { Field, fieldOf, readSignature } from "./format/signature-fields.js";
 import { isSignedByKey } from "./signed-by-key.js";
 
 /** The most that is read of an export in order to shorten it. */

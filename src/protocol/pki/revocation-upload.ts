@@ -1,14 +1,20 @@
-import { concatBytes, equalBytes } from "../bytes.js";
-import { isRefusal } from "../errors.js";
-import { MAX_FILE_BYTES } from "../limits.js";
-import { dearmor } from "./armor.js";
-import { type Certificate, readCertificate } from "./certificate.js";
+import { concatBytes, equalBytes } from "../base/bytes.js";
+import { isRefusal } from "../base/errors.js";
+import { MAX_FILE_BYTES } from "../base/limits.js";
+import { dearmor } from "./format/armor.js";
+import { type Certificate, readCertificate } from "./format/certificate.js";
+import { keyBytesOf, layoutOf, startsWithKey } from "./format/layout.js";
+import { walkPackets } from "./format/packets.js";
+import {
+  assembleKey,
+  isByAnotherKey,
+  partsOf,
+  subjectOf,
+  withoutCopiesOf,
+} from "./format/parts.js";
+import { REVOCATION_TYPES } from "./format/signature-fields.js";
 import { revocationsAmong } from "./key-index.js";
-import { keyBytesOf, layoutOf, startsWithKey } from "./layout.js";
-import { walkPackets } from "./packets.js";
-import { assembleKey, isByAnotherKey, partsOf, subjectOf, withoutCopiesOf } from "./parts.js";
 import { type SelfSignature, selfSignaturesOf, verifyParts } from "./self-signatures.js";
-import { REVOCATION_TYPES } from "./signature-fields.js";
 import { rankOf } from "./upload.js";
 
 /** More than a pki file can hold. It bounds the work that an upload of forgeries causes. */

@@ -1,8 +1,8 @@
-import { MAX_FILE_BYTES } from "../limits.js";
-import { type Certificate, readCertificate } from "./certificate.js";
-import { Tag } from "./packets.js";
-import { assembleKey, type Part, partsOf, subjectOf, writePart } from "./parts.js";
-import { Field, fieldOf, readSignature } from "./signature-fields.js";
+import { MAX_FILE_BYTES } from "../base/limits.js";
+import { type Certificate, readCertificate } from "./format/certificate.js";
+import { Tag } from "./format/packets.js";
+import { assembleKey, type Part, partsOf, subjectOf, writePart } from "./format/parts.js";
+import { Field, fieldOf, readSignature } from "./format/signature-fields.js";
 
 const MAX_KEY_REVOCATIONS = 4;
 const MAX_KEPT_BYTES = 32_768;

@@ -1,8 +1,15 @@
 import { config, enums, PublicKeyPacket, SignaturePacket } from "openpgp";
-import { NO_BYTES, toHex } from "../bytes.js";
-import { type Certificate, fingerprintOf, hashedFormOfKey, keyIdOf } from "./certificate.js";
-import { Tag } from "./packets.js";
-import { isByAnotherKey, type Part, partsOf } from "./parts.js";
+import { NO_BYTES, toHex } from "../base/bytes.js";
+import {
+  type Certificate,
+  fingerprintOf,
+  hashedFormOfKey,
+  keyIdOf,
+  readCertificate,
+  userIdsOf,
+} from "./format/certificate.js";
+import { Tag } from "./format/packets.js";
+import { isByAnotherKey, type Part, partsOf } from "./format/parts.js";
 import {
   canonicalSignature,
   Field,
@@ -11,7 +18,7 @@ import {
   REVOCATION_TYPES,
   readSignature,
   type SignatureFields,
-} from "./signature-fields.js";
+} from "./format/signature-fields.js";
 
 /** A signature that the primary key really made over a part of its own certificate. */
 export interface SelfSignature {
@@ -163,4 +170,43 @@ async function readKeyPacket(body: Uint8Array): Promise<PublicKeyPacket> {
   const packet = new PublicKeyPacket();
   await packet.read(body);
   return packet;
+}
+
+/** What a key listing shows, from valid self-signatures alone. */
+export interface PkiSummary {
+  fingerprint: string;
+  algorithm: number;
+  createdAt: Date;
+  /** The date of the newest self-signature. */
+  updatedAt: Date;
+  expiresAt: Date | null;
+  revoked: boolean;
+  userIds: { text: Uint8Array; createdAt: Date; revoked: boolean }[];
+}
+
+export async function summarizePki(file: Uint8Array): Promise<PkiSummary> {
+  const certificate = readCertificate(file);
+  const { fingerprint, createdAt, primary } = certificate;
+  const newestFirst = (await selfSignaturesOf(certificate)).sort(
+    (a, b) => b.createdAt.getTime() - a.createdAt.getTime(),
+  );
+  const lifetime = newestFirst.find(describesKey)?.keyLifetimeSeconds;
+  return {
+    fingerprint,
+    algorithm: primary.body[5] ?? 0,
+    createdAt,
+    updatedAt: newestFirst[0]?.createdAt ?? createdAt,
+    expiresAt: lifetime ? new Date(createdAt.getTime() + lifetime * 1000) : null,
+    revoked: newestFirst.some(({ subject, isRevocation }) => subject === "key" && isRevocation),
+    userIds: userIdsOf(certificate).flatMap(({ body }) => {
+      const latest = newestFirst.find((s) => s.subject === "userId" && s.component === toHex(body));
+      return latest
+        ? { text: body, createdAt: latest.createdAt, revoked: latest.isRevocation }
+        : [];
+    }),
+  };
+}
+
+function describesKey({ subject, isRevocation }: SelfSignature): boolean {
+  return subject !== "subkey" && !isRevocation;
 }

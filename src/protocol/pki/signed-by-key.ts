@@ -2,13 +2,13 @@ import { numberToBytesBE } from "@noble/curves/utils.js";
 import { sha1 } from "@noble/hashes/legacy.js";
 import { sha224, sha256, sha384, sha512 } from "@noble/hashes/sha2.js";
 import { sha3_256, sha3_512 } from "@noble/hashes/sha3.js";
-import { concatBytes, equalBytes } from "../bytes.js";
-import { verifySignature } from "../eddsa.js";
-import { SIGNATURE_BYTES } from "../limits.js";
-import { type Certificate, hashedFormOfKey } from "./certificate.js";
-import { readNumber, Tag } from "./packets.js";
-import type { Content, Part } from "./parts.js";
-import { readSignature } from "./signature-fields.js";
+import { concatBytes, equalBytes } from "../base/bytes.js";
+import { verifySignature } from "../base/eddsa.js";
+import { SIGNATURE_BYTES } from "../base/limits.js";
+import { type Certificate, hashedFormOfKey } from "./format/certificate.js";
+import { readNumber, Tag } from "./format/packets.js";
+import type { Content, Part } from "./format/parts.js";
+import { readSignature } from "./format/signature-fields.js";
 
 // Verifying for clients. OpenPGP.js, which the server uses, is larger than the rest of the library
 // and the pages together.

@@ -1,9 +1,9 @@
-import { equalBytes, toHex } from "../bytes.js";
-import { DensysError, type Refusal } from "../errors.js";
-import { checkSize } from "../files.js";
-import { dearmor } from "./armor.js";
-import { type Certificate, invalidPki, readCertificate } from "./certificate.js";
-import { layoutOf } from "./layout.js";
+import { equalBytes, toHex } from "../base/bytes.js";
+import { DensysError, type Refusal } from "../base/errors.js";
+import { checkSize } from "../records/files.js";
+import { dearmor } from "./format/armor.js";
+import { type Certificate, invalidPki, readCertificate } from "./format/certificate.js";
+import { layoutOf } from "./format/layout.js";
 import { type SelfSignature, selfSignaturesOf } from "./self-signatures.js";
 
 export interface PkiUpload {

@@ -1,14 +1,18 @@
 import { createSocket } from "node:dgram";
 import { lookup } from "node:dns/promises";
 import { createServer, type Socket } from "node:net";
-import { type Bound, bindAll, Connections, listenTcp } from "../bind.js";
+import ipaddr from "ipaddr.js";
+import { RateLimiter } from "../../phonebook/limits/rate-limiter.js";
+import { type Bound, bindAll, Connections, listenTcp } from "../base/bind.js";
 import {
   DNS_IDLE_TIMEOUT_MS,
+  DNS_RESPONSE_ALLOWANCE,
+  DNS_SIGNING_SLICE_MS,
+  MAX_DNS_ANSWERS_TO_SIGN,
   MAX_DNS_CONNECTIONS,
   MAX_DNS_CONNECTIONS_PER_ADDRESS,
-} from "../limits.js";
-import type { Telemetry } from "../telemetry.js";
-import { SigningQueue } from "./dnssec/signing-queue.js";
+} from "../base/limits.js";
+import type { Telemetry } from "../base/telemetry.js";
 import {
   encodeReply,
   parseQuery,
@@ -17,8 +21,7 @@ import {
   Rcode,
   type Reply,
   truncate,
-} from "./message.js";
-import { ResponseLimiter } from "./response-limiter.js";
+} from "./wire/message.js";
 
 interface Zone {
   answer(question: Question): Promise<Reply>;
@@ -134,5 +137,57 @@ async function* framesOf(socket: Socket): AsyncGenerator<Buffer> {
       yield pending.subarray(2, end);
       pending = pending.subarray(end);
     }
+  }
+}
+
+/** Response rate limiting: keeps forged UDP queries from aiming our answers at a victim. */
+export class ResponseLimiter {
+  readonly #limiter = new RateLimiter(DNS_RESPONSE_ALLOWANCE);
+
+  /** Over the limit, half the answers are dropped. The rest send a real resolver on to TCP. */
+  filter(address: string, { question }: Query, reply: Reply): Reply | undefined {
+    // Errors count as one answer whatever the name, or random names would escape the limit.
+    const rcode = reply.isMissing ? Rcode.nameError : reply.rcode;
+    const answer =
+      rcode === Rcode.ok && typeof question === "object"
+        ? `${reply.answers ? question.type : ""} ${question.name.toLowerCase()}`
+        : rcode;
+    if (this.#limiter.take(`${prefixOf(address)} ${answer}`, 1, performance.now()) === 0)
+      return reply;
+    return Math.random() < 0.5 ? truncate(reply) : undefined;
+  }
+}
+
+function prefixOf(address: string): string {
+  const bytes = ipaddr.process(address.replace(/%.*/, "")).toByteArray();
+  return bytes.slice(0, bytes.length === 4 ? 3 : 7).join();
+}
+
+/** Signs in short slices, between which the server does all its other work. */
+export class SigningQueue {
+  readonly #waiting: (() => void)[] = [];
+
+  get isFull(): boolean {
+    return this.#waiting.length >= MAX_DNS_ANSWERS_TO_SIGN;
+  }
+
+  add<T>(sign: () => T): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const length = this.#waiting.push(() => {
+        try {
+          resolve(sign());
+        } catch (error) {
+          reject(error);
+        }
+      });
+      if (length === 1) setImmediate(() => this.#runSlice());
+    });
+  }
+
+  #runSlice(): void {
+    const end = performance.now() + DNS_SIGNING_SLICE_MS;
+    do this.#waiting.shift()?.();
+    while (this.#waiting.length > 0 && performance.now() < end);
+    if (this.#waiting.length > 0) setImmediate(() => this.#runSlice());
   }
 }

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from "node:http";
-import { DensysError, type Refusal } from "../../protocol/errors.js";
-import { DISCARD_TIMEOUT_MS } from "../limits.js";
-import type { Request, Response } from "./exchange.js";
+import { DensysError, type Refusal } from "../../protocol/base/errors.js";
+import type { Request, Response } from "../base/exchange.js";
+import { DISCARD_TIMEOUT_MS } from "../base/limits.js";
 
 /** Reads at most `limit` bytes. A body that says it is longer is refused before any is read. */
 export function readBody(

@@ -1,7 +1,7 @@
 import type { Http2Session } from "node:http2";
 import type { Socket } from "node:net";
-import { destroyAfter } from "../bind.js";
-import { REQUEST_TIMEOUT_MS } from "../limits.js";
+import { destroyAfter } from "../base/bind.js";
+import { REQUEST_TIMEOUT_MS } from "../base/limits.js";
 
 const SWEEP_INTERVAL_MS = 1000;
 

@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 import type { Precondition } from "../../phonebook/write/authorize.js";
-import { DensysError, type Refusal } from "../../protocol/errors.js";
-import type { Request } from "./exchange.js";
+import { DensysError, type Refusal } from "../../protocol/base/errors.js";
+import type { Request } from "../base/exchange.js";
 
 // Conditional requests, in the order of RFC 9110, section 13.2.2. Nothing here has a date of last
 // change, so conditions on dates do not apply.

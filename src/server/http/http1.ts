@@ -1,12 +1,12 @@
 import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import type { Socket } from "node:net";
+import { type Handler, inviteBody, NOT_A_PROXY, refuseExpectation } from "../base/exchange.js";
 import {
   HEADERS_TIMEOUT_MS,
   IDLE_TIMEOUT_MS,
   MAX_HEADER_BYTES,
   REQUEST_TIMEOUT_MS,
-} from "../limits.js";
-import { type Handler, inviteBody, NOT_A_PROXY, refuseExpectation } from "./exchange.js";
+} from "../base/limits.js";
 import { OwedAnswers } from "./owed-answers.js";
 
 type Complaint = [status: number, text: string];

@@ -2,14 +2,20 @@ import { constants, createServer, type Http2Session, type ServerHttp2Stream } fr
 import type { Socket } from "node:net";
 import { TLSSocket } from "node:tls";
 import {
+  type Handler,
+  inviteBody,
+  NOT_A_PROXY,
+  refuseExpectation,
+  sendText,
+} from "../base/exchange.js";
+import {
   CONVERSATION_TIMEOUT_MS,
   IDLE_TIMEOUT_MS,
   MAX_HEADER_BYTES,
   MAX_HTTP2_STREAMS,
   REQUEST_TIMEOUT_MS,
-} from "../limits.js";
+} from "../base/limits.js";
 import { sweepDeadSessions } from "./dead-sessions.js";
-import { type Handler, inviteBody, NOT_A_PROXY, refuseExpectation, sendText } from "./exchange.js";
 import { FrameGuard } from "./frame-guard.js";
 import { OwedAnswers } from "./owed-answers.js";
 import { RawStream, type Shortcut } from "./raw-stream.js";

@@ -1,7 +1,8 @@
 import { createServer, type Socket } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { TLSSocket } from "node:tls";
-import { type Bound, bindAll, Connections, destroyAfter, listenTcp } from "../bind.js";
+import { type Bound, bindAll, Connections, destroyAfter, listenTcp } from "../base/bind.js";
+import type { Handler } from "../base/exchange.js";
 import {
   DISCARD_TIMEOUT_MS,
   DRAIN_TIMEOUT_MS,
@@ -9,8 +10,7 @@ import {
   MAX_CONNECTIONS,
   MAX_CONNECTIONS_PER_ADDRESS,
   REQUEST_TIMEOUT_MS,
-} from "../limits.js";
-import type { Handler } from "./exchange.js";
+} from "../base/limits.js";
 import { Http1 } from "./http1.js";
 import { Http2 } from "./http2.js";
 import type { Shortcut } from "./raw-stream.js";

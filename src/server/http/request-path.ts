@@ -1,5 +1,5 @@
-import { DensysError } from "../../protocol/errors.js";
-import { type FileName, isFileName } from "../../protocol/files.js";
+import { DensysError } from "../../protocol/base/errors.js";
+import { type FileName, isFileName } from "../../protocol/records/files.js";
 
 export interface Target {
   path: string;

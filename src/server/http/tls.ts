@@ -2,8 +2,8 @@ import { createPrivateKey, X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createSecureContext, createServer, type Server, type TLSSocket } from "node:tls";
 import type { Logger } from "pino";
-import { messageOf } from "../../protocol/errors.js";
-import { HEADERS_TIMEOUT_MS } from "../limits.js";
+import { messageOf } from "../../protocol/base/errors.js";
+import { HEADERS_TIMEOUT_MS } from "../base/limits.js";
 
 const CHECK_INTERVAL_MS = 2000;
 const RESET_CHECK_MS = 1000;

@@ -14,22 +14,21 @@ import { LogService } from "../../../gen/densys/v1/log_pb.js";
 import { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
 import { Health } from "../../../gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../../gen/grpc/reflection/v1/reflection_pb.js";
+import { type Request, type Response, send, sendText } from "../base/exchange.js";
+import { MAX_RPC_MESSAGE_BYTES } from "../base/limits.js";
+import type { Services } from "../base/services.js";
 import { discardRest } from "../http/body.js";
-import { type Request, type Response, send, sendText } from "../http/exchange.js";
-import { MAX_RPC_MESSAGE_BYTES } from "../limits.js";
-import type { Services } from "../services.js";
-import { type Arrival, arrive } from "./bounds.js";
-import { CALL, type Call, malformedMessage, operationOf, RPC_HEADERS } from "./call.js";
-import { COMPRESSIONS } from "./compression.js";
-import { clampDeadline } from "./deadline.js";
-import { healthService } from "./health.js";
-import { admitRpc } from "./intake.js";
-import { logService } from "./log-service.js";
-import { connectRefusal } from "./plain-call.js";
-import { reflectionService } from "./reflection.js";
-import { phonebookService } from "./service.js";
-import { ShortPath, type UnaryMethod } from "./short-path.js";
-import { relayed } from "./stream-relay.js";
+import { type Arrival, arrive } from "./call/bounds.js";
+import { CALL, type Call, malformedMessage, operationOf, RPC_HEADERS } from "./call/call.js";
+import { COMPRESSIONS } from "./call/compression.js";
+import { admitRpc } from "./call/intake.js";
+import { relayed } from "./call/stream-relay.js";
+import { connectRefusal } from "./fast/plain-call.js";
+import { ShortPath, type UnaryMethod } from "./fast/short-path.js";
+import { healthService } from "./methods/health.js";
+import { logService } from "./methods/log-service.js";
+import { phonebookService } from "./methods/phonebook-service.js";
+import { reflectionService } from "./methods/reflection.js";
 
 type RpcHandler = (request: Request, response: Response) => Promise<void>;
 
@@ -129,4 +128,21 @@ function closeWithConnection({ socket }: Request, response: Response): void {
   const close = (): void => void response.emit("close");
   socket.setMaxListeners(0).once("close", close);
   response.once("socket", () => socket.off("close", close));
+}
+
+/** 24.8 days. A timer cannot wait longer, and would fire at once. */
+const MAX_TIMEOUT_SECONDS = Math.floor((2 ** 31 - 1) / 1000);
+/** gRPC's eight digits cannot reach the limit in its smaller units. */
+const SECONDS_IN = { H: 3600, M: 60, S: 1 };
+
+/** Shortens a deadline that is too far off. Malformed ones are left for Connect to refuse. */
+export function clampDeadline(header: Headers): void {
+  const grpc = /^(\d{1,8})([HMS])$/.exec(header.get("grpc-timeout") ?? "");
+  if (grpc && Number(grpc[1]) * SECONDS_IN[grpc[2] as "H" | "M" | "S"] > MAX_TIMEOUT_SECONDS) {
+    header.set("grpc-timeout", `${MAX_TIMEOUT_SECONDS}S`);
+  }
+  const connect = header.get("connect-timeout-ms") ?? "";
+  if (/^\d{10}$/.test(connect) && Number(connect) > MAX_TIMEOUT_SECONDS * 1000) {
+    header.set("connect-timeout-ms", `${MAX_TIMEOUT_SECONDS}000`);
+  }
 }

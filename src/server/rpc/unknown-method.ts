@@ -7,13 +7,12 @@ import {
   endStreamToJson,
 } from "@connectrpc/connect/protocol-connect";
 import { setTrailerStatus } from "@connectrpc/connect/protocol-grpc";
-import { Admission } from "../admission.js";
+import { isGone, type Request, type Response, send } from "../base/exchange.js";
+import { Admission, type Services } from "../base/services.js";
 import { discardRest } from "../http/body.js";
-import { isGone, type Request, type Response, send } from "../http/exchange.js";
 import type { Target } from "../http/request-path.js";
-import type { Services } from "../services.js";
-import { RPC_HEADERS, toConnectError } from "./call.js";
-import { connectRefusal } from "./plain-call.js";
+import { RPC_HEADERS, toConnectError } from "./call/call.js";
+import { connectRefusal } from "./fast/plain-call.js";
 
 type Protocol = "grpc" | "connect" | "connect-stream";
 

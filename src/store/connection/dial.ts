@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import { pathToFileURL } from "node:url";
 import postgres from "postgres";
-import { hasCode, messageOf } from "../../protocol/errors.js";
+import { hasCode, messageOf } from "../../protocol/base/errors.js";
 import { type Destination, describeHost, type Host } from "./destination.js";
 import { FORMATS, PATIENCE } from "./session.js";
 import type { Encryption } from "./tls.js";

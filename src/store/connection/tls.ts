@@ -2,7 +2,7 @@ import { existsSync, readFileSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { type ConnectionOptions, createSecureContext, type SecureVersion } from "node:tls";
-import { messageOf } from "../../protocol/errors.js";
+import { messageOf } from "../../protocol/base/errors.js";
 import { DatabaseUrlError, type Parameters } from "./url.js";
 
 /** False for plain text. */

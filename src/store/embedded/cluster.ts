@@ -15,7 +15,7 @@ import { createConnection } from "node:net";
 import { totalmem } from "node:os";
 import { dirname, join } from "node:path";
 import { promisify } from "node:util";
-import { messageOf } from "../../protocol/errors.js";
+import { messageOf } from "../../protocol/base/errors.js";
 import { AS_ROOT, missingAccount, NOBODY_ID, POSTGRES_ID, runAs } from "./accounts.js";
 import { unusableFolder } from "./locks.js";
 

@@ -1,13 +1,12 @@
 import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../../protocol/errors.js";
+import { messageOf } from "../../protocol/base/errors.js";
 import { AS_ROOT, checkRootCanSwitchUser } from "./accounts.js";
-import { findBinaries } from "./binaries.js";
+import { checkVersion, findBinaries } from "./binaries.js";
 import { Cluster } from "./cluster.js";
 import { FolderLocks, unusableFolder } from "./locks.js";
 import { Postmaster } from "./postmaster.js";
-import { checkVersion } from "./version.js";
 
 // One server and any number of admin commands share a data folder's Postgres. The first to come
 // starts it, and the last to go stops it.

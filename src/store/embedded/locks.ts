@@ -2,7 +2,7 @@ import { closeSync, fchownSync, mkdirSync, openSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { tryLock } from "fs-native-extensions";
-import { hasCode, messageOf } from "../../protocol/errors.js";
+import { hasCode, messageOf } from "../../protocol/base/errors.js";
 import { AS_ROOT } from "./accounts.js";
 
 const RETRY_MS = 50;

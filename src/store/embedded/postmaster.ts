@@ -2,7 +2,7 @@ import type { ChildProcess } from "node:child_process";
 import type { Socket } from "node:net";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../../protocol/errors.js";
+import { messageOf } from "../../protocol/base/errors.js";
 import type { Cluster } from "./cluster.js";
 
 const RETRY_MS = 100;

@@ -1,8 +1,8 @@
 import type { TransactionSql } from "postgres";
-import type { Scheme } from "../../protocol/eddsa.js";
+import type { Scheme } from "../../protocol/base/eddsa.js";
 import type { LogRecord } from "../../protocol/log/record.js";
 import type { Tile } from "../../protocol/log/tiles.js";
-import type { FoldedName } from "../../protocol/name.js";
+import type { FoldedName } from "../../protocol/names/name.js";
 import {
   type Change,
   isNewToLog,

@@ -1,8 +1,8 @@
 import type { Sql } from "postgres";
-import { Batcher } from "../../protocol/batcher.js";
+import { Batcher } from "../../protocol/base/batcher.js";
 import type { Tile } from "../../protocol/log/tiles.js";
-import type { FoldedName } from "../../protocol/name.js";
-import { type Orm, withinDeadline } from "../database.js";
+import type { FoldedName } from "../../protocol/names/name.js";
+import { type Orm, withinDeadline } from "../connection/database.js";
 import { type LogState, levelOf, type MapQuery, type MapRows, readMap, readState } from "./rows.js";
 
 /** Where a name stands with the log. */

@@ -1,8 +1,8 @@
 import type { Sql, TransactionSql } from "postgres";
-import { Batcher } from "../../protocol/batcher.js";
-import type { FoldedName } from "../../protocol/name.js";
-import { connect, type Orm, withinDeadline } from "../database.js";
-import { removalAs } from "../removal.js";
+import { Batcher } from "../../protocol/base/batcher.js";
+import type { FoldedName } from "../../protocol/names/name.js";
+import { connect, type Orm, withinDeadline } from "../connection/database.js";
+import { removalAs } from "../tables/log.js";
 import { LockedLog } from "./locked-log.js";
 import {
   type Client,

@@ -1,6 +1,6 @@
 import type { PendingQuery, Row, Sql, TransactionSql } from "postgres";
 import type { Tile } from "../../protocol/log/tiles.js";
-import type { FoldedName } from "../../protocol/name.js";
+import type { FoldedName } from "../../protocol/names/name.js";
 
 // What the log's tables hold, and the queries that readers and writers share.
 

@@ -1,10 +1,11 @@
-import { Densys, type ForeignChange } from "../../client/index.js";
+import { Densys, type ForeignChange, type OwnKeys } from "../../client/index.js";
 import { FIELD_NAMES } from "../../client/log/compare.js";
-import { hasReason } from "../../protocol/errors.js";
-import { byId, code, element, SERVER, type State, setStatus } from "../dom.js";
+import { fieldsOf } from "../../client/owner/journal.js";
+import { hasReason } from "../../protocol/base/errors.js";
+import { encryptionKeyOf } from "../../protocol/records/files.js";
+import { byId, code, element, SERVER, type State, setStatus } from "../shared/dom.js";
 import { showFailure } from "./dialog.js";
-import type { Holding } from "./holding.js";
-import { judged, type Verdict } from "./verdicts.js";
+import type { Holding } from "./session.js";
 
 // The page remembers no earlier visit. So it lists all of the name's records, and says of each
 // what this visit and the key file can tell.
@@ -95,4 +96,43 @@ function rowOf({ kind, time, changed }: ForeignChange, verdict: Verdict): HTMLEl
   );
   row.dataset.state = verdict[0];
   return row;
+}
+
+export type Verdict = [State, string];
+
+/** What `keys` can tell of each change, oldest first. `elsewhere` numbers those of other visits. */
+export function judged(
+  changes: ForeignChange[],
+  keys: OwnKeys[],
+  elsewhere: Set<number>,
+): { change: ForeignChange; verdict: Verdict }[] {
+  const own = new Set(
+    keys.flatMap(({ publicKey, keyFile }) =>
+      Object.values(fieldsOf({ owner: publicKey, encryptionKey: encryptionKeyOf(keyFile) })),
+    ),
+  );
+  const recovery = changes.findLast(
+    ({ kind, changed }) => kind === "recovered" && own.has(changed.owner ?? ""),
+  );
+  const seen = new Set<string>();
+
+  function verdictOn({ number, kind, changed }: ForeignChange): Verdict {
+    const given = [changed.owner, changed.encryptionKey].flatMap((key) => key || []);
+    const hasReturned = given.some((key) => seen.has(key));
+    for (const key of given) seen.add(key);
+    if (given.some((key) => !own.has(key))) {
+      return recovery && number < recovery.number
+        ? ["caution", "This key is not in your file. You have recovered the name since."]
+        : ["bad", "This key is not in your file."];
+    }
+    // A rotation removes pki by itself. Nothing in a key file speaks for a phrase or an OpenPGP key.
+    const isOfKeys = given.length > 0 && changed.recoveryKey === undefined && !changed.pkiDigest;
+    if (isOfKeys && !hasReturned) return ["good", "The key is in your file."];
+    if (!elsewhere.has(number)) return ["good", "Made on this page."];
+    if (hasReturned) return ["caution", "An earlier key of yours came back. Was it you?"];
+    if (kind === "expired" || kind === "removed") return ["caution", "The server did this."];
+    return ["caution", "Your key file cannot tell who did this. Was it you?"];
+  }
+
+  return changes.map((change) => ({ change, verdict: verdictOn(change) }));
 }

@@ -1,4 +1,4 @@
-import { type Content, element, sentence, setStatus } from "../dom.js";
+import { type Content, element, sentence, setStatus } from "../shared/dom.js";
 
 /** Thrown by a question that the user backed out of. */
 export class Cancelled extends Error {}
@@ -99,4 +99,26 @@ export function field(label: string, control: HTMLInputElement | HTMLTextAreaEle
   const id = `field-${++fields}`;
   Object.assign(control, { id, autocomplete: "off", autocapitalize: "off", spellcheck: false });
   return element("div", { className: "field" }, element("label", { htmlFor: id }, label), control);
+}
+
+/** Call it straight from a click. */
+export function chooseFile(): Promise<File> {
+  return new Promise((resolve, reject) => {
+    const picker = element("input", { type: "file", hidden: true });
+    const finish = (): void => {
+      const file = picker.files?.[0];
+      picker.remove();
+      if (file) resolve(file);
+      else reject(new Cancelled());
+    };
+    picker.addEventListener("change", finish);
+    picker.addEventListener("cancel", finish);
+    document.body.append(picker);
+    picker.click();
+  });
+}
+
+export async function readFile(file: Blob, limit: number, tooLarge: Error): Promise<Uint8Array> {
+  if (file.size > limit) throw tooLarge;
+  return new Uint8Array(await file.arrayBuffer());
 }

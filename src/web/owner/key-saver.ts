@@ -1,8 +1,8 @@
 import type { Identity } from "../../client/index.js";
-import { element, isolated, setStatus } from "../dom.js";
-import { downloadKeys } from "../download.js";
+import { element, isolated, setStatus } from "../shared/dom.js";
+import { downloadKeys } from "../shared/download.js";
 import { button, field, paragraph, showFailure, working } from "./dialog.js";
-import type { Holding } from "./holding.js";
+import type { Holding } from "./session.js";
 
 /** The part of a dialog that gets a new key onto the user's disk, with all the earlier ones. */
 export class KeySaver {

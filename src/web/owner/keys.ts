@@ -1,11 +1,11 @@
 import { foldName, Identity, type Resolved } from "../../client/index.js";
-import { tailOnRotation } from "../../client/key-tail.js";
-import { concatBytes } from "../../protocol/bytes.js";
-import { tryFoldName } from "../../protocol/name.js";
-import { element, isolated } from "../dom.js";
+import { tailOnRotation } from "../../client/owner/key-tail.js";
+import { concatBytes } from "../../protocol/base/bytes.js";
+import { tryFoldName } from "../../protocol/names/name.js";
+import { element, isolated } from "../shared/dom.js";
 import { ask, field, paragraph } from "./dialog.js";
-import type { Holding } from "./holding.js";
 import { KeySaver } from "./key-saver.js";
+import type { Holding } from "./session.js";
 
 export async function rotate(holding: Holding, owner: Identity, record: Resolved): Promise<string> {
   const heir = Identity.generate(owner.publicKey.scheme);

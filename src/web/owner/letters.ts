@@ -1,9 +1,8 @@
-import { openAnyForm } from "../../client/age.js";
-import { byId, element, setStatus } from "../dom.js";
-import { download } from "../download.js";
-import { button, showFailure, working } from "./dialog.js";
-import { chooseFile, readFile } from "./files.js";
-import type { Holding } from "./holding.js";
+import { openAnyForm } from "../../client/messages/age.js";
+import { byId, element, setStatus } from "../shared/dom.js";
+import { download } from "../shared/download.js";
+import { button, chooseFile, readFile, showFailure, working } from "./dialog.js";
+import type { Holding } from "./session.js";
 
 /** The page holds a message in memory, several times over. */
 const MAX_SEALED_MIB = 256;

@@ -1,13 +1,12 @@
 import { dropCertifications, type Identity, readOpenPgpKey } from "../../client/index.js";
-import { equalBytes } from "../../protocol/bytes.js";
-import { pkiTooLarge } from "../../protocol/files.js";
-import { MAX_FILE_BYTES } from "../../protocol/limits.js";
+import { equalBytes } from "../../protocol/base/bytes.js";
+import { MAX_FILE_BYTES } from "../../protocol/base/limits.js";
 import { loneRevocationOf } from "../../protocol/pki/key-revocation.js";
 import { MAX_EXPORT_BYTES } from "../../protocol/pki/minimal.js";
-import { code } from "../dom.js";
-import { ask, paragraph } from "./dialog.js";
-import { chooseFile, readFile } from "./files.js";
-import type { Holding } from "./holding.js";
+import { pkiTooLarge } from "../../protocol/records/files.js";
+import { code } from "../shared/dom.js";
+import { ask, chooseFile, paragraph, readFile } from "./dialog.js";
+import type { Holding } from "./session.js";
 
 /** Publishes an OpenPGP key or its revocation, whichever the user chooses. */
 export async function publishPki(holding: Holding, owner: Identity): Promise<string> {

@@ -1,12 +1,12 @@
 import { Identity, RecoveryPhrase } from "../../client/index.js";
-import { countWords, PHRASE_WORDS } from "../../client/recovery/words.js";
-import { noRecoveryKey } from "../../client/recovery/write.js";
-import { quote } from "../../protocol/text.js";
-import { element } from "../dom.js";
-import { phraseView } from "../phrase-view.js";
+import { countWords, PHRASE_WORDS } from "../../client/keys/words.js";
+import { noRecoveryKey } from "../../client/owner/recovery-write.js";
+import { quote } from "../../protocol/base/text.js";
+import { element } from "../shared/dom.js";
+import { phraseView } from "../shared/phrase-view.js";
 import { ask, button, Cancelled, field, paragraph, showDialog } from "./dialog.js";
-import { Holding } from "./holding.js";
 import { KeySaver } from "./key-saver.js";
+import { Holding } from "./session.js";
 
 export async function setUpRecovery({ client, name }: Holding, owner: Identity): Promise<string> {
   await withNewPhrase((phrase) => client.setRecoveryKey(name, owner, phrase));

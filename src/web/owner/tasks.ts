@@ -1,9 +1,9 @@
 import type { Identity, Resolved } from "../../client/index.js";
-import { equalBytes } from "../../protocol/bytes.js";
-import type { Holding } from "./holding.js";
+import { equalBytes } from "../../protocol/base/bytes.js";
 import { deleteName, lock, rotate, undoRotation, unlock } from "./keys.js";
 import { publishPki, removePki } from "./openpgp.js";
 import { recover, removePhrase, replacePhrase, setUpRecovery } from "./recovery.js";
+import type { Holding } from "./session.js";
 
 /** `run` gives the sentence that says what it did. */
 export type Action = [label: string, run: () => Promise<string>, look?: "primary" | "danger"];

@@ -1,0 +1,121 @@
+import { stat } from "node:fs/promises";
+import { basename } from "node:path";
+import { Identity, type KeyExport, needsPassphrase } from "../../../client/index.js";
+import { equalBytes, toHex } from "../../../protocol/base/bytes.js";
+import { isOwnerKey, type Scheme, samePublicKey } from "../../../protocol/base/eddsa.js";
+import { DensysError } from "../../../protocol/base/errors.js";
+import { KEY_BYTES } from "../../../protocol/base/limits.js";
+import { nameArgument, quote, readBinaryFile } from "../../../protocol/base/text.js";
+import { foldName, tryFoldName } from "../../../protocol/names/name.js";
+import { readInput } from "../../io/input.js";
+import { warn } from "../../io/terminal.js";
+import { isProtected } from "../../keys/key-file.js";
+import { type Keyring, savedKeysIn } from "../../keys/keyring.js";
+import {
+  BRIEFLY,
+  knownPublicKeys,
+  refusePublic,
+  type Standing,
+  standingOf,
+  statusOf,
+} from "../../keys/published-keys.js";
+import {
+  checkReadScheme,
+  MAX_KEY_FILE_BYTES,
+  readEncryptionSecret,
+  readSecrets,
+} from "../../keys/secret-formats.js";
+import type { Session } from "../common/session.js";
+
+const NAMED_AS_PUBLIC = /(^|[^a-z])(pub|public|verify|verifying)(key)?([^a-z]|$)/i;
+
+export interface ImportOptions {
+  scheme?: Scheme;
+  encryptionKey?: string;
+  protect?: boolean;
+}
+
+/** The secrets in a file, a key folder or stdin, newest first. None of them is a public key. */
+export async function readImport(
+  session: Session,
+  name: string,
+  path: string | undefined,
+  { scheme, encryptionKey, protect }: ImportOptions,
+): Promise<Pick<KeyExport, "identities"> & { standing?: Standing; isBackup: boolean }> {
+  const isFolder = path && (await stat(path).catch(() => undefined))?.isDirectory();
+  const file = isFolder ? undefined : await readInput(path, MAX_KEY_FILE_BYTES);
+  const standing = await standingOf(session.unpinned(BRIEFLY), name);
+  const known = await knownPublicKeys(standing);
+  const bare = file && readBinaryFile(file, [2 * KEY_BYTES, KEY_BYTES]);
+  refusePublic(bare?.bytes, known);
+  const read = file
+    ? await readSecrets(file, { scheme, passphrases: session.passphrases, locks: session.locks })
+    : await readFolder(session, path as string);
+  let [newest, ...older] = read.identities;
+  checkReadScheme(newest, scheme);
+  if (encryptionKey) {
+    const encryptionSecret = readEncryptionSecret(
+      await readInput(encryptionKey, MAX_KEY_FILE_BYTES),
+    );
+    if (newest.encryptionSecret) older = [newest, ...older];
+    newest = new Identity({ seed: newest.seed, scheme: newest.publicKey.scheme, encryptionSecret });
+  }
+  for (const { seed, encryptionSecret } of [newest, ...older])
+    for (const secret of [seed, encryptionSecret]) refusePublic(secret, known);
+  const isUnlabelledSeed = bare?.bytes.length === KEY_BYTES && !bare.kind;
+  if (
+    isUnlabelledSeed &&
+    isOwnerKey(newest.seed) &&
+    statusOf(newest.publicKey, standing) !== "current"
+  ) {
+    if (path && NAMED_AS_PUBLIC.test(basename(path))) {
+      throw new DensysError(
+        "invalid_key",
+        `${quote(path)} is a public key, going by its name and its bytes; give the secret key, or rename the file if it does hold a seed`,
+      );
+    }
+    warn(
+      `these bytes would also pass for a public key, as 1 seed in 16 does; if your public key is not ${toHex(newest.publicKey.key)}, anyone may be able to sign with this one, so remove it with densys forget`,
+    );
+  }
+  const isOfThisName = tryFoldName(read.name ?? "") === foldName(name);
+  if (read.name && !isOfThisName)
+    warn(`these keys were exported for ${quote(read.name)}, not ${quote(name)}`);
+  const staysProtected = protect || (await session.keyring(name).saved()).some(isProtected);
+  if (
+    !staysProtected &&
+    (file ? needsPassphrase(file) : (await savedKeysIn(path as string)).some(isProtected))
+  )
+    warn(
+      `the keys are kept here without a passphrase; to set one: densys protect ${nameArgument(name)}`,
+    );
+  return { identities: [newest, ...older], standing, isBackup: isOfThisName || !file };
+}
+
+/** Adds those that bring a new secret, and returns the first as it is kept. */
+export async function addMissing(
+  keyring: Keyring,
+  identities: KeyExport["identities"],
+): Promise<Identity> {
+  for (const identity of identities.toReversed()) {
+    const isKept = (await keyring.saved()).some(({ publicKey, keyFile }) =>
+      identity.encryptionSecret
+        ? equalBytes(keyFile, identity.keyFile)
+        : samePublicKey(publicKey, identity.publicKey),
+    );
+    if (!isKept) await keyring.add(identity);
+  }
+  const [first] = identities;
+  if (first.encryptionSecret) return first;
+  const kept = (await keyring.saved()).find((key) => samePublicKey(key.publicKey, first.publicKey));
+  return kept ? keyring.open(kept) : first;
+}
+
+async function readFolder(session: Session, folder: string): Promise<KeyExport> {
+  const saved = await savedKeysIn(folder);
+  const [newest, ...older] = await Promise.all(saved.map((key) => session.locks.open(key)));
+  if (newest) return { identities: [newest, ...older] };
+  throw new Error(
+    `${quote(folder)} is a folder without densys key files (1.json and so on); give a key file, or one name's folder under keys/. For gpg, pipe in gpg --export-secret-keys`,
+  );
+}

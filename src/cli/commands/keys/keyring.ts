@@ -1,0 +1,256 @@
+import { existsSync } from "node:fs";
+import { type Command, Option } from "commander";
+import { Densys, type Identity, writeKeyExport } from "../../../client/index.js";
+import { encryptWithPassphrase } from "../../../client/keys/passphrase.js";
+import { ageIdentity, ageRecipient } from "../../../client/messages/age.js";
+import { equalBytes, toHex } from "../../../protocol/base/bytes.js";
+import { expandSeed, samePublicKey } from "../../../protocol/base/eddsa.js";
+import { messageOf } from "../../../protocol/base/errors.js";
+import { quote } from "../../../protocol/base/text.js";
+import { encryptionKeyOf } from "../../../protocol/records/files.js";
+import { writePrivateFile } from "../../home/private-file.js";
+import { UsageError } from "../../io/failure.js";
+import { confirm, tell, warn } from "../../io/terminal.js";
+import { type KeyFolder, keyFolders } from "../../keys/inventory.js";
+import { isProtected, type SavedKey } from "../../keys/key-file.js";
+import { savedKeysIn } from "../../keys/keyring.js";
+import { newPassphraseOption } from "../../keys/passphrases.js";
+import {
+  BRIEFLY,
+  distinctKeys,
+  findKey,
+  type KeyStatus,
+  standingOf,
+  statusOf,
+} from "../../keys/published-keys.js";
+import { define } from "../common/define.js";
+import { keyAsJson, keyLines } from "../common/describe.js";
+import { type Session, withSession } from "../common/session.js";
+
+export function addKeyringCommands(program: Command): void {
+  define(program, "export <name> [path]", "write all of a name's secrets to one file", [
+    "densys export alice alice.keys --protect",
+    "densys export alice | ssh laptop densys import alice",
+    "densys export alice alice.age-key --format age",
+  ])
+    .addOption(
+      new Option("--format <format>", "age: only what age needs to decrypt").choices([
+        "densys",
+        "age",
+      ]),
+    )
+    .option("--protect", "encrypt it (the default if the keys have a passphrase, or one is given)")
+    .option("--no-protect", "do not encrypt it")
+    .addOption(newPassphraseOption())
+    .action(withSession(exportKeys));
+
+  define(program, "list", "show the names and keys on this device, for every server", [
+    "densys list",
+    "densys list --offline --json",
+  ])
+    .option("--offline", "do not ask the servers which keys are current")
+    .action(withSession(list));
+
+  define(program, "protect <name>", "set or change the passphrase of a name's keys here", [
+    "densys protect alice",
+    "densys protect alice --remove",
+  ])
+    .option("--remove", "keep the keys unencrypted")
+    .addOption(newPassphraseOption().conflicts("remove"))
+    .action(withSession(protect));
+
+  define(program, "forget <name> [key]", "delete a secret key from this device", [
+    "densys forget alice 3d4017c3    # the start of a key in densys list",
+    "densys forget alice --all --force",
+  ])
+    .option("--all", "every key of the name")
+    .option("--force", "even a key that the name may depend on")
+    .option("-y, --yes", "do not ask")
+    .action(withSession(forget));
+}
+
+async function exportKeys(
+  session: Session,
+  name: string,
+  path: string | undefined,
+  options: { protect?: boolean; format?: string },
+): Promise<void> {
+  const toStdout = path === undefined || path === "-";
+  const saved = await session.savedKeys(name);
+  const encrypted = options.protect ?? (saved.some(isProtected) || session.passphrases.supplied);
+  if (toStdout && !encrypted && process.stdout.isTTY)
+    throw new UsageError("this would show your secret keys; give a path, or add --protect");
+  if (!toStdout && existsSync(path)) throw new Error(`${quote(path)} exists; choose another path`);
+  const identities = await session.identities(name);
+  const passphrase = encrypted ? await session.passphrases.choose() : undefined;
+  const forAge = options.format === "age";
+  const text = forAge
+    ? await ageIdentityFile(session, name, identities, passphrase)
+    : await writeKeyExport({ name, server: session.server, identities }, passphrase);
+  const result = { name, keys: distinctKeys(saved).length, protected: encrypted };
+  if (toStdout) {
+    process.stdout.write(text);
+  } else {
+    await writePrivateFile(path, "keep", (file) => file.writeFile(text)).catch((error) => {
+      throw new Error(`cannot write ${quote(path)}: ${messageOf(error)}`);
+    });
+    session.result({ ...result, path }, `The secrets of ${quote(name)} are in ${path}.`);
+  }
+  if (session.json) return;
+  if (encrypted) tell("The export is encrypted with the passphrase.");
+  else
+    warn(
+      `the export is not encrypted, and whoever reads it ${forAge ? "can open your letters" : "owns the name"}; --protect encrypts it`,
+    );
+}
+
+interface Listed extends KeyFolder {
+  protected: boolean;
+  keys: { key: string; scheme: string; encryptionKey?: string; status: KeyStatus }[];
+  /** What a person should know about the name. */
+  note?: string;
+}
+
+async function list(session: Session, { offline }: { offline?: boolean }): Promise<void> {
+  const folders = await keyFolders(session.server);
+  const names = await Promise.all(folders.map((folder) => describeFolder(folder, offline)));
+  session.result({ names }, names.flatMap(linesFor));
+  if (names.length === 0 && !session.json)
+    tell("There are no keys here. Start with densys provision or densys import.");
+}
+
+async function describeFolder(place: KeyFolder, offline?: boolean): Promise<Listed> {
+  const { folder, server, name } = place;
+  let saved: SavedKey[];
+  try {
+    saved = await savedKeysIn(folder);
+  } catch (error) {
+    return { ...place, protected: false, keys: [], note: messageOf(error) };
+  }
+  const asks = !offline && server !== undefined && name !== undefined;
+  const standing = asks ? await standingOf(new Densys({ server, ...BRIEFLY }), name) : undefined;
+  const keys = distinctKeys(saved).map(({ publicKey, keyFile }) => ({
+    key: toHex(publicKey.key),
+    scheme: publicKey.scheme,
+    encryptionKey: toHex(encryptionKeyOf(keyFile)) || undefined,
+    status: statusOf(publicKey, standing),
+  }));
+  const listed = { ...place, protected: saved.every(isProtected), keys };
+  if (!asks || keys.some(({ status }) => status === "current")) return listed;
+  if (!standing) return { ...listed, note: "the server did not answer" };
+  return { ...listed, note: standing.record ? "its key is not here" : "not provisioned" };
+}
+
+function linesFor({ name, server, folder, keys, note, ...listed }: Listed): string[] {
+  const title = `${name ? quote(name) : "a name"} ${name && server ? `at ${server}` : `in ${folder}`}`;
+  const notes = [listed.protected && "has a passphrase", note].filter(Boolean).join("; ");
+  return [
+    notes ? `${title} (${notes})` : title,
+    ...keys.flatMap(({ key, scheme, status }) => keyLines(`  ${status.padEnd(7)}  `, key, scheme)),
+  ];
+}
+
+async function protect(
+  session: Session,
+  name: string,
+  { remove }: { remove?: boolean },
+): Promise<void> {
+  await session.savedKeys(name);
+  const keyring = session.keyring(name);
+  await (remove ? keyring.unprotect() : keyring.protect());
+  session.result(
+    { name, protected: !remove },
+    `The keys of ${quote(name)} here ${remove ? "have no" : "are under the"} passphrase.`,
+  );
+}
+
+async function forget(
+  session: Session,
+  name: string,
+  text: string | undefined,
+  { all, force, yes }: { all?: boolean; force?: boolean; yes?: boolean },
+): Promise<void> {
+  if ((text === undefined) === !all)
+    throw new UsageError("give either a key from densys list, or --all");
+  const saved = await session.savedKeys(name);
+  const chosen = text === undefined ? undefined : findKey(saved, text);
+  if (!all && !chosen) throw new Error(`${quote(name)} has no such key here; see densys list`);
+  const keys = chosen ? [chosen] : distinctKeys(saved);
+  const danger = await dangerOfForgetting(session, name, keys);
+  if (danger && !force) {
+    throw new Error(
+      `${danger}, and the name could be lost with it; keep a copy with densys export, then add --force`,
+    );
+  }
+  const what = `${keys.length === 1 ? "1 key" : `${keys.length} keys`} of ${quote(name)}`;
+  if (danger) warn(danger);
+  if (!yes) await confirm(`Delete ${what} for good, so that letters sealed to it no longer open?`);
+  await session.keyring(name).forget(chosen?.publicKey.key);
+  session.result(
+    { name, forgotten: keys.map(({ publicKey }) => keyAsJson(publicKey)) },
+    `Deleted ${what} from this device.`,
+  );
+}
+
+async function dangerOfForgetting(
+  session: Session,
+  name: string,
+  keys: SavedKey[],
+): Promise<string | undefined> {
+  const standing = await standingOf(session.unpinned(BRIEFLY), name);
+  if (!standing)
+    return `the server did not answer, so this may be the key that owns ${quote(name)}`;
+  const includes = (key: Uint8Array | undefined): boolean =>
+    keys.some(({ publicKey }) => key && equalBytes(publicKey.key, key));
+  if (includes(standing.record?.owner.key)) return `this includes the key that owns ${quote(name)}`;
+  if (includes(standing.record?.undo?.previousKey))
+    return `this includes the key that can undo the bare rotation of ${quote(name)}`;
+  // The server's word alone must not be what makes the owner's key look disposable.
+  if (includes(await session.pinnedKey(name)) && standing.record)
+    return `this includes the key that ${quote(name)} had when it was last checked here`;
+  return undefined;
+}
+
+/**
+ * The file that `age --identity` takes. A signing key can open letters too, but in that form it
+ * still signs, so it is included only where the name has no other key to seal to.
+ */
+export async function ageIdentityFile(
+  session: Session,
+  name: string,
+  identities: Identity[],
+  passphrase: string | undefined,
+): Promise<string> {
+  const published = await publishedKeyFile(session, name);
+  const secrets = new Map<string, Uint8Array>();
+  let signs = false;
+  for (const { publicKey, seed, keyFile, encryptionSecret } of identities) {
+    if (encryptionSecret) secrets.set(ageRecipient(keyFile), encryptionSecret);
+    const hasEncryptionKey = identities.some(
+      (other) => other.encryptionSecret && samePublicKey(other.publicKey, publicKey),
+    );
+    if (hasEncryptionKey && !(published && equalBytes(published, publicKey.key))) continue;
+    secrets.set(ageRecipient(publicKey.key), expandSeed(publicKey.scheme, seed).scalar);
+    signs = true;
+  }
+  if (signs) {
+    warn(
+      `${quote(name)} has or had no separate encryption key, so this export holds a signing key, and whoever reads it can sign with that`,
+    );
+  }
+  const text = Array.from(
+    secrets,
+    ([recipient, secret]) => `# public key: ${recipient}\n${ageIdentity(secret)}\n`,
+  ).join("");
+  return passphrase === undefined ? text : encryptWithPassphrase(text, passphrase);
+}
+
+async function publishedKeyFile(session: Session, name: string): Promise<Uint8Array | undefined> {
+  const pinned = (await session.client.pinnedKeys(name).catch(() => undefined))?.keyFile;
+  const asked = (): Promise<{ content: Uint8Array } | undefined> =>
+    session
+      .unpinned(BRIEFLY)
+      .get(name, "key")
+      .catch(() => undefined);
+  return (pinned ?? (await asked()))?.content;
+}

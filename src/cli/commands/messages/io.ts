@@ -1,0 +1,151 @@
+import { stat } from "node:fs/promises";
+import {
+  type MessageKind,
+  type PinnedKeys,
+  type ResolvedFile,
+  unarmor,
+} from "../../../client/index.js";
+import { type Chunks, chunksOf } from "../../../client/messages/chunks.js";
+import { DensysError } from "../../../protocol/base/errors.js";
+import { SIGNATURE_BYTES } from "../../../protocol/base/limits.js";
+import { nameArgument, quote } from "../../../protocol/base/text.js";
+import { writeToPath, writeToStdout } from "../../io/destination.js";
+import { UsageError } from "../../io/failure.js";
+import { describeSize, MIB, readInput, readWhole, streamInput } from "../../io/input.js";
+import { printBytes, progress, warn } from "../../io/terminal.js";
+import { base64 } from "../common/describe.js";
+import type { Session } from "../common/session.js";
+
+/** Signatures and boxes are over a whole message, so it has to fit in memory. */
+const MAX_MESSAGE_BYTES = 256 * MIB;
+/** Armour adds a third, and its line ends and quoting a little more. */
+const MAX_WRAPPED_BYTES = 1.5 * MAX_MESSAGE_BYTES;
+const MAX_SIGNATURE_FILE_BYTES = MIB;
+/** Less than this passes too quickly to need a progress line. */
+const QUIET_BYTES = 16 * MIB;
+
+export type Path = string | undefined;
+
+export interface OutputOptions {
+  output?: string;
+  armor?: boolean;
+}
+
+function tooLarge(advice: string): () => Error {
+  return () =>
+    new Error(
+      `the message is too large: the limit is ${describeSize(MAX_MESSAGE_BYTES)}; ${advice}`,
+    );
+}
+
+export function readMessage(path: Path, advice: string): Promise<Uint8Array> {
+  return readInput(path, MAX_MESSAGE_BYTES, tooLarge(advice));
+}
+
+/** A box or a signed message, in whatever form it came. */
+export function readWrapped(input: Chunks, advice: string): Promise<Uint8Array> {
+  return readWhole(input, MAX_WRAPPED_BYTES, tooLarge(advice));
+}
+
+/** Often a pipe from a command that failed, which is no sign of forgery or damage. */
+export function refuseEmpty(input: Uint8Array, verb: string): void {
+  if (input.length > 0) return;
+  throw new DensysError(
+    "not_verified",
+    `there is nothing to ${verb}: the input is empty; check the file or the command that it came from`,
+  );
+}
+
+/** A detached signature. A file that holds none says nothing about the message. */
+export async function readSignature(path: string): Promise<Uint8Array> {
+  const unknownForm = (): DensysError =>
+    new DensysError(
+      "not_verified",
+      `the signature file is in no known form, so nothing was checked; give the ${SIGNATURE_BYTES} bytes of a signature, raw, armoured or in hex, base32 or base64`,
+    );
+  const file = await readInput(path, MAX_SIGNATURE_FILE_BYTES, unknownForm);
+  const signature = unarmor("signature", file);
+  if (signature.length === SIGNATURE_BYTES) return signature;
+  throw unknownForm();
+}
+
+/** The input in pieces, with a progress line if it is large. */
+export async function* streamWithProgress(session: Session, path: Path, label: string): Chunks {
+  const size = path && (await stat(path).catch(() => undefined))?.size;
+  const line = progress(label);
+  let done = 0;
+  const isShown = (): boolean => done > QUIET_BYTES && !session.json;
+  try {
+    for await (const chunk of streamInput(path)) {
+      done += chunk.length;
+      if (isShown()) line.update(describeSize(done) + (size ? ` of ${describeSize(size)}` : ""));
+      yield chunk;
+    }
+  } finally {
+    if (isShown()) line.done();
+  }
+}
+
+/** Writes a result to its file, as a field of the JSON, or to stdout. */
+export async function deliver(
+  session: Session,
+  field: MessageKind | "message",
+  content: Uint8Array | Chunks,
+  options: OutputOptions,
+  more: object = {},
+): Promise<void> {
+  const chunks = content instanceof Uint8Array ? chunksOf(content) : content;
+  const path = pathOf(options);
+  if (path !== undefined) {
+    await writeToPath(path, chunks, field === "message" ? 0o600 : 0o666);
+    session.result({ ...more, path });
+  } else if (session.json || process.stdout.isTTY) {
+    const bytes = await readWrapped(chunks, "write it to a file with -o");
+    if (session.json) session.result({ ...more, [field]: base64(bytes) });
+    else printBytes(bytes);
+  } else {
+    await writeToStdout(chunks);
+  }
+}
+
+/** JSON has base64 already, so it gets no armour inside. */
+export function wantsArmor(session: Session, options: OutputOptions): boolean {
+  return options.armor === true && (!session.json || pathOf(options) !== undefined);
+}
+
+export function refuseBinaryOnTerminal({ json }: Session, options: OutputOptions): void {
+  if (process.stdout.isTTY && !json && !options.armor && pathOf(options) === undefined)
+    throw new UsageError("the output is binary; add --armor for text, or -o with a file for it");
+}
+
+function pathOf({ output }: OutputOptions): Path {
+  return output === "-" ? undefined : output;
+}
+
+export async function keysFromPin(session: Session, name: string): Promise<PinnedKeys> {
+  const keys = await session.client.pinnedKeys(name);
+  if (!keys) throw notPinned(quote(name), name);
+  if (session.options.requireLog && !keys.logged) {
+    const message = `your pin of ${quote(name)} has not been seen in the log, which --require-log asks for; try again online`;
+    throw new DensysError("not_verified", message);
+  }
+  if (!session.json) {
+    warn(
+      `using your pin of ${quote(name)} from revision ${keys.revision}; its keys may have been replaced since`,
+    );
+  }
+  return keys;
+}
+
+export async function keyFileFromPin(session: Session, name: string): Promise<ResolvedFile> {
+  const { keyFile } = await keysFromPin(session, name);
+  if (keyFile) return keyFile;
+  throw notPinned(`the encryption key of ${quote(name)}`, name);
+}
+
+function notPinned(what: string, name: string): DensysError {
+  return new DensysError(
+    "name_not_found",
+    `${what} is not pinned here for this server; once you are online, run: densys resolve ${nameArgument(name)}`,
+  );
+}

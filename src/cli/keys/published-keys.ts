@@ -1,0 +1,79 @@
+import type { Densys, Identity, PublicKey, Resolved } from "../../client/index.js";
+import { isPublic } from "../../client/keys/secret-file.js";
+import { toHex } from "../../protocol/base/bytes.js";
+import { DensysError, hasReason } from "../../protocol/base/errors.js";
+import { KEY_BYTES } from "../../protocol/base/limits.js";
+import { decodeBinaryText, quote } from "../../protocol/base/text.js";
+import { UsageError } from "../io/failure.js";
+import { localPublicKeys } from "./inventory.js";
+import type { PublicHalf } from "./key-file.js";
+
+/** For a command that works offline too, and so should not wait long for the server. */
+export const BRIEFLY = { retries: 0, timeoutMs: 5000, skipLog: true };
+
+/** What the server says of a name's keys. It informs the user, and nothing of it is signed. */
+export interface Standing {
+  /** Absent if the name is free. */
+  record?: Resolved;
+  /** In hex. */
+  formerKeys: string[];
+}
+
+export type KeyStatus = "current" | "former" | "unused" | "unknown";
+
+/** Undefined if the server gives no usable answer. */
+export async function standingOf(client: Densys, name: string): Promise<Standing | undefined> {
+  try {
+    const record = await client.resolve(name);
+    const former = await client.formerKeys(name).catch(() => []);
+    return { record, formerKeys: former.map(({ key }) => toHex(key)) };
+  } catch (error) {
+    return hasReason(error, "name_not_found") ? { formerKeys: [] } : undefined;
+  }
+}
+
+export function statusOf({ key }: PublicKey, standing: Standing | undefined): KeyStatus {
+  if (!standing) return "unknown";
+  if (standing.record && toHex(standing.record.owner.key) === toHex(key)) return "current";
+  return standing.formerKeys.includes(toHex(key)) ? "former" : "unused";
+}
+
+/** In hex: every public key that is kept here, pinned, or published for the name. */
+export async function knownPublicKeys(standing?: Standing): Promise<Set<string>> {
+  const { record, formerKeys = [] } = standing ?? {};
+  const published = record && toHex(record.files.key.content).match(/.{64}/g);
+  return new Set([...(await localPublicKeys()), ...formerKeys, ...(published ?? [])]);
+}
+
+/** Stops a name from going to a key whose seed turns out to be public. */
+export async function refuseToUse(
+  { seed, publicKey }: Identity,
+  standing?: Standing,
+): Promise<void> {
+  if (!(await knownPublicKeys(standing)).has(toHex(seed))) return;
+  throw new DensysError(
+    "invalid_key",
+    `the key ${toHex(publicKey.key)} was imported from a public key, so anyone can sign with it; remove it with densys forget`,
+  );
+}
+
+/** Any 32 bytes make a seed, so only knowing a public key gives it away. */
+export function refusePublic(bytes: Uint8Array | undefined, known: Set<string>): void {
+  if (bytes && known.has(toHex(bytes.subarray(0, KEY_BYTES)))) throw isPublic();
+}
+
+/** The newest of `keys` with this public key, given whole or by its first 8 or more hex digits. */
+export function findKey<Key extends PublicHalf>(keys: Key[], text: string): Key | undefined {
+  const whole = decodeBinaryText(text);
+  const start = whole?.length === KEY_BYTES ? toHex(whole) : text.toLowerCase();
+  if (!/^[0-9a-f]{8,}$/.test(start)) return undefined;
+  const matches = keys.filter(({ publicKey }) => toHex(publicKey.key).startsWith(start));
+  if (distinctKeys(matches).length <= 1) return matches[0];
+  throw new UsageError(`several keys start with ${quote(text)}; give more of it`);
+}
+
+/** The newest entry for each signing key. */
+export function distinctKeys<Key extends PublicHalf>(keys: Key[]): Key[] {
+  const digits = keys.map(({ publicKey }) => toHex(publicKey.key));
+  return keys.filter(({ publicKey }, index) => digits.indexOf(toHex(publicKey.key)) === index);
+}

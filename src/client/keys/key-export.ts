@@ -1,0 +1,73 @@
+import { DensysError } from "../../protocol/base/errors.js";
+import { decodeText } from "../../protocol/base/text.js";
+import { Identity } from "./identity.js";
+import { decryptWithPassphrase, encryptWithPassphrase, isAgeFile } from "./passphrase.js";
+import { refuseAgeIdentity } from "./secret-file.js";
+
+const FORMAT = "densys-keys-1";
+
+/** All the secrets of one name. */
+export interface KeyExport {
+  name?: string;
+  server?: string;
+  /** Newest first. The earlier ones open the letters from their time. */
+  identities: [Identity, ...Identity[]];
+}
+
+/** The text that `densys export` writes: JSON, inside an age file if there is a passphrase. */
+export async function writeKeyExport(
+  { name, server, identities }: KeyExport,
+  passphrase?: string,
+): Promise<string> {
+  const keys = identities.map((identity) => JSON.parse(identity.export()));
+  const text = `${JSON.stringify({ format: FORMAT, name, server, keys }, null, 2)}\n`;
+  return passphrase === undefined ? text : encryptWithPassphrase(text, passphrase);
+}
+
+/** One key with its name and server, in the format that `Identity.parse` and release 2920059 read. */
+export function writeLabelledKey(identity: Identity, name: string, server: string): string {
+  const { format, ...key } = JSON.parse(identity.export());
+  return `${JSON.stringify({ format, name, server, ...key }, null, 2)}\n`;
+}
+
+/** Whether `readKeyExport` needs a passphrase for this file. */
+export const needsPassphrase = isAgeFile;
+
+/** Reads what `writeKeyExport`, `writeLabelledKey` or `Identity.export` wrote. */
+export async function readKeyExport(
+  file: string | Uint8Array,
+  passphrase?: string,
+): Promise<KeyExport> {
+  if (!isAgeFile(file)) return parse(typeof file === "string" ? file : decodeText(file));
+  if (passphrase === undefined) throw invalid("has a passphrase; give it");
+  const content = await decryptWithPassphrase(file, passphrase);
+  if (content) return parse(decodeText(content));
+  throw invalid("does not open with this passphrase");
+}
+
+function parse(text: string): KeyExport {
+  refuseAgeIdentity(text);
+  const { format, name, server, keys } = fieldsOf(text);
+  const listed = Array.isArray(keys) ? keys : [];
+  const saved = format === FORMAT ? listed.map((key) => JSON.stringify(key)) : [text];
+  const [newest, ...older] = saved.map((key) => Identity.parse(key));
+  if (!newest) throw invalid("holds no keys; export it again");
+  return {
+    name: typeof name === "string" ? name : undefined,
+    server: typeof server === "string" ? server : undefined,
+    identities: [newest, ...older],
+  };
+}
+
+/** The fields of a JSON object, or none. The parser's own message could quote a secret. */
+export function fieldsOf(text: string): Record<string, unknown> {
+  try {
+    return { ...JSON.parse(text) };
+  } catch {
+    return {};
+  }
+}
+
+function invalid(fault: string): DensysError {
+  return new DensysError("invalid_key", `the key file ${fault}`);
+}

@@ -1,0 +1,94 @@
+import { numberToBytesBE } from "@noble/curves/utils.js";
+import { hkdf } from "@noble/hashes/hkdf.js";
+import { sha256 } from "@noble/hashes/sha2.js";
+import { randomBytes } from "@noble/hashes/utils.js";
+import { entropyToMnemonic, mnemonicToEntropy, validateMnemonic } from "@scure/bip39";
+import { wordlist } from "@scure/bip39/wordlists/english.js";
+import { equalBytes, toBytes } from "../../protocol/base/bytes.js";
+import { KEY_BYTES } from "../../protocol/base/limits.js";
+import { quote } from "../../protocol/base/text.js";
+import { foldName } from "../../protocol/names/name.js";
+import { RECOVERY_SCHEME } from "../../protocol/records/changes.js";
+import { Identity } from "./identity.js";
+import { badPhrase, PHRASE_WORDS, readingsOf } from "./words.js";
+
+const SALT = "densys.v1 recovery key";
+const BITS_PER_WORD = 11;
+
+/** A name and its published recovery key, to hold a phrase against. */
+export interface PhraseTarget {
+  name: string;
+  recoveryKey: Uint8Array;
+}
+
+/** The 24 BIP-39 words behind the recovery keys of any number of names. Logging one shows nothing. */
+export class RecoveryPhrase {
+  readonly #entropy: Uint8Array;
+
+  private constructor(entropy: Uint8Array) {
+    this.#entropy = entropy;
+  }
+
+  static generate(): RecoveryPhrase {
+    return new RecoveryPhrase(randomBytes(KEY_BYTES));
+  }
+
+  /**
+   * Reads a phrase in any letter case, with or without numbering, in lines or columns. With a
+   * target, it takes that name's phrase only, and can point at a word that became another word.
+   */
+  static parse(text: string, target?: PhraseTarget): RecoveryPhrase {
+    const readings = readingsOf(text);
+    const fits = (entropy: Uint8Array): boolean =>
+      !target ||
+      equalBytes(new RecoveryPhrase(entropy).keyFor(target.name).publicKey.key, target.recoveryKey);
+    const sound = readings
+      .map((words) => words.join(" "))
+      .filter((mnemonic) => validateMnemonic(mnemonic, wordlist))
+      .map((mnemonic) => mnemonicToEntropy(mnemonic, wordlist));
+    const entropy = sound.find(fits);
+    if (entropy) return new RecoveryPhrase(entropy);
+
+    const wrong = target && readings.map((words) => findWrongWord(words, fits)).find(Boolean);
+    if (wrong) throw badPhrase(`is mistyped: word ${wrong} is wrong; compare it with your paper`);
+    throw target && sound.length > 0
+      ? notThePhraseOf(target.name)
+      : badPhrase(
+          "fails its checksum: a word is wrong or out of order; compare it with your paper",
+        );
+  }
+
+  get words(): string[] {
+    return entropyToMnemonic(this.#entropy, wordlist).split(" ");
+  }
+
+  /** The name's recovery key. Nothing links the keys of two names. */
+  keyFor(name: string): Identity {
+    const seed = hkdf(sha256, this.#entropy, toBytes(SALT), toBytes(foldName(name)), KEY_BYTES);
+    return new Identity({ seed, scheme: RECOVERY_SCHEME });
+  }
+}
+
+function notThePhraseOf(name: string): Error {
+  return badPhrase(
+    `is not that of ${quote(name)}; it may have been replaced, or be another name's`,
+  );
+}
+
+/** Tries every word in every place, on the bits: through the words that would take seconds. */
+function findWrongWord(
+  words: string[],
+  fits: (entropy: Uint8Array) => boolean,
+): number | undefined {
+  const indexes = words.map((word) => BigInt(wordlist.indexOf(word)));
+  const bits = indexes.reduce((all, index) => (all << BigInt(BITS_PER_WORD)) | index);
+  for (let position = 1; position <= PHRASE_WORDS; position++) {
+    const shift = BigInt((PHRASE_WORDS - position) * BITS_PER_WORD);
+    for (let flipped = 1n; flipped < wordlist.length; flipped++) {
+      const candidate = numberToBytesBE(bits ^ (flipped << shift), KEY_BYTES + 1);
+      const entropy = candidate.subarray(0, KEY_BYTES);
+      if (sha256(entropy)[0] === candidate[KEY_BYTES] && fits(entropy)) return position;
+    }
+  }
+  return undefined;
+}

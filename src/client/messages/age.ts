@@ -1,0 +1,140 @@
+import { bech32 } from "@scure/base";
+import { toBytes } from "../../protocol/base/bytes.js";
+import { DensysError, messageOf } from "../../protocol/base/errors.js";
+import { decodeText, decodeTextStream } from "../../protocol/base/text.js";
+import type { Identity } from "../keys/identity.js";
+import { unarmor } from "./armor.js";
+import {
+  AGE_LABEL,
+  AGE_MAGIC,
+  afterBegin,
+  base64Digits,
+  base64Lines,
+  boundary,
+  fromBase64Digits,
+  LINE_BYTES,
+  splitAtEnd,
+  withoutQuotedPrintable,
+} from "./armor-text.js";
+import {
+  type Chunks,
+  chunksOf,
+  fromStream,
+  gather,
+  inMultiplesOf,
+  peek,
+  toStream,
+} from "./chunks.js";
+import { open, openingSecretsOf, sealingKeyOf } from "./sealed-box.js";
+
+// The age file format, to the same X25519 keys as a sealed box. Its library loads on demand.
+
+/** The header, or the text before the armour, has to end within this. It is 2,600 recipients. */
+const START_BYTES = 256 * 1024;
+
+/** What `age --recipient` takes for the name with this `key` file. */
+export function ageRecipient(keyFile: Uint8Array): string {
+  return bech32.encodeFromBytes("age", sealingKeyOf(keyFile));
+}
+
+/** An X25519 secret as a line of the file that `age --identity` takes. */
+export function ageIdentity(secret: Uint8Array): string {
+  return bech32.encodeFromBytes("age-secret-key-", secret).toUpperCase();
+}
+
+/** Encrypts to each of these `key` files. */
+export async function* sealAge(keyFiles: Uint8Array[], message: Chunks): Chunks {
+  const { Encrypter } = await import("age-encryption");
+  const encrypter = new Encrypter();
+  for (const recipient of new Set(keyFiles.map(ageRecipient))) encrypter.addRecipient(recipient);
+  yield* fromStream(await encrypter.encrypt(toStream(message)));
+}
+
+/** Says whether input is an age file, raw or armoured, and gives it back without that armour. */
+export async function recognizeAge(input: Chunks): Promise<{ isAge: boolean; file: Chunks }> {
+  const { start, all } = await peek(input, START_BYTES);
+  if (isRawAge(start)) return { isAge: true, file: all };
+  const isAge = afterBegin(withoutQuotedPrintable(decodeText(start)), AGE_LABEL) !== undefined;
+  return { isAge, file: isAge ? unarmorAge(all) : all };
+}
+
+/** Each chunk is authentic, but only the end without an error shows that the message is whole. */
+export async function* openAge(recipients: Identity[], file: Chunks): Chunks {
+  const { Decrypter } = await import("age-encryption");
+  const decrypter = new Decrypter();
+  for (const secret of recipients.flatMap(openingSecretsOf))
+    decrypter.addIdentity(ageIdentity(secret));
+  const { start, all } = await peek(file, START_BYTES);
+  const header = new TextDecoder().decode(start);
+  if (!header.includes("\n--- ")) throw damaged();
+  let readError: unknown;
+  async function* watched(): Chunks {
+    try {
+      yield* all;
+    } catch (error) {
+      readError = error;
+      throw error;
+    }
+  }
+  try {
+    yield* fromStream(await decrypter.decrypt(toStream(watched())));
+  } catch (cause) {
+    if (readError) throw readError;
+    throw messageOf(cause).startsWith("no identity matched") ? notOurs(header) : damaged(cause);
+  }
+}
+
+/** Opens a sealed box or an age file that fits in memory, in any of their forms. */
+export async function openAnyForm(
+  recipients: Identity[],
+  input: string | Uint8Array,
+): Promise<Uint8Array> {
+  const { isAge, file } = await recognizeAge(chunksOf(toBytes(input)));
+  if (isAge) return gather(openAge(recipients, file));
+  const bytes = unarmor("box", input);
+  const inner = await recognizeAge(chunksOf(bytes));
+  return inner.isAge ? gather(openAge(recipients, inner.file)) : open(recipients, bytes);
+}
+
+function isRawAge(file: Uint8Array): boolean {
+  return new TextDecoder().decode(file.subarray(0, AGE_MAGIC.length)) === AGE_MAGIC;
+}
+
+function notOurs(header: string): DensysError {
+  const why = header.includes("\n-> X25519 ")
+    ? "it is sealed to another key"
+    : "it is for a passphrase or another kind of key, such as an SSH key; use age itself";
+  return new DensysError("not_verified", `the age file does not open: ${why}`);
+}
+
+function damaged(cause?: unknown): DensysError {
+  const message = "the age file is cut off or damaged; get another copy";
+  return new DensysError("not_verified", message, { cause });
+}
+
+// age's own armour, a piece at a time. The library's needs the whole file, and takes no quoting.
+
+export async function* armorAge(file: Chunks): Chunks {
+  yield toBytes(boundary("BEGIN", AGE_LABEL));
+  for await (const lines of inMultiplesOf(LINE_BYTES, file)) yield toBytes(base64Lines(lines));
+  yield toBytes(boundary("END", AGE_LABEL));
+}
+
+/** The first chunk must hold the BEGIN line. The cipher notices a missing end. */
+export async function* unarmorAge(armored: Chunks): Chunks {
+  let [held, digits, isFirst, hasEnded] = ["", "", true, false];
+  for await (const piece of decodeTextStream(armored)) {
+    if (hasEnded) continue;
+    const raw = held + piece;
+    // A quoted-printable escape may go on in the next piece.
+    held = /(=C2)?(=[^=]?)?$/.exec(raw.slice(-5))?.[0] ?? "";
+    const text = withoutQuotedPrintable(raw.slice(0, raw.length - held.length));
+    const { body, rest } = splitAtEnd(isFirst ? (afterBegin(text, AGE_LABEL) ?? "") : text);
+    [isFirst, hasEnded] = [false, rest !== ""];
+    digits += base64Digits(body);
+    const whole = digits.length - (digits.length % 4);
+    yield fromBase64Digits(digits.slice(0, whole));
+    digits = digits.slice(whole);
+  }
+  yield fromBase64Digits(digits);
+}

@@ -1,0 +1,174 @@
+import type { CallOptions } from "@connectrpc/connect";
+import { equalBytes, NO_BYTES } from "../../protocol/base/bytes.js";
+import { createSignature, samePublicKey } from "../../protocol/base/eddsa.js";
+import { DensysError, hasReason } from "../../protocol/base/errors.js";
+import type { FileName } from "../../protocol/records/files.js";
+import { WIRE_FILES, WIRE_SCHEMES } from "../../protocol/records/wire.js";
+import { type Change, encodeStatement } from "../../protocol/signing/statement.js";
+import type { Claim } from "../claims/claim.js";
+import type { Identity } from "../keys/identity.js";
+import { type Connection, type Rpc, sleep } from "../net/connection.js";
+import { checkIsOwner } from "../pins/anchor.js";
+
+const MAX_CONFLICTS = 30;
+
+export interface WritePlan {
+  signer: Identity;
+  /** The new owner, for a rotation. */
+  heir?: Identity;
+  /** These two are asked again after each conflict. */
+  read: () => Promise<Claim>;
+  change: (current: Claim) => Change;
+  /** Whether the change builds on the stored file, so that a later write does not make it moot. */
+  isEdit?: boolean;
+}
+
+/** Runs each attempt to send a signed change. */
+type Around = (current: Claim, change: Change, send: () => Promise<unknown>) => Promise<unknown>;
+
+/**
+ * Signs a change for the name's next revision and sends it. A lost reply is met by sending the
+ * same request again, and a conflict by reading the name and signing anew.
+ *
+ * Returns what is now known about the name.
+ */
+export async function writeBound(
+  connection: Connection,
+  plan: WritePlan,
+  around: Around = (_current, _change, send) => send(),
+): Promise<Claim> {
+  let current = await plan.read();
+  for (let conflicts = 1; ; conflicts++) {
+    const change = plan.change(current);
+    const { send, outcome } = prepare(plan, current, change);
+    if (change.operation !== "undo") checkIsOwner(current, plan.signer.publicKey);
+    let inDoubt = false;
+    try {
+      await around(current, change, () =>
+        connection.call(send, () => {
+          inDoubt = true;
+        }),
+      );
+      return outcome;
+    } catch (error) {
+      const deletedName = change.operation === "delete" && change.file === "key";
+      if (inDoubt && deletedName && hasReason(error, "name_not_found")) return outcome;
+      if (!hasReason(error, "stale_revision") || conflicts === MAX_CONFLICTS) throw error;
+
+      await sleep(Math.random() * 20 * conflicts);
+      const latest = await plan.read();
+      // A name that was provisioned again is not the one that the caller meant.
+      if (!equalBytes(latest.registrationId, current.registrationId)) {
+        if (inDoubt && deletedName) return outcome;
+        throw error;
+      }
+      const fate = inDoubt ? fateOf(change, current, outcome, latest) : "not made";
+      if (fate === "made") return outcome;
+      if (fate === "overtaken") {
+        // Made or not, the later write stands. Making ours now would undo that one.
+        if (!plan.isEdit) return { ...outcome, files: {} };
+        throw new DensysError(
+          "stale_revision",
+          "the edit's reply was lost, and the file has changed since; read it to see whether the edit is there",
+        );
+      }
+      current = latest;
+    }
+  }
+}
+
+/** What became of a change whose reply was lost, and whose repeat was then stale. */
+function fateOf(
+  change: Change,
+  before: Claim,
+  hoped: Claim,
+  after: Claim,
+): "made" | "not made" | "overtaken" {
+  // Had ours made the current revision, the repeat would have succeeded.
+  if (after.revision === hoped.revision || !samePublicKey(after.owner, hoped.owner))
+    return "not made";
+  if (change.operation === "rotate" || change.operation === "undo") return "made";
+  if (!("file" in change) || (change.operation === "delete" && change.file === "key"))
+    return "not made";
+  const [proof, ours] = [after, hoped].map(({ files }) => files[change.file]?.proof);
+  if (proof?.revision === hoped.revision) {
+    return ours && equalBytes(proof.signature, ours.signature) ? "made" : "not made";
+  }
+  return hasChanged(change.file, before, after) ? "overtaken" : "not made";
+}
+
+function hasChanged(file: FileName, before: Claim, after: Claim): boolean {
+  const [was, is] = [before.files[file], after.files[file]];
+  return (
+    was?.proof?.revision !== is?.proof?.revision ||
+    !equalBytes(was?.content ?? NO_BYTES, is?.content ?? NO_BYTES)
+  );
+}
+
+function prepare(
+  { signer, heir }: WritePlan,
+  { name, registrationId, revision: current, recovery }: Claim,
+  change: Change,
+): { send: (rpc: Rpc, options: CallOptions) => Promise<unknown>; outcome: Claim } {
+  const revision = current + 1;
+  const statement = encodeStatement({ name, registrationId, revision }, change);
+  const signWith = ({ publicKey, seed }: Identity): Uint8Array =>
+    createSignature(publicKey.scheme, seed, statement);
+  const signature = signWith(signer);
+  const boundSignature = { registrationId, revision: BigInt(revision), signature };
+  const authorization = { case: "boundSignature", value: boundSignature } as const;
+  const owner = (heir ?? signer).publicKey;
+  const outcome = (files: Claim["files"] = {}): Claim => ({
+    name,
+    registrationId,
+    revision,
+    owner,
+    recovery,
+    files,
+  });
+
+  switch (change.operation) {
+    case "put": {
+      const { operation, file, content } = change;
+      const request = { name, file: WIRE_FILES[file], content, authorization };
+      return {
+        send: (rpc, options) => rpc.put(request, options),
+        outcome: outcome({ [file]: { content, proof: { operation, revision, signature } } }),
+      };
+    }
+    case "delete": {
+      const request = { name, file: WIRE_FILES[change.file], authorization };
+      return {
+        send: (rpc, options) => rpc.delete(request, options),
+        outcome: outcome({ [change.file]: null }),
+      };
+    }
+    case "rotate": {
+      const { operation, scheme, content } = change;
+      const newKeySignature = signWith(heir as Identity);
+      const request = {
+        name,
+        content,
+        scheme: WIRE_SCHEMES[scheme],
+        boundSignature,
+        newKeySignature,
+      };
+      return {
+        send: (rpc, options) => rpc.rotate(request, options),
+        outcome: outcome({
+          key: { content, proof: { operation, revision, signature: newKeySignature } },
+        }),
+      };
+    }
+    case "undo":
+      return {
+        send: (rpc, options) => rpc.undoRotation({ name, boundSignature }, options),
+        outcome: outcome(),
+      };
+    case "lock":
+    case "unlock": {
+      const request = { name, locked: change.operation === "lock", boundSignature };
+      return { send: (rpc, options) => rpc.setLock(request, options), outcome: outcome() };
+    }
+  }
+}

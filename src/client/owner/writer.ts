@@ -1,0 +1,71 @@
+import type { PublicKey } from "../../protocol/base/eddsa.js";
+import { DensysError, hasReason } from "../../protocol/base/errors.js";
+import { foldName } from "../../protocol/names/name.js";
+import type { Change } from "../../protocol/signing/statement.js";
+import type { Claim, Resolved } from "../claims/claim.js";
+import type { Identity } from "../keys/identity.js";
+import type { Connection } from "../net/connection.js";
+import { Reader, resolved } from "../read/reader.js";
+import type { Trust } from "../read/trust.js";
+import type { LogStore } from "../state/stores.js";
+import { type WritePlan, writeBound } from "./bound-write.js";
+import { expectedOfProvision, expectedOfWrite, Journals } from "./journal.js";
+import { OwnName } from "./own-name.js";
+import { claimName, keyToPublish, type ProvisionOptions, publicKeyOf } from "./provision.js";
+
+/** An owner's writes. Each is noted for a later check, and none waits for the log. */
+export class Writer {
+  readonly reader: Reader;
+  readonly own: OwnName;
+  readonly changes: Journals;
+  readonly #connection: Connection;
+  readonly #trust: Trust;
+
+  constructor(connection: Connection, trust: Trust, logStore: LogStore) {
+    this.#connection = connection;
+    this.#trust = trust;
+    this.reader = new Reader(connection, trust);
+    this.own = new OwnName(this.reader, trust);
+    this.changes = new Journals(logStore);
+  }
+
+  async provision(
+    name: string,
+    owner: Identity | PublicKey,
+    options: ProvisionOptions,
+  ): Promise<Resolved> {
+    const wasFree = await claimName(this.#connection, name, publicKeyOf(owner), options);
+    return this.takePossession(name, owner, wasFree);
+  }
+
+  async takePossession(
+    name: string,
+    owner: Identity | PublicKey,
+    isNew: boolean,
+  ): Promise<Resolved> {
+    const { claim } = await this.own.takePossession(foldName(name), owner, isNew);
+    await this.changes.note(claim.name, expectedOfProvision(claim));
+    const plan = keyToPublish(claim, owner);
+    if (plan) await this.write(name, plan.signer, plan.change);
+    return resolved(await this.reader.checked(claim.name, undefined, "glance"));
+  }
+
+  write(name: string, signer: Identity, change: Change, heir?: Identity): Promise<number> {
+    const read = async (): Promise<Claim> => this.own.forWrite(foldName(name), signer);
+    return this.carryOut({ signer, heir, read, change: () => change });
+  }
+
+  async carryOut(plan: WritePlan): Promise<number> {
+    const outcome = await writeBound(this.#connection, plan, (current, change, send) => {
+      const expected = expectedOfWrite(current, change, plan.heir ?? plan.signer);
+      return this.changes.during(current.name, expected, send);
+    }).catch((error) => {
+      if (!hasReason(error, "wrong_source")) throw error;
+      // `fetch` cannot choose the address that it sends from.
+      const advice = 'announce in "densys/peer" does that, and so does the command densys announce';
+      throw new DensysError("wrong_source", `${error.message}; ${advice}`, { cause: error });
+    });
+    await this.#trust.remember(outcome, plan.signer.publicKey);
+    return outcome.revision;
+  }
+}

@@ -1,0 +1,51 @@
+import { toHex } from "../../protocol/base/bytes.js";
+import { FILE_NAMES, type FileName } from "../../protocol/records/files.js";
+import { type Claim, distrust } from "../claims/claim.js";
+import type { Changes } from "../claims/history.js";
+import { advancePin, firstPin, holdsKey, isOf, type Pin, pinnedFileOf } from "../state/pin.js";
+import { followRecovery } from "./recoveries.js";
+import { followRotations } from "./rotations.js";
+
+/** The pin that a claim leads to. Throws unless signatures explain every difference that needs one. */
+export async function follow(changes: Changes, claim: Claim, start: Pin | undefined): Promise<Pin> {
+  if (!start) return firstPin(claim);
+  if (!isOf(claim, start)) {
+    throw distrust(claim, "reregistered", "has been provisioned again, perhaps by someone else");
+  }
+  const recovered = await followRecovery(changes, claim, start);
+  if (claim.revision < recovered.revision) {
+    const fault = `went back from revision ${recovered.revision} to ${claim.revision}`;
+    throw distrust(claim, "rollback", fault);
+  }
+  const pin = await followOwner(changes, claim, recovered);
+  for (const file of FILE_NAMES) checkFile(claim, file, pin);
+  return advancePin(pin, claim);
+}
+
+async function followOwner(changes: Changes, claim: Claim, start: Pin): Promise<Pin> {
+  if (holdsKey(start, claim.owner)) return start;
+  const { pin, sawBare } = await followRotations(changes, claim, start);
+  if (holdsKey(pin, claim.owner)) return pin;
+  const change = `has the key ${toHex(claim.owner.key)} in place of the pinned ${start.key}`;
+  throw sawBare
+    ? distrust(claim, "bare_rotation", `${change}, through a bare rotation, which nothing proves`)
+    : distrust(claim, "key_swapped", `${change}, and no signed rotation explains it`);
+}
+
+function checkFile(claim: Claim, file: FileName, pin: Pin): void {
+  const [claimed, pinned] = [claim.files[file], pin.files[file]];
+  if (claimed === undefined || !pinned) return;
+  const seen = pinnedFileOf(file, claimed, claim.revision);
+  if (seen.digest === pinned.digest && seen.proofRevision === pinned.proofRevision) return;
+  // Whatever has changed since the file was last seen did so at a later revision.
+  if ((seen.proofRevision ?? claim.revision) <= pinned.seenAt) {
+    throw distrust(claim, "rollback", `has another ${file} file than before, but not a newer one`);
+  }
+  if (seen.proofRevision === null && seen.encryptionKey !== pinned.encryptionKey) {
+    throw distrust(
+      claim,
+      "encryption_key_swapped",
+      "has another encryption key than the one known here, without a proof",
+    );
+  }
+}

@@ -1,0 +1,213 @@
+import type { Record as WireRecord } from "../../../gen/densys/v1/record_pb.js";
+import { DensysError, hasReason } from "../../protocol/base/errors.js";
+import { quote } from "../../protocol/base/text.js";
+import { type FoldedName, foldName, tryFoldName } from "../../protocol/names/name.js";
+import type { FileName } from "../../protocol/records/files.js";
+import { WIRE_FILES } from "../../protocol/records/wire.js";
+import {
+  type Claim,
+  claimOfFile,
+  claimOfRecord,
+  type FetchedFile,
+  fetchedFile,
+  malformed,
+  type Resolved,
+  resolvedOf,
+} from "../claims/claim.js";
+import type { ClaimOrAbsence } from "../log/compare.js";
+import { type Connection, errorOf } from "../net/connection.js";
+import type { Confirmed } from "../pins/choice.js";
+import { knowsKeys, type Pin } from "../state/pin.js";
+import type { Reading, Trust } from "./trust.js";
+
+export interface Lookup {
+  name: string;
+  file: FileName;
+}
+
+export interface Answer {
+  claim: Claim;
+  record: WireRecord;
+}
+
+type Judge = (said: ClaimOrAbsence, reading: Reading) => Promise<Claim>;
+
+/** Asks the server, and has each answer checked. */
+export class Reader {
+  readonly #connection: Connection;
+  readonly #trust: Trust;
+
+  constructor(connection: Connection, trust: Trust) {
+    this.#connection = connection;
+    this.#trust = trust;
+  }
+
+  /** The server's word alone. */
+  async unchecked(name: FoldedName): Promise<Answer> {
+    const { record } = await this.#connection.call((rpc, options) =>
+      rpc.getRecord({ name }, options),
+    );
+    if (!record) throw malformed(name, "is empty");
+    return { claim: claimOfRecord(name, record), record };
+  }
+
+  /** The same as an answer that the log can be asked about, also if there is no such name. */
+  said(name: FoldedName): Promise<ClaimOrAbsence> {
+    return this.unchecked(name).then(({ claim }) => claim, asAbsence);
+  }
+
+  /**
+   * For an owner, who does not wait for the log. `prepare` sees the claim before it is checked,
+   * with the pin as it was when we asked. With neither, this is a first look like anyone's.
+   */
+  async checked(
+    name: FoldedName,
+    prepare?: (claim: Claim, pin: Pin | undefined) => Promise<void>,
+    reading?: "glance",
+  ): Promise<Answer> {
+    const pin = await this.#trust.pinOf(name);
+    if (!pin && !prepare) return this.#read(name, this.#checker(name, pin));
+    const { claim, record } = await this.unchecked(name);
+    await prepare?.(claim, pin);
+    return { claim: await this.#trust.check(name, claim, pin, reading), record };
+  }
+
+  async resolve(name: FoldedName): Promise<Resolved> {
+    return resolved(await this.#read(name, this.#checker(name, await this.#trust.pinOf(name))));
+  }
+
+  /** The user's choice, for anyone's name. */
+  async choose(name: FoldedName, confirmed: Confirmed): Promise<Resolved> {
+    const judge: Judge = (said, reading) => this.#trust.accept(name, said, confirmed, reading);
+    return resolved(await this.#read(name, judge));
+  }
+
+  /** The same for an owner who has just made the change, and does not wait for the log. */
+  async accept(name: FoldedName, confirmed: Confirmed): Promise<Resolved> {
+    const { claim, record } = await this.unchecked(name);
+    return resolvedOf(await this.#trust.accept(name, claim, confirmed), record);
+  }
+
+  /** Checks what a watch delivered: a record, or that the name has gone. */
+  async streamed(name: FoldedName, record: WireRecord | "gone" | undefined): Promise<Resolved> {
+    const pin = await this.#trust.pinOf(name);
+    const judge = this.#checker(name, pin);
+    if (record === "gone") {
+      const absence = new DensysError("name_not_found", `there is no name ${quote(name)}`);
+      return resolved(await this.#read(name, judge, absence));
+    }
+    // A read or write of ours may have moved the pin on while this event was under way.
+    if (!record || record.revision < (pin?.revision ?? 0)) return this.resolve(name);
+    return resolved(await this.#read(name, judge, { claim: claimOfRecord(name, record), record }));
+  }
+
+  async get(name: FoldedName, file: FileName): Promise<FetchedFile> {
+    const pin = await this.#trust.pinOf(name);
+    const said = await this.#askFile(name, file);
+    if (needsKeyFile(said, pin)) await this.get(name, "key");
+    return this.#checkFile(name, file, said, pin);
+  }
+
+  async batchGet(lookups: Lookup[]): Promise<(FetchedFile | DensysError)[]> {
+    const pins = await Promise.all(
+      lookups.map(({ name }) => this.#trust.pinOf(tryFoldName(name) ?? "")),
+    );
+    const request = {
+      lookups: lookups.map(({ name, file }) => ({ name, file: WIRE_FILES[file] })),
+    };
+    const { results } = await this.#connection.call((rpc, options) =>
+      rpc.batchGet(request, options),
+    );
+    const saidOf = async ({ name, file }: Lookup, index: number): Promise<ClaimOrAbsence> => {
+      const folded = foldName(name);
+      const outcome = results[index]?.outcome;
+      if (outcome?.case === "found") return claimOfFile(folded, file, outcome.value);
+      throw outcome?.case ? errorOf(outcome.value) : malformed(name, "is missing");
+    };
+    const answers = await Promise.all(
+      lookups.map((lookup, index) => saidOf(lookup, index).catch(asResult)),
+    );
+    const strangers = answers.flatMap((said, index) =>
+      needsKeyFile(said, pins[index]) ? [(said as Claim).name] : [],
+    );
+    const keyFiles = await this.#keyFilesOf([...new Set(strangers)]);
+    return Promise.all(
+      answers.map((said, index) => {
+        const { name, file } = lookups[index] as Lookup;
+        if (said instanceof DensysError && !isProvable(said, file)) return said;
+        const keyFile = keyFiles.get(tryFoldName(name) ?? "");
+        if (keyFile instanceof DensysError) return keyFile;
+        return this.#checkFile(foldName(name), file, said, pins[index]).catch(asResult);
+      }),
+    );
+  }
+
+  async #keyFilesOf(names: string[]): Promise<Map<string, FetchedFile | DensysError | undefined>> {
+    if (names.length === 0) return new Map();
+    const results = await this.batchGet(names.map((name) => ({ name, file: "key" })));
+    return new Map(names.map((name, index) => [name, results[index]]));
+  }
+
+  #askFile(name: FoldedName, file: FileName): Promise<ClaimOrAbsence> {
+    const request = { name, file: WIRE_FILES[file] };
+    return this.#connection
+      .call((rpc, options) => rpc.get(request, options))
+      .then(
+        (response) => claimOfFile(name, file, response),
+        (error) => asAbsence(error, file),
+      );
+  }
+
+  async #checkFile(
+    name: FoldedName,
+    file: FileName,
+    said: ClaimOrAbsence,
+    pin: Pin | undefined,
+  ): Promise<FetchedFile> {
+    const again = (): Promise<ClaimOrAbsence> => this.#askFile(name, file);
+    return fetchedFile(await this.#trust.check(name, said, pin, { again }), file);
+  }
+
+  #checker(name: FoldedName, pin: Pin | undefined): Judge {
+    return (said, reading) => this.#trust.check(name, said, pin, reading);
+  }
+
+  /** Has a whole record judged. If it is asked for again, the last one is the one that counts. */
+  async #read(name: FoldedName, judge: Judge, first?: Answer | DensysError): Promise<Answer> {
+    let record!: WireRecord;
+    const take = (answer: Answer | DensysError): ClaimOrAbsence => {
+      if (answer instanceof DensysError) return answer;
+      record = answer.record;
+      return answer.claim;
+    };
+    const again = (): Promise<ClaimOrAbsence> => this.unchecked(name).then(take, asAbsence);
+    const claim = await judge(first ? take(first) : await again(), { again });
+    return { claim, record };
+  }
+}
+
+export function resolved({ claim, record }: Answer): Resolved {
+  return resolvedOf(claim, record);
+}
+
+/** An owner is never pinned without the key file, or the server could choose that one later. */
+function needsKeyFile(said: ClaimOrAbsence, pin: Pin | undefined): boolean {
+  return !(said instanceof DensysError) && !said.files.key && !knowsKeys(pin, said);
+}
+
+/** The log knows whether there is a name, and whether it has `pki`. It knows nothing of `gua`. */
+function isProvable(error: unknown, file: FileName): error is DensysError<"name_not_found"> {
+  return (
+    hasReason(error, "name_not_found") || (file === "pki" && hasReason(error, "file_not_found"))
+  );
+}
+
+function asAbsence(error: unknown, file: FileName = "key"): DensysError {
+  if (isProvable(error, file)) return error;
+  throw error;
+}
+
+function asResult(error: unknown): DensysError {
+  if (error instanceof DensysError) return error;
+  throw error;
+}

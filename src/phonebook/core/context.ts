@@ -1,0 +1,16 @@
+import type { Store } from "../../store/store.js";
+import type { Captcha } from "../captcha/captcha.js";
+import type { Verifier } from "../crypto/verifier.js";
+import type { Gate } from "../limits/gate.js";
+
+/** What the operations work with. */
+export interface Context {
+  store: Store;
+  gate: Gate;
+  verifier: Verifier;
+  captcha: Captcha;
+  inviteToken: string | undefined;
+  /** Whether each name has an allowance of changes. */
+  limitsNames: boolean;
+  now: () => Date;
+}

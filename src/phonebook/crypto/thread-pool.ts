@@ -1,0 +1,14 @@
+import { availableParallelism } from "node:os";
+import { Piscina } from "piscina";
+import { packagePath } from "../../package-root.js";
+
+/** Threads start when there is work and end when there is none. `file` is below src/phonebook. */
+export function createPool(file: string): Piscina {
+  return new Piscina({
+    filename: packagePath("dist/src/phonebook", file),
+    minThreads: 0,
+    maxThreads: Math.min(Math.max(availableParallelism() - 1, 1), 4),
+    idleTimeout: 60_000,
+    recordTiming: false,
+  });
+}

@@ -1,0 +1,158 @@
+import { equalBytes } from "../../protocol/base/bytes.js";
+import { checkOwnerKey, type PublicKey, samePublicKey } from "../../protocol/base/eddsa.js";
+import { DensysError } from "../../protocol/base/errors.js";
+import { foldName } from "../../protocol/names/name.js";
+import type { RecoveryChange, SignedRecoveryAction } from "../../protocol/records/changes.js";
+import { expiryAfterUse } from "../../protocol/records/expiry.js";
+import { ownerKeyOf } from "../../protocol/records/files.js";
+import {
+  authorityOver,
+  encodeRecoveryStatement,
+  newKeyOf,
+  recoveryKeyAfter,
+} from "../../protocol/signing/recovery-statement.js";
+import type { RecoveryStep } from "../../store/names/recoveries.js";
+import type { Patch } from "../../store/names/writes.js";
+import type { Entry } from "../../store/tables/names.js";
+import { AllowanceSpent, payment } from "../core/allowance.js";
+import type { Context } from "../core/context.js";
+import { find, nameNotFound } from "../core/read.js";
+import { underNewKey } from "./apply.js";
+import { badSignature, checkIsNext, checkSignatureLength, ownerOf } from "./authorize.js";
+import type { Written } from "./writer.js";
+
+export interface RecoveryRequest extends SignedRecoveryAction {
+  registrationId: Uint8Array;
+}
+
+/** Checks all of a request that a name's state decides, and says whose signature it needs. */
+export function authorityFor(entry: Entry, request: RecoveryRequest): PublicKey {
+  const { operation, registrationId, counter } = request;
+  checkIsNext(entry, registrationId, "recovery counter", counter, entry.recoveryCounter);
+  const { recoveryKey } = entry;
+  const owner = ownerOf(entry);
+  const authority = authorityOver(request, { owner, recoveryKey });
+  if (!authority && operation === "set") {
+    throw new DensysError(
+      "recovery_key_set",
+      "the name has a recovery key already; only that key can replace or remove itself",
+    );
+  }
+  if (!authority) {
+    throw new DensysError(
+      "no_recovery_key",
+      "the name has no recovery key; its owner key can set one",
+    );
+  }
+  const newKey = newKeyOf(request)?.key;
+  if (newKey && [owner.key, recoveryKey].some((held) => held && equalBytes(held, newKey))) {
+    throw new DensysError(
+      "invalid_key",
+      "the new key is the name's owner key or its recovery key; use another",
+    );
+  }
+  return authority;
+}
+
+export async function checkSignatures(
+  { verifier }: Context,
+  source: string,
+  { name }: Entry,
+  request: RecoveryRequest,
+  authority: PublicKey,
+): Promise<void> {
+  const { registrationId, operation, signature, newKeySignature } = request;
+  const statement = encodeRecoveryStatement({ name, registrationId }, request);
+  checkSignatureLength(signature);
+  if (!(await verifier.verify(source, authority, statement, signature))) {
+    throw badSignature(authority, "statement", operation === "set" ? "owner" : "recovery");
+  }
+  const newKey = newKeyOf(request);
+  if (!newKey) return;
+  checkOwnerKey(newKey.key);
+  checkSignatureLength(newKeySignature);
+  if (!(await verifier.verify(source, newKey, statement, newKeySignature))) {
+    throw badSignature(newKey, "statement", "new");
+  }
+}
+
+/**
+ * Carries out a recovery, or a change of the recovery key. Other writes commit only if the revision
+ * stands. This one waits for the row, so that a thief who keeps writing cannot make it lose a race.
+ */
+export async function changeRecovery(
+  context: Context,
+  source: string,
+  spelling: string,
+  request: RecoveryRequest,
+): Promise<Written> {
+  const { lookups, recoveries } = context.store;
+  const seen = await find(context, lookups.entry, foldName(spelling));
+  if (!seen) throw nameNotFound(spelling);
+  const mayRepeat = request.counter === seen.recoveryCounter;
+  const authority = mayRepeat ? undefined : authorityFor(seen, request);
+  if (authority) await checkSignatures(context, source, seen, request, authority);
+
+  const now = context.now();
+  const step = await recoveries.change(seen.name, (entry, last) => {
+    // A repeat commits too, and so waits for a standby that the first attempt may have missed.
+    if (last && isRepeat(request, entry, last)) {
+      return { patch: { expiresAt: expiryAfterUse(now) }, revision: last.revision };
+    }
+    const current = authorityFor(entry, request);
+    if (!authority || !samePublicKey(current, authority)) throw badSignature(current, "statement");
+    return stepOf(context, entry, request, last, now);
+  });
+  if (!step) throw nameNotFound(spelling);
+  return { revision: step.revision, changed: step.change !== undefined };
+}
+
+function isRepeat(request: RecoveryRequest, entry: Entry, last: RecoveryChange): boolean {
+  return (
+    equalBytes(request.registrationId, entry.registrationId) &&
+    (["operation", "counter", "scheme"] as const).every((key) => request[key] === last[key]) &&
+    (["content", "signature", "newKeySignature"] as const).every((key) =>
+      equalBytes(request[key], last[key]),
+    )
+  );
+}
+
+function stepOf(
+  context: Context,
+  entry: Entry,
+  { registrationId: _, ...action }: RecoveryRequest,
+  last: RecoveryChange | undefined,
+  now: Date,
+): RecoveryStep {
+  const { operation } = action;
+  // There is one removal at most for each setting, and that was counted.
+  const paid = operation === "remove" ? {} : payment(context, entry, "bound", now);
+  const isUnpaid = paid instanceof AllowanceSpent;
+  if (isUnpaid && operation !== "recover") throw paid;
+  const revision = entry.revision + 1;
+  const patch: Patch = {
+    ...(!isUnpaid && paid),
+    ...(operation === "recover" && {
+      ...underNewKey(action.scheme, action.content),
+      gua: null,
+      locked: false,
+    }),
+    revision,
+    recoveryKey: recoveryKeyAfter(action, entry.recoveryKey),
+    recoveryCounter: action.counter,
+    // Servers of release 2920059 heed these too, so none of them lets a bare signature take the name.
+    refusesBareRotation: true,
+    undoKey: null,
+    undoDeadline: null,
+    lastRequest: null,
+    expiresAt: expiryAfterUse(now),
+  };
+  const { key, scheme: ownerScheme, recoveryKey } = entry;
+  return {
+    patch,
+    revision,
+    change: { ...action, revision, time: now, ownerKey: ownerKeyOf(key), ownerScheme, recoveryKey },
+    // Nobody needs a recovery that the next one overrode, so unpaid ones take no more room than one.
+    replacesLast: isUnpaid && last?.operation === "recover",
+  };
+}

@@ -1,2 +1,0 @@
-/** The page has Turnstile write this into its tokens, which tells them from other forms' tokens. */
-export const CAPTCHA_ACTION = "provision";

@@ -1,0 +1,149 @@
+import { type DescField, type DescMessage, ScalarType } from "@bufbuild/protobuf";
+import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
+import { MAX_BATCH } from "../../../protocol/base/limits.js";
+
+// Counts what a message holds without building any of it, which is what makes decoding costly.
+// Malformed messages are counted as far as they go, and left for the decoder to refuse.
+
+export class FieldCounts {
+  /** Fields, items and brackets, whether or not the schema knows them. */
+  values = 0;
+  /** The items of each list or map field, summed over the whole message. */
+  readonly lists = new Map<DescField, { items: number }>();
+
+  /** Returns whether the list is still short enough for its items to be worth a look. */
+  addItems(field: DescField, items: number): boolean {
+    const list = this.lists.get(field) ?? { items: 0 };
+    if (list.items === 0) this.lists.set(field, list);
+    list.items += items;
+    return list.items <= MAX_BATCH;
+  }
+}
+
+const isList = ({ fieldKind }: DescField): boolean => fieldKind === "list" || fieldKind === "map";
+
+export function countBinary(schema: DescMessage, bytes: Uint8Array): FieldCounts {
+  const census = new FieldCounts();
+  const reader = new BinaryReader(bytes);
+
+  const skip = (wireType: WireType): void => {
+    if (wireType === WireType.Varint) while ((bytes[reader.pos++] ?? 0) & 0x80);
+    else reader.pos = (FIXED_BYTES[wireType] ?? reader.uint32()) + reader.pos;
+  };
+
+  const countPacked = (field: DescField): void => {
+    const end = Math.min(reader.uint32() + reader.pos, bytes.length);
+    for (; reader.pos < end; census.values++) {
+      skip(wireTypeOf(field));
+      census.addItems(field, 1);
+    }
+  };
+
+  const countMessage = ({ fields }: DescMessage, end: number): void => {
+    for (let groups = 0; reader.pos < end || groups > 0; census.values++) {
+      const tag = reader.uint32();
+      const sent: WireType = tag & 7;
+      const field = groups > 0 ? undefined : numbered(fields, tag >>> 3);
+      if (!field) {
+        if (sent === WireType.StartGroup) groups++;
+        else if (sent === WireType.EndGroup) groups--;
+        else skip(sent);
+        continue;
+      }
+      // The decoder reads a known field as the schema says, whatever wire type its tag names.
+      const wireType = wireTypeOf(field);
+      if (isList(field) && sent === WireType.LengthDelimited && wireType !== sent) {
+        countPacked(field);
+        continue;
+      }
+      const fits = !isList(field) || census.addItems(field, 1);
+      if (!fits || !field.message || field.fieldKind === "map") skip(wireType);
+      else countMessage(field.message, reader.uint32() + reader.pos);
+    }
+  };
+
+  try {
+    countMessage(schema, bytes.length);
+  } catch {
+    // The decoder stops here too.
+  }
+  return census;
+}
+
+const FIXED_BYTES: Partial<Record<WireType, number>> = { [WireType.Bit32]: 4, [WireType.Bit64]: 8 };
+
+function numbered(fields: DescField[], number: number): DescField | undefined {
+  for (const field of fields) if (field.number === number) return field;
+  return undefined;
+}
+
+function wireTypeOf(field: DescField): WireType {
+  if (field.message || field.fieldKind === "map") return WireType.LengthDelimited;
+  switch (field.scalar) {
+    case ScalarType.STRING:
+    case ScalarType.BYTES:
+      return WireType.LengthDelimited;
+    case ScalarType.FLOAT:
+    case ScalarType.FIXED32:
+    case ScalarType.SFIXED32:
+      return WireType.Bit32;
+    case ScalarType.DOUBLE:
+    case ScalarType.FIXED64:
+    case ScalarType.SFIXED64:
+      return WireType.Bit64;
+    default:
+      return WireType.Varint;
+  }
+}
+
+const [QUOTE, BACKSLASH, COMMA, OPEN_OBJECT, CLOSE_OBJECT, OPEN_ARRAY, CLOSE_ARRAY] =
+  Buffer.from('"\\,{}[]');
+
+export function countJson(schema: DescMessage, bytes: Uint8Array): FieldCounts {
+  const census = new FieldCounts();
+  const text = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+  // The open brackets that the schema knows, and how many others are open inside the last.
+  const known: (DescMessage | DescField)[] = [];
+  let unknown = 0;
+  let inside: DescMessage | DescField | undefined;
+  let fits = true;
+  let [keyStart, keyEnd] = [0, 0];
+
+  const opened = (): DescMessage | DescField | undefined => {
+    if (!inside) return schema;
+    if (inside.kind === "field") return fits ? inside.message : undefined;
+    const field = named(inside.fields, text.toString("latin1", keyStart, keyEnd));
+    return field && isList(field) ? field : field?.message;
+  };
+
+  for (let at = 0; at < text.length; at++) {
+    const byte = text[at];
+    if (byte === QUOTE) {
+      keyStart = at + 1;
+      for (at++; at < text.length && text[at] !== QUOTE; at++) if (text[at] === BACKSLASH) at++;
+      keyEnd = at;
+    } else if (byte === COMMA) {
+      census.values++;
+      if (unknown === 0 && inside?.kind === "field") fits = census.addItems(inside, 1);
+    } else if (byte === OPEN_OBJECT || byte === OPEN_ARRAY) {
+      census.values++;
+      const child = unknown === 0 ? opened() : undefined;
+      if (child) known.push(child);
+      else unknown++;
+      inside = child ?? inside;
+      // A list has one item more than it has commas, or none.
+      if (child?.kind === "field") fits = census.addItems(child, 1);
+    } else if (byte === CLOSE_OBJECT || byte === CLOSE_ARRAY) {
+      if (unknown > 0) unknown--;
+      else if (known.pop()) inside = known.at(-1);
+    }
+  }
+  return census;
+}
+
+function named(fields: DescField[], key: string): DescField | undefined {
+  const name = key.replace(/\\u([0-9a-f]{4})/gi, (_escape, hex: string) =>
+    String.fromCharCode(Number.parseInt(hex, 16)),
+  );
+  return fields.find((field) => field.jsonName === name || field.name === name);
+}

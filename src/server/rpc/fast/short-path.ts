@@ -1,0 +1,138 @@
+import type { Readable } from "node:stream";
+import { create, type DescMethod, type MessageInitShape } from "@bufbuild/protobuf";
+import { ConnectError, createContextValues } from "@connectrpc/connect";
+import type { createMethodSerializationLookup } from "@connectrpc/connect/protocol";
+import { isRefusal } from "../../../protocol/base/errors.js";
+import { type Request, type Response, send } from "../../base/exchange.js";
+import type { Services } from "../../base/services.js";
+import type { Caller } from "../../base/source-address.js";
+import type { RawStream } from "../../http/raw-stream.js";
+import { type Arrival, arrive, boundMessage } from "../call/bounds.js";
+import {
+  CALL,
+  type CallContext,
+  malformedMessage,
+  operationOf,
+  toConnectError,
+} from "../call/call.js";
+import { type Answer, connectRefusal, type Framing, framingOf } from "./plain-call.js";
+
+// Connect's general adapter costs several times what a lookup does. So a plain unary call is read
+// and answered here, by the same handler and within the same limits. A call that turns out not to
+// be plain goes on to Connect, with its body put back.
+
+export interface UnaryMethod {
+  method: DescMethod;
+  codecs: ReturnType<typeof createMethodSerializationLookup>;
+  handle(request: unknown, context: CallContext): Promise<MessageInitShape<DescMethod["output"]>>;
+  serveWithConnect(request: Request, response: Response, arrival: Arrival): Promise<void>;
+}
+
+/** What the short path needs of HTTP/1.1 or HTTP/2. */
+interface Exchange {
+  caller: Caller;
+  body: Readable;
+  isGone(): boolean;
+  send(answer: Answer): void;
+  putBack(read: Buffer[]): [Request, Response];
+}
+
+export class ShortPath {
+  readonly #services: Services;
+  readonly #methods: Map<string | undefined, UnaryMethod>;
+
+  /** `methods` are by path. */
+  constructor(services: Services, methods: Map<string, UnaryMethod>) {
+    this.#services = services;
+    this.#methods = methods;
+  }
+
+  /** Returns whether it took the request, and otherwise leaves it untouched. */
+  takeHttp1(request: Request, response: Response): boolean {
+    const unary = request.method === "POST" && this.#methods.get(request.url);
+    const framing = unary && request.httpVersion === "1.1" && framingOf(request.headers, false);
+    if (!unary || !framing) return false;
+    this.#read(unary, framing, {
+      caller: request,
+      body: request,
+      isGone: () => false,
+      send: ([status, headers, body]) => send(response, status, headers, body),
+      putBack(read) {
+        request.pause().unshift(Buffer.concat(read));
+        return [request, response];
+      },
+    });
+    return true;
+  }
+
+  takeHttp2(raw: RawStream): boolean {
+    const unary = raw.headers[":method"] === "POST" && this.#methods.get(raw.headers[":path"]);
+    const framing = unary && framingOf(raw.headers, true);
+    if (!unary || !framing) return false;
+    this.#read(unary, framing, {
+      caller: raw,
+      body: raw.stream,
+      isGone: () => raw.isGone,
+      send: (answer) => raw.send(...answer),
+      putBack: (read) => raw.wrap(read),
+    });
+    return true;
+  }
+
+  #read(unary: UnaryMethod, framing: Framing, exchange: Exchange): void {
+    const { body, caller } = exchange;
+    const arrival = arrive(this.#services, caller, unary.method);
+    const chunks: Buffer[] = [];
+    let length = 0;
+    const fail = (error: unknown): void => {
+      this.#services.telemetry.bug(error);
+      body.destroy();
+    };
+    const handOver = (): void => {
+      body.off("data", onData).off("end", onEnd);
+      if (exchange.isGone()) return;
+      unary.serveWithConnect(...exchange.putBack(chunks), arrival).catch(fail);
+    };
+    const onData = (chunk: Buffer): void => {
+      chunks.push(chunk);
+      length += chunk.length;
+      if (!framing.allows(chunks[0] as Buffer, length)) handOver();
+    };
+    const onEnd = (): void => {
+      // A stream that is reset ends too, perhaps in the middle of its message.
+      if (exchange.isGone()) return;
+      const message = framing.messageIn(Buffer.concat(chunks));
+      if (!message) handOver();
+      else this.#answer(unary, framing, caller, arrival, message).then(exchange.send).catch(fail);
+    };
+    if (arrival.refusal) handOver();
+    else body.on("data", onData).on("end", onEnd);
+  }
+
+  async #answer(
+    { method, codecs, handle }: UnaryMethod,
+    framing: Framing,
+    caller: Caller,
+    { admission, startedAt }: Arrival,
+    message: Buffer,
+  ): Promise<Answer> {
+    const { isBinary } = framing;
+    const call = { request: caller, reached: false };
+    try {
+      const refused = boundMessage(admission, method.input, isBinary ? "binary" : "json", message);
+      if (refused) await refused;
+      const output = await handle(codecs.getI(isBinary).parse(message), {
+        method,
+        values: createContextValues().set(CALL, call),
+        requestHeader: { get: (name) => caller.headers[name]?.toString() ?? null },
+      });
+      return framing.answer(codecs.getO(isBinary).serialize(create(method.output, output)));
+    } catch (cause) {
+      if (isRefusal(cause))
+        this.#services.telemetry.finished("rpc", operationOf(method), startedAt, cause);
+      const error = cause instanceof ConnectError ? cause : toConnectError(cause);
+      const answer = framing.refuse(error);
+      return answer[0] === 500 && !call.reached ? connectRefusal(malformedMessage()) : answer;
+    }
+  }
+}

@@ -1,0 +1,101 @@
+import { and, eq, lt, sql } from "drizzle-orm";
+import { equalBytes, NO_BYTES } from "../../protocol/base/bytes.js";
+import type { FoldedName } from "../../protocol/names/name.js";
+import { keyIdOf } from "../../protocol/pki/format/certificate.js";
+import type { KeyIndex } from "../../protocol/pki/key-index.js";
+import type { KeptRevocations } from "../../protocol/pki/revocations.js";
+import { type Orm, type Transaction, withinDeadline } from "../connection/database.js";
+import { names, pgpParts, pgpQueue, pgpRevocations, pgpSubkeys } from "../tables/names.js";
+
+export type QueuedChange = typeof pgpQueue.$inferSelect;
+export type QueueFilter = { name: FoldedName } | { fingerprint: string };
+
+/** Keeps the keyserver's tables in step with the pki files. */
+export class PgpIndex {
+  readonly #orm: Orm;
+
+  constructor(orm: Orm) {
+    this.#orm = orm;
+  }
+
+  /** In no useful order, and none is needed: `apply` knows a change that has been overtaken. */
+  queued(filter: QueueFilter | undefined, limit: number): Promise<QueuedChange[]> {
+    const matches =
+      filter &&
+      ("name" in filter
+        ? eq(pgpQueue.name, filter.name)
+        : eq(pgpQueue.fingerprint, filter.fingerprint));
+    return withinDeadline(this.#orm.select().from(pgpQueue).where(matches).limit(limit));
+  }
+
+  apply({ id, name, pki }: QueuedChange, index: KeyIndex | null, now: Date): Promise<void> {
+    const transaction = this.#orm.transaction(async (orm) => {
+      const [current] = await orm
+        .select({ pki: names.pki })
+        .from(names)
+        .where(eq(names.name, name))
+        .for("no key update");
+      const { count } = await orm.delete(pgpQueue).where(eq(pgpQueue.id, id));
+      if (count === 0 || !current || !equalBytes(current.pki ?? NO_BYTES, pki ?? NO_BYTES)) return;
+      await orm.delete(pgpParts).where(eq(pgpParts.name, name));
+      if (index) await insertIndex(orm, name, index, now);
+    });
+    return withinDeadline(transaction);
+  }
+
+  keepRevocations(
+    fingerprint: string,
+    expiresAt: Date,
+    merge: (kept: Uint8Array | undefined) => KeptRevocations,
+  ): Promise<void> {
+    const transaction = this.#orm.transaction(async (orm) => {
+      // Inserts or locks the row, so that two servers merge one after the other.
+      const [kept] = await orm
+        .insert(pgpRevocations)
+        .values({ fingerprint, keyId: keyIdOf(fingerprint), expiresAt, ...merge(undefined) })
+        .onConflictDoUpdate({
+          target: pgpRevocations.fingerprint,
+          set: { expiresAt: sql`greatest(${pgpRevocations.expiresAt}, excluded.expires_at)` },
+        })
+        .returning();
+      await orm
+        .update(pgpRevocations)
+        .set(merge(kept?.packets))
+        .where(eq(pgpRevocations.fingerprint, fingerprint));
+    });
+    return withinDeadline(transaction);
+  }
+
+  async renewRevocations(fingerprint: string, expiresAt: Date): Promise<void> {
+    const isDue = and(
+      eq(pgpRevocations.fingerprint, fingerprint),
+      lt(pgpRevocations.expiresAt, expiresAt),
+    );
+    await withinDeadline(this.#orm.update(pgpRevocations).set({ expiresAt }).where(isDue));
+  }
+}
+
+async function insertIndex(
+  orm: Transaction,
+  name: FoldedName,
+  { fingerprint, parts, subkeys }: KeyIndex,
+  claimedAt: Date,
+): Promise<void> {
+  if (parts.length > 0) {
+    const rows = parts.map((part) => ({ ...part, fingerprint, name }));
+    await orm.insert(pgpParts).values(rows).onConflictDoNothing();
+  }
+  if (subkeys.length === 0) return;
+  // In one order, so that two copies of a key cannot deadlock.
+  const claims = subkeys
+    .toSorted((a, b) => (a.subkey < b.subkey ? -1 : 1))
+    .map((claim) => ({ ...claim, keyId: keyIdOf(claim.subkey), fingerprint, claimedAt }));
+  await orm
+    .insert(pgpSubkeys)
+    .values(claims)
+    .onConflictDoUpdate({
+      target: [pgpSubkeys.fingerprint, pgpSubkeys.subkey],
+      set: { backSigned: true },
+      setWhere: sql`excluded.back_signed and not ${pgpSubkeys.backSigned}`,
+    });
+}
