@@ -6,7 +6,7 @@ import { loadavg } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { pathToFileURL } from "node:url";
-import { buildRelease, RELEASE } from "../support/release-build.mjs";
+import { buildRelease } from "../support/release-build.mjs";
 import {
   changeToBlake2b,
   IDLE,
@@ -77,8 +77,8 @@ export async function alteredSet() {
 }
 
 export async function releasedSet() {
-  const build = await buildRelease();
-  const set = await kept(`${NAMES}-at-${RELEASE}`, async ({ url }) => {
+  const build = await buildRelease("0.1");
+  const set = await kept(`${NAMES}-at-0.1`, async ({ url }) => {
     await migrate(build, url);
     await insertNames(url);
   });

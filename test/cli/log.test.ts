@@ -65,10 +65,13 @@ test("the check beside announce goes on, and warns of a later change", async () 
   expect([counts, stop.signal.reason]).toEqual([[0, 1], expect.stringContaining("densys check")]);
 });
 
-describeWith(["release"], "a name that the earlier release's command made", () => {
+describeWith(["release"], "a name that the command of 0.1 made", () => {
   test("is read by both commands, whose pins stay shared", async () => {
     const [name, ours] = [uniqueName(), person(server, { env })];
-    const theirs = person(server, { command: (await earlierRelease()).command, env: ours.env });
+    const theirs = person(server, {
+      command: (await earlierRelease("0.1")).command,
+      env: ours.env,
+    });
     await theirs(["provision", name]);
     expect((await ours.json(["resolve", name])).logged).toBe(true);
     await theirs(["rotate", name]);

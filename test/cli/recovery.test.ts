@@ -130,10 +130,10 @@ test("the phrase signs no counter of the server's choosing", async () => {
   expect([failure.problem, (await recordOf(name)).recoveryCounter]).toEqual(["forged", 9n]);
 });
 
-describeWith(["release"], "the earlier release", () => {
+describeWith(["release"], "release 0.1", () => {
   test("gets a clean trust error for a recovered name, and carries on after trust", async () => {
     const [{ name, phrase }, heir] = [await protectedName(), Identity.generate()];
-    const { command } = await earlierRelease();
+    const { command } = await earlierRelease("0.1");
     const [peer, newcomer] = [person(server, { command }), person(server, { command })];
     await peer(["resolve", name]);
     await server.client().recover(name, phrase, heir);

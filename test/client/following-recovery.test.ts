@@ -174,11 +174,11 @@ describe("the server cannot", () => {
   });
 });
 
-describeWith(["release"], "pins shared with the earlier release", () => {
+describeWith(["release"], "pins shared with 0.1", () => {
   test("work for both, and follow a recovery", async () => {
     const { name, identity, owner, client, pins, url, change, sayAlso, paper, heir, ownerKey } =
       await scene();
-    const earlier = new (await earlierRelease()).library.Densys({ server: url, pins });
+    const earlier = new (await earlierRelease("0.1")).library.Densys({ server: url, pins });
     await change("set", identity, paper);
     await client.resolveOwn(name, identity);
     await owner.lock(name, identity);

@@ -27,7 +27,7 @@ test("a new name is waited for, and so are the import and the rate limit", async
   const { name } = await real.provision();
   const steps = [
     () => Promise.reject(refusal(Reason.UNAVAILABLE, Code.Unavailable, 1)),
-    () => Promise.reject(new ConnectError("the earlier release", Code.Unimplemented)),
+    () => Promise.reject(new ConnectError("a server of 0.1", Code.Unimplemented)),
     () => {},
     async () => void write(log, await record(name)).epoch(),
     () => Promise.reject(refusal(Reason.RATE_LIMITED, Code.ResourceExhausted, 1)),

@@ -11,7 +11,7 @@ import { CLI, eventually, spawnServer, succeed } from "../support/processes.js";
 import { earlierRelease, releasedDatabase, releaseFixture } from "../support/release.js";
 import { insertNames, logOf } from "../support/served-log.js";
 import { access, createDatabase, INVITE, launch, withSql } from "../support/server.js";
-import { describeWith, RELEASE } from "../support/tools.js";
+import { describeWith } from "../support/tools.js";
 
 async function serve(databaseUrl) {
   const server = await launch({ databaseUrl });
@@ -107,7 +107,7 @@ test.each([
       return server;
     },
   ],
-])(`a %s of release ${RELEASE} comes up with every name logged`, async (_kind, load) => {
+])("a %s of release 0.1 comes up with every name logged", async (_kind, load) => {
   const server = await load();
   const { writtenAt, names } = JSON.parse(releaseFixture("answers.json"));
   server.clock.offset = Date.parse(writtenAt) - Date.now();
@@ -123,10 +123,10 @@ test.each([
   }
 });
 
-describeWith(["release"], `beside release ${RELEASE}`, () => {
+describeWith(["release"], "beside release 0.1", () => {
   test("what its running server writes is logged", async () => {
     const env = { DATABASE_URL: await createDatabase(), DENSYS_INVITE_TOKEN: INVITE };
-    const old = await spawnServer(env, { command: (await earlierRelease()).command });
+    const old = await spawnServer(env, { command: (await earlierRelease("0.1")).command });
     onTestFinished(() => old.stop());
     const [earlier, api, heir] = [access(old.url), rest(old.url), Identity.generate()];
     const before = await earlier.provision("before");

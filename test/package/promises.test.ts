@@ -6,7 +6,7 @@ import { reasonOf } from "../support/interfaces.js";
 import { CLI, person, run, spawnServer, succeed } from "../support/processes.js";
 import { earlierRelease, releasedDatabase, releaseFixture } from "../support/release.js";
 import { access, createDatabase, INVITE, launch, useServer, withSql } from "../support/server.js";
-import { describeWith, RELEASE } from "../support/tools.js";
+import { describeWith } from "../support/tools.js";
 
 const { writtenAt, names } = JSON.parse(releaseFixture("answers.json"));
 
@@ -20,7 +20,7 @@ async function restoredBackup() {
 describe.each([
   ["database", releasedDatabase],
   ["backup", restoredBackup],
-])(`a %s of release ${RELEASE}`, (_kind, load) => {
+])("a %s of release 0.1", (_kind, load) => {
   const server = useServer(async () => ({ databaseUrl: await load(), dnsZone: "zone.test" }));
   beforeAll(() => {
     server.clock.offset = Date.parse(writtenAt) - Date.now();
@@ -74,15 +74,15 @@ test("migrating changes no stored value", async () => {
 });
 
 test("the schema has no breaking change", async () => {
-  const released = `test/fixtures/release-${RELEASE}/schema.binpb`;
+  const released = "test/fixtures/release-0.1/schema.binpb";
   const breaking = [repoPath("node_modules/.bin/buf"), "breaking", "--against", released];
   expect(await run(breaking, { cwd: repoPath() })).toMatchObject({ code: 0, stdout: "" });
 });
 
-describeWith(["release"], `beside release ${RELEASE}`, () => {
+describeWith(["release"], "beside release 0.1", () => {
   let earlier;
   beforeAll(async () => {
-    earlier = await earlierRelease();
+    earlier = await earlierRelease("0.1");
   });
 
   test("every export, method, command, flag and setting is still there", async () => {

@@ -183,7 +183,7 @@ describeWith(["gpg", "dirmngr"], "with gpg as the peer", () => {
     expect(await revoked()).toEqual(["uid", "sub"]);
   });
 
-  test("a subkey's signature is verified from a database of the earlier release, and despite a robbed copy", async () => {
+  test("a subkey's signature is verified from a database of 0.1, and despite a robbed copy", async () => {
     const pki = fixture("tried/certified-key-minimal.gpg");
     const { key, fingerprint } = readOpenPgpKey(pki);
     const databaseUrl = await releasedDatabase();

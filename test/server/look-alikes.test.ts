@@ -17,7 +17,7 @@ const attempt = (name, on = server) =>
 const admin = (...args) =>
   succeed([...CLI, "admin", ...args], { env: { DATABASE_URL: server.databaseUrl } });
 
-/** Writes only the columns that release 2920059 knows. */
+/** Writes only the columns that release 0.1 knows. */
 const storeAsReleased = (url, spelling, blocked) =>
   withSql(url, async (sql) => {
     const { name, foldedSkeleton, spelledSkeleton } = candidateOf(spelling);
@@ -57,7 +57,7 @@ test("a block keeps out what the name kept out, until it is lifted", async () =>
   expect(await attempt("ВоВ-modem")).toBe("OK");
 });
 
-test("names and blocks of the earlier release count, from before the upgrade and during it", async () => {
+test("names and blocks of 0.1 count, from before the upgrade and during it", async () => {
   const databaseUrl = await releasedDatabase();
   await storeAsReleased(databaseUrl, "İrem", "pear");
   const upgraded = await launch({ databaseUrl });

@@ -1,9 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { existsSync } from "node:fs";
 import { describe } from "vitest";
-import { RELEASE } from "./release-build.mjs";
-
-export { RELEASE };
+import { COMMITS } from "./release-build.mjs";
 
 // Debian keeps daemons here, off an ordinary user's PATH.
 process.env.PATH += ":/usr/sbin:/sbin";
@@ -30,7 +28,7 @@ export const SYSTEM_POSTGRES = spawnSync(
 ).stdout.match(/.*(?=\/pg_basebackup)/)?.[0];
 
 const TOOLS = {
-  release: [() => works("git", "cat-file", "-e", RELEASE), "git fetch --unshallow"],
+  release: [() => works("git", "show", "-s", ...Object.values(COMMITS)), "git fetch --unshallow"],
   python: [
     () => works(PYTHON, "-c", "import nacl, requests"),
     "apt-get install python3-nacl python3-requests",
