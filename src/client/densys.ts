@@ -101,17 +101,17 @@ export class Densys {
   /** Lets the user provision a name on the server's own page. Call it straight from a click. */
   async provisionInPopup(owner: Identity | PublicKey, suggestedName?: string): Promise<Resolved> {
     const name = await askInPopup(provisioningUrl(this.server, suggestedName, publicKeyOf(owner)));
-    return this.#writer.takePossession(name, owner, true);
+    return this.#writer.afterProvisioning(name, owner, true);
   }
 
-  /** A name's key and files. Pins it on first use, and throws a `TrustError` at a surprise. */
+  /** A name's key and files. Pins it on first use, and throws a `TrustError` if they fail a check. */
   async resolve(name: string): Promise<Resolved> {
     return this.#reader.resolve(foldName(name));
   }
 
   /** `resolve` for a name of your own. It throws unless `owner` has it, and waits for no log. */
   async resolveOwn(name: string, owner: Identity): Promise<Resolved> {
-    return resolved(await this.#own.checked(foldName(name), owner, "glance"));
+    return resolved(await this.#own.checked(foldName(name), owner, "once"));
   }
 
   /** Which of your identities, given newest first, has the name. Offline, the pin decides. */
@@ -180,9 +180,14 @@ export class Densys {
     const { owner } = await this.resolve(name);
     const ask = (): Promise<ClaimOrAbsence> => this.#reader.said(folded);
     const pin = await this.#trust.pinOf(folded);
-    const { sighting, logged, obstacle } = await this.#log.settle(folded, await ask(), ask, pin);
-    if (!sighting || !logged) throw obstacle ?? noLog(folded);
-    const records = await this.#log.since(folded, EMPTY_CHAIN, sighting);
+    const { proof, logged, obstacle } = await this.#log.waitUntilLogged(
+      folded,
+      await ask(),
+      ask,
+      pin,
+    );
+    if (!proof || !logged) throw obstacle ?? noLog(folded);
+    const records = await this.#log.since(folded, EMPTY_CHAIN, proof);
     return retiredKeysOf(owner, await this.history(name), records);
   }
 
@@ -238,7 +243,7 @@ export class Densys {
    * `verified` is the server's word, so an edit that reads one without looking at that is refused.
    */
   edit(name: string, file: FileName, edit: Edit, owner: Identity): Promise<number> {
-    return this.#writer.carryOut({
+    return this.#writer.execute({
       signer: owner,
       isEdit: true,
       read: async () => (await this.#own.checked(foldName(name), owner)).claim,
@@ -251,10 +256,20 @@ export class Densys {
     return this.#writer.write(name, owner, { operation: "delete", file });
   }
 
-  /** Hands the name to `heir`, for good. Save `heir` first. */
-  rotate(name: string, owner: Identity, heir: Identity, keyFile = heir.keyFile): Promise<number> {
-    const { scheme } = heir.publicKey;
-    return this.#writer.write(name, owner, { operation: "rotate", scheme, content: keyFile }, heir);
+  /** Hands the name to `successor`, for good. Save `successor` first. */
+  rotate(
+    name: string,
+    owner: Identity,
+    successor: Identity,
+    keyFile = successor.keyFile,
+  ): Promise<number> {
+    const { scheme } = successor.publicKey;
+    return this.#writer.write(
+      name,
+      owner,
+      { operation: "rotate", scheme, content: keyFile },
+      successor,
+    );
   }
 
   /** Takes a name back after a bare rotation. */
@@ -282,11 +297,11 @@ export class Densys {
     return this.#recoverer.retire(foldName(name), phrase);
   }
 
-  /** Gives the name to `heir`, whoever has it. Save `heir` first. Safe to call again. */
-  async recover(name: string, phrase: RecoveryPhrase, heir: Identity): Promise<number> {
-    await this.#recoverer.recover(foldName(name), phrase, heir);
-    // A recovery is no file's proof, so the key file gets one of the usual kind.
-    return this.put(name, "key", heir.keyFile, heir);
+  /** Gives the name to `successor`, whoever has it. Save `successor` first. Safe to call again. */
+  async recover(name: string, phrase: RecoveryPhrase, successor: Identity): Promise<number> {
+    await this.#recoverer.recover(foldName(name), phrase, successor);
+    // The recovery's signature is not a proof of the `key` file, so the new key writes the file again.
+    return this.put(name, "key", successor.keyFile, successor);
   }
 
   /** Makes the name refuse bare and unsigned writes. */

@@ -1,4 +1,12 @@
-// `densys/client`, for Node and browsers: the library, and the generated service and messages.
+// `densys/client`, for Node and browsers: the library, and the generated service and messages. It
+// takes nothing on a server's word that a signature, a pin or the log can check. Each subfolder
+// builds only on those before it:
+//
+//     net       the connection        keys      secrets and their files
+//     claims    what a server says    messages  sealing and signing
+//     state     what is remembered    pins      what follows from a pin, by signatures
+//     log       the log's proofs      read      whether to believe an answer
+//     owner     writes, recovery, and the owner's check of the log
 
 export * from "../../gen/densys/v1/error_pb.js";
 export * from "../../gen/densys/v1/log_pb.js";

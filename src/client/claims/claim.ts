@@ -1,3 +1,6 @@
+// What a server says about a name, parsed from the schema's messages. Nothing in this folder is
+// believed yet: a claim is only known to be well formed, and after `checkProofs` to agree with itself.
+
 import { type Timestamp, timestampDate } from "@bufbuild/protobuf/wkt";
 import type { GetResponse } from "../../../gen/densys/v1/phonebook_pb.js";
 import type { Proof as WireProof, Record as WireRecord } from "../../../gen/densys/v1/record_pb.js";
@@ -13,9 +16,6 @@ import { keyFingerprint } from "../../protocol/signing/fingerprint.js";
 import { type Change, encodeStatement } from "../../protocol/signing/statement.js";
 import { revocationOf } from "./openpgp-key.js";
 import { TrustError, type TrustProblem } from "./trust-error.js";
-
-// From the schema's messages to what the library works with. The server is not trusted, so this
-// checks their shape.
 
 export interface ResolvedFile {
   content: Uint8Array;
@@ -65,7 +65,7 @@ export interface Resolved extends LogStanding {
 export interface ClaimedFile {
   content: Uint8Array;
   proof: Proof | undefined;
-  /** Unlike the rest, already verified. */
+  /** The key's revocation of itself. Its signature is verified as the claim is parsed. */
   revocation?: Uint8Array;
   /** From the pin, once the claim has been checked. */
   signedEarlier?: true;
@@ -118,7 +118,7 @@ export function resolvedFile(file: ClaimedFile): ResolvedFile {
   };
 }
 
-/** The standing is not enumerable, so that the file stays equal to the one that `resolve` gives. */
+/** `logged` and `witnesses` are not enumerable, so that the file stays equal to the one that `resolve` gives. */
 export function fetchedFile(checked: Claim, file: FileName): FetchedFile {
   const { logged, witnesses } = logStandingOf(checked);
   return Object.defineProperties(resolvedFile(checked.files[file] as ClaimedFile) as FetchedFile, {
@@ -166,7 +166,7 @@ export function malformed(name: string, fault: string): TrustError {
 
 function claim(
   name: FoldedName,
-  said: Pick<
+  wire: Pick<
     GetResponse,
     | "registrationId"
     | "revision"
@@ -178,22 +178,22 @@ function claim(
   >,
   files: Claim["files"],
 ): Claim {
-  const { registrationId, ownerKey: key } = said;
-  const scheme = fromWire(WIRE_SCHEMES, said.scheme);
+  const { registrationId, ownerKey: key } = wire;
+  const scheme = fromWire(WIRE_SCHEMES, wire.scheme);
   if (!scheme || key.length !== KEY_BYTES || registrationId.length !== REGISTRATION_ID_BYTES) {
     throw malformed(name, "lacks a valid owner key or registration id");
   }
-  const counter = said.recoveryCounter === 0n ? 0 : revisionOf(name, said.recoveryCounter);
-  const recoveryKey = said.recoveryKey.length > 0 ? said.recoveryKey : null;
+  const counter = wire.recoveryCounter === 0n ? 0 : revisionOf(name, wire.recoveryCounter);
+  const recoveryKey = wire.recoveryKey.length > 0 ? wire.recoveryKey : null;
   if (recoveryKey && (recoveryKey.length !== KEY_BYTES || counter === 0)) {
     throw malformed(name, "has a malformed recovery key");
   }
   const { pki } = files;
-  const revocation = pki && revocationOf(key, pki.content, said.pkiRevocation);
+  const revocation = pki && revocationOf(key, pki.content, wire.pkiRevocation);
   return {
     name,
     registrationId,
-    revision: revisionOf(name, said.revision),
+    revision: revisionOf(name, wire.revision),
     owner: { scheme, key },
     recovery: { key: recoveryKey, counter },
     files: revocation ? { ...files, pki: { ...pki, revocation } } : files,
@@ -224,7 +224,7 @@ export function dateOf(timestamp: Timestamp | undefined): Date {
   return date && !Number.isNaN(date.getTime()) ? date : new Date(0);
 }
 
-/** Throws unless the claim agrees with itself. That takes no pin, and no choice overrides it. */
+/** Throws unless each file's proof is by the claimed owner key. `Densys.trust` cannot waive this. */
 export function checkProofs(claim: Claim): void {
   const { name, owner, files } = claim;
   if (!isOwnerKey(owner.key)) throw malformed(name, "has an invalid owner key");

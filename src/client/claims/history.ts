@@ -29,7 +29,7 @@ interface Page<Change> {
 }
 
 /** The changes that the server says led to a claim: in order, a page at a time, and unchecked. */
-export class Changes {
+export class History {
   readonly #connection: Connection;
   readonly #claim: Claim;
   #pagesLeft = MAX_CHANGES / MAX_BATCH;

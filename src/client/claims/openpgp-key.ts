@@ -25,7 +25,7 @@ export function readOpenPgpKey(file: Uint8Array): OpenPgpKey {
   return { key, fingerprint, content, ...(revocation && { revoked: true }) };
 }
 
-/** The owner key's own revocation of a pki file's key, from beside the file or inside it. */
+/** The valid revocation of a `pki` file's key, if the file holds one or `beside` is one. */
 export function revocationOf(
   ownerKey: Uint8Array,
   pki: Uint8Array,
@@ -57,7 +57,7 @@ export function revocationToSend(file: Uint8Array): Uint8Array {
       "this OpenPGP key holds no valid revocation; give its certificate from gpg's openpgp-revocs.d, or make one with gpg --generate-revocation",
     );
   }
-  // The whole key is worth more, since the name may have no pki file yet.
+  // Send the whole key if it fits: a name without a `pki` file cannot use a lone revocation.
   const key = keyBytesOf(content);
   return key.length <= MAX_FILE_BYTES ? key : revocation;
 }

@@ -10,10 +10,17 @@ import {
 } from "../../protocol/log/record.js";
 import { encryptionKeyOf } from "../../protocol/records/files.js";
 import type { Claim } from "../claims/claim.js";
-import type { Changes } from "../claims/history.js";
+import type { History } from "../claims/history.js";
 import { ignoreDistrust, TrustError } from "../claims/trust-error.js";
 import { follow } from "../pins/follow.js";
-import { advancePin, holdsKey, isOf, type LogMark, type Pin, pinnedFileOf } from "../state/pin.js";
+import {
+  advancePin,
+  hasOwnerKey,
+  isSameRegistration,
+  type LogMark,
+  type Pin,
+  pinnedFileOf,
+} from "../state/pin.js";
 
 // How an answer stands to a name's record in the log.
 
@@ -60,7 +67,7 @@ export function agrees(said: ClaimOrAbsence, record: LogRecord | null | undefine
 export function hasPassed(record: LogRecord | undefined, claim: Claim, pin?: Pin): boolean {
   if (isOfRegistration(record, claim)) return record.revision >= claim.revision;
   // The log has had this registration, so it has ended.
-  return !!pin?.log && isOf(claim, pin);
+  return !!pin?.log && isSameRegistration(claim, pin);
 }
 
 /**
@@ -68,7 +75,7 @@ export function hasPassed(record: LogRecord | undefined, claim: Claim, pin?: Pin
  * signature covers a revision, so an old answer could otherwise pass as a new one.
  */
 export async function couldFollow(
-  changes: Changes,
+  history: History,
   claim: Claim,
   record: LogRecord | undefined,
   pin: Pin | undefined,
@@ -87,7 +94,7 @@ export async function couldFollow(
     ...advancePin(undefined, { ...claim, owner: state.owner, revision, files: {} }),
     recovery: { key: key && toHex(key), counter: state.recoveryCounter },
   };
-  return !!(await follow(changes, claim, logged).catch(ignoreDistrust));
+  return !!(await follow(history, claim, logged).catch(ignoreDistrust));
 }
 
 export function contradiction(claim: Claim, record: LogRecord | undefined): TrustError {
@@ -110,14 +117,14 @@ export function checkNotBehind(
   mark: LogMark,
   pin: Pin,
 ): void {
-  if (!record?.state || !isOf(claim, pin)) return;
+  if (!record?.state || !isSameRegistration(claim, pin)) return;
   const { state } = record;
   // A record's revision is the server's word, so it counts only where nothing else gives the order.
   const revision = record.kind === "provisioned" ? 1 : record.revision;
   const isKnown = pin.log?.log === mark.log && pin.log.version >= mark.version;
   const { key, pki } = pin.files;
   const lost: [keyof LoggedState, unknown][] = [
-    ["owner", (isKnown || pin.revision >= revision) && !holdsKey(pin, state.owner)],
+    ["owner", (isKnown || pin.revision >= revision) && !hasOwnerKey(pin, state.owner)],
     [
       "encryptionKey",
       key && key.seenAt >= revision && (key.encryptionKey ?? "") !== toHex(state.encryptionKey),

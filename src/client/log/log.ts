@@ -1,3 +1,6 @@
+// The server's transparency log, as a client sees it. Every proof that leaves this folder is verified
+// under the pinned policy, in an epoch that extends all that this client has seen before.
+
 import { toHex } from "../../protocol/base/bytes.js";
 import { DensysError, hasReason } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
@@ -19,9 +22,9 @@ import { Prover, type VerifiedProof } from "./prover.js";
 const TICK_MS = 20;
 const MAX_TICKS_BETWEEN_LOOKS = 12;
 const MIN_TIMEOUT_MS = 2000;
-const GLANCE_TIMEOUT_MS = 500;
-/** An honest answer that was asked for after a proof is never older than it. One slip is let pass. */
-const MAX_STRIKES = 2;
+const CHECK_ONCE_TIMEOUT_MS = 500;
+/** The first mismatch may be a race with a write, so we ask again. The second is an error. */
+const MAX_MISMATCHES = 2;
 
 export interface LogOptions {
   /** The text of a policy, in place of the one that is pinned at first contact. */
@@ -41,14 +44,14 @@ export interface LogOptions {
 export interface Verdict {
   /** The answer that the verdict is on, which may have been asked for again. */
   said: ClaimOrAbsence;
-  sighting?: VerifiedProof;
+  proof?: VerifiedProof;
   /** The record that the answer equals, if it is logged. */
   logged?: { record: LogRecord | undefined };
   /** Why it is not logged, although the server has a log. */
   obstacle?: DensysError;
 }
 
-/** Holds answers against the server's log. */
+/** Compares answers with the server's log. */
 export class Log {
   readonly pinned: PinnedLog;
   readonly #connection: Connection;
@@ -67,15 +70,15 @@ export class Log {
    * Waits until an answer is logged, and throws if it contradicts the log. The name may change
    * between the answer and the proof, so an answer that the log has passed is asked for `again`.
    */
-  async settle(
+  async waitUntilLogged(
     name: FoldedName,
     first: ClaimOrAbsence,
     again: () => Promise<ClaimOrAbsence>,
     pin: Pin | undefined,
   ): Promise<Verdict> {
     const deadline = Date.now() + this.#waitMs;
-    let [said, mark, strikes] = [first, pin?.log, 0];
-    let sighting: VerifiedProof | undefined;
+    let [said, mark, mismatches] = [first, pin?.log, 0];
+    let proof: VerifiedProof | undefined;
     /** What the log had before `said` was asked for. */
     let floor: VerifiedProof | undefined;
     for (let round = 0; ; round++) {
@@ -84,14 +87,14 @@ export class Log {
       if (!seen) return { said };
       const refusal = seen instanceof DensysError ? seen : undefined;
       if (!(seen instanceof DensysError)) {
-        [sighting, mark] = [seen, markOf(seen)];
+        [proof, mark] = [seen, markOf(seen)];
         const logged = await this.#find(name, said, floor, seen);
-        if (logged && !seen.flaw) return { said, sighting, logged };
+        if (logged && !seen.flaw) return { said, proof, logged };
         const ownPin = pin?.log?.log === seen.log ? pin : undefined;
         const claim = said instanceof DensysError ? undefined : said;
         if (!logged && claim && hasPassed(seen.latest?.record, claim, ownPin)) {
           const wasPassed = floor && hasPassed(floor.latest?.record, claim, ownPin);
-          if (wasPassed && ++strikes === MAX_STRIKES)
+          if (wasPassed && ++mismatches === MAX_MISMATCHES)
             throw contradiction(claim, seen.latest?.record);
           if (left > -MIN_TIMEOUT_MS) {
             [floor, said] = [seen, await again()];
@@ -103,37 +106,33 @@ export class Log {
         }
       }
       const askedMs = hasReason(refusal, "rate_limited") ? retryMs(refusal) : 0;
-      if (left <= askedMs) return { said, sighting, obstacle: obstacleOf(name, sighting, refusal) };
+      if (left <= askedMs) return { said, proof, obstacle: obstacleOf(name, proof, refusal) };
       await (askedMs ? sleep(askedMs) : this.#pause(round));
     }
   }
 
   /** A verdict if the answer is logged already. It neither waits nor objects. */
-  async glance(
+  async checkOnce(
     name: FoldedName,
     said: ClaimOrAbsence,
     pin: Pin | undefined,
   ): Promise<Verdict | undefined> {
-    const sighting = await this.#look(name, pin?.log, GLANCE_TIMEOUT_MS).catch(() => undefined);
-    const record = sighting?.latest?.record;
-    const isLogged = sighting && !sighting.flaw && agrees(said, record);
-    return isLogged ? { said, sighting, logged: { record } } : undefined;
+    const proof = await this.#look(name, pin?.log, CHECK_ONCE_TIMEOUT_MS).catch(() => undefined);
+    const record = proof?.latest?.record;
+    const isLogged = proof && !proof.flaw && agrees(said, record);
+    return isLogged ? { said, proof, logged: { record } } : undefined;
   }
 
   /** The records after `start`. Throws if the log has rewritten what came before. */
-  async since(
-    name: FoldedName,
-    start: Chain,
-    sighting: VerifiedProof,
-  ): Promise<(LogRecord | null)[]> {
-    const records = await recordsSince(this.#connection, name, start, sighting).catch((error) => {
+  async since(name: FoldedName, start: Chain, proof: VerifiedProof): Promise<(LogRecord | null)[]> {
+    const records = await recordsSince(this.#connection, name, start, proof).catch((error) => {
       throw about(name, error);
     });
     if (records) return records;
     const pin = (await this.pinned.get()) ?? { policy: null };
-    const shown = withHex({ name, remembered: start, proof: sighting.proof });
+    const shown = withHex({ name, remembered: start, proof: proof.proof });
     const fault = `has another past for ${quote(name)} than it showed before`;
-    throw about(name, await this.pinned.caught("log_forked", fault, pin, shown));
+    throw about(name, await this.pinned.saveEvidence("log_forked", fault, pin, shown));
   }
 
   async #look(
@@ -141,14 +140,14 @@ export class Log {
     mark: LogMark | undefined,
     timeoutMs: number,
   ): Promise<VerifiedProof | undefined> {
-    const { pin, sighting } = await this.#prover.look(name, timeoutMs).catch((error) => {
+    const { pin, proof } = await this.#prover.look(name, timeoutMs).catch((error) => {
       throw about(name, error);
     });
-    if (mark && mark.log === sighting?.log) await this.since(name, chainOf(mark), sighting);
+    if (mark && mark.log === proof?.log) await this.since(name, chainOf(mark), proof);
     else if (mark && !pin.isChosen) {
       throw pin.policy ? logChanged(name, pin.policy) : logVanished(name);
     }
-    return sighting;
+    return proof;
   }
 
   /** A busy name may have changed again. Its answer must then equal a record from `floor` on. */
@@ -189,10 +188,10 @@ function asObstacle(error: unknown): DensysError {
   throw error;
 }
 
-function obstacleOf(name: string, sighting?: VerifiedProof, refusal?: DensysError): DensysError {
-  if (refusal instanceof TrustError && (!sighting || refusal.evidence)) throw refusal;
-  if (sighting || !refusal) {
-    return notLogged(name, sighting?.flaw ?? "the server's log says otherwise, or is behind");
+function obstacleOf(name: string, proof?: VerifiedProof, refusal?: DensysError): DensysError {
+  if (refusal instanceof TrustError && (!proof || refusal.evidence)) throw refusal;
+  if (proof || !refusal) {
+    return notLogged(name, proof?.flaw ?? "the server's log says otherwise, or is behind");
   }
   // Whatever reason the server gives, it must not read as "no such name".
   return new DensysError(

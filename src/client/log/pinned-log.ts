@@ -82,7 +82,7 @@ export class PinnedLog {
     if (offered && policy && keysOf(offered) !== keysOf(policy)) throw logChanged("", offered);
   }
 
-  /** Throws unless the epoch extends `asked`, which the server was told of. Then remembers it. */
+  /** Remembers an epoch. Throws unless it extends `asked`, the pin whose size the request gave. */
   async advance(
     asked: LogPin,
     epoch: Epoch,
@@ -96,24 +96,29 @@ export class PinnedLog {
     if (asked.latest) {
       if (epoch.checkpoint.size < sizeOf(asked)) {
         const fault = `went back from ${sizeOf(asked)} entries to ${epoch.checkpoint.size}`;
-        throw await this.caught("log_rollback", fault, asked, latest);
+        throw await this.saveEvidence("log_rollback", fault, asked, latest);
       }
-      await this.#checkJoins(asked, latest, proof.consistency);
+      await this.#checkConsistent(asked, latest, proof.consistency);
     }
     if (!epoch.hasQuorum) return;
     await this.#saveIfPossible(async (stored) => {
       const pin = this.#inForce(stored) ?? asked;
       if (pin.policy !== asked.policy) return stored;
-      // Another read got there first.
+      // Another read has stored a checkpoint meanwhile, which this one must agree with too.
       if (pin.latest && pin.latest.checkpoint !== asked.latest?.checkpoint) {
-        await this.#checkJoins(pin, latest);
+        await this.#checkConsistent(pin, latest);
       }
       return epoch.checkpoint.size > sizeOf(pin) ? { ...pin, latest } : pin;
     });
   }
 
   /** Saves what the log's key has signed, for others to check, and gives the error. */
-  async caught(problem: TrustProblem, fault: string, pin: LogPin, shown: unknown): Promise<Error> {
+  async saveEvidence(
+    problem: TrustProblem,
+    fault: string,
+    pin: LogPin,
+    shown: unknown,
+  ): Promise<Error> {
     const evidence = { problem, policy: pin.policy, before: pin.latest, shown };
     const key = `evidence-${problem}-${sizeOf(pin)}`;
     let where = "";
@@ -121,25 +126,30 @@ export class PinnedLog {
       await new Slot(this.#store, key).update((first) => first ?? evidence);
       where = `; the signed evidence is saved in ${this.#store.placeOf?.(key) ?? "the log store"}`;
     } catch {
-      // The alarm matters more, and it carries the evidence too.
+      // The error must be raised even if nothing can be saved. It carries the evidence too.
     }
     const message = `the server's log ${fault}${where}; do not rely on this server until its operator has explained that`;
     return new TrustError("", problem, message, undefined, { evidence });
   }
 
-  async #checkJoins(pin: LogPin, shown: StoredEpoch, given?: Uint8Array[]): Promise<void> {
+  async #checkConsistent(pin: LogPin, shown: StoredEpoch, given?: Uint8Array[]): Promise<void> {
     const epochs = [pin.latest as StoredEpoch, shown];
     const [older, newer] = epochs
       .map(({ checkpoint }) => parseCheckpoint(checkpoint))
       .sort((a, b) => a.size - b.size) as [Checkpoint, Checkpoint];
     const proof = older.size === newer.size ? [] : (given ?? (await this.#between(older, newer)));
     if (!isConsistent(older, newer, proof)) {
-      throw await this.caught("log_forked", "is not the one that it showed before", pin, shown);
+      throw await this.saveEvidence(
+        "log_forked",
+        "is not the one that it showed before",
+        pin,
+        shown,
+      );
     }
     const [a, b] = epochs.map(({ entry }) => (decodeEntry(fromHex(entry)) as EpochEntry).vrfKey);
     if (!equalBytes(a as Uint8Array, b as Uint8Array)) {
       const fault = "has a second VRF key, which gives each name a second place";
-      throw await this.caught("vrf_key_swapped", fault, pin, shown);
+      throw await this.saveEvidence("vrf_key_swapped", fault, pin, shown);
     }
   }
 
@@ -174,7 +184,7 @@ export function sizeOf({ latest }: LogPin): number {
   return latest ? parseCheckpoint(latest.checkpoint).size : 0;
 }
 
-/** No choice of witnesses makes a client forget what the same log has shown it. */
+/** The pin for a policy that the user chose. If the log's key is the same, its checkpoint stays. */
 function underPolicy(policy: string | null, stored: LogPin | undefined): LogPin {
   const latest = stored?.latest;
   const signers = latest ? parseCheckpoint(latest.checkpoint).note.signatures : [];

@@ -31,10 +31,10 @@ export interface VerifiedProof extends ProvenName {
   proof: EpochProof & { name: NameProof };
 }
 
-/** There is no sighting if the server has never shown a log. */
+/** There is no proof if the server has never shown a log. */
 export interface Look {
   pin: LogPin;
-  sighting?: VerifiedProof;
+  proof?: VerifiedProof;
 }
 
 interface Batch {
@@ -101,7 +101,7 @@ export class Prover {
       const proof = { ...wire, name: fromWireProof(outcome.value) };
       const proven = opened.names.get(name) ?? openName(epoch, name, proof.name);
       if (opened.names.size < MAX_REMEMBERED_NAMES) opened.names.set(name, proven);
-      return { pin, sighting: { ...proven, log, witnesses, flaw, proof } };
+      return { pin, proof: { ...proven, log, witnesses, flaw, proof } };
     };
   }
 

@@ -1,3 +1,6 @@
+// The client's way to one server. Every call has a timeout and a bound on its answer, passing failures
+// are retried, and every failure becomes a `DensysError` whose text is safe to print.
+
 import {
   type CallOptions,
   type Client,
@@ -56,7 +59,7 @@ export class Connection {
     this.timeoutMs = timeoutMs;
   }
 
-  /** `onDoubt` runs after each attempt that the server may have carried out without our hearing. */
+  /** `onDoubt` runs after each failed attempt that the server may have carried out all the same. */
   async call<T>(
     send: (rpc: Rpc, options: CallOptions) => Promise<T>,
     onDoubt?: () => void,

@@ -15,7 +15,7 @@ const MAX_CONFLICTS = 30;
 export interface WritePlan {
   signer: Identity;
   /** The new owner, for a rotation. */
-  heir?: Identity;
+  successor?: Identity;
   /** These two are asked again after each conflict. */
   read: () => Promise<Claim>;
   change: (current: Claim) => Change;
@@ -62,7 +62,7 @@ export async function writeBound(
         if (inDoubt && deletedName) return outcome;
         throw error;
       }
-      const fate = inDoubt ? fateOf(change, current, outcome, latest) : "not made";
+      const fate = inDoubt ? outcomeOfLostWrite(change, current, outcome, latest) : "not made";
       if (fate === "made") return outcome;
       if (fate === "overtaken") {
         // Made or not, the later write stands. Making ours now would undo that one.
@@ -78,20 +78,20 @@ export async function writeBound(
 }
 
 /** What became of a change whose reply was lost, and whose repeat was then stale. */
-function fateOf(
+function outcomeOfLostWrite(
   change: Change,
   before: Claim,
-  hoped: Claim,
+  intended: Claim,
   after: Claim,
 ): "made" | "not made" | "overtaken" {
   // Had ours made the current revision, the repeat would have succeeded.
-  if (after.revision === hoped.revision || !samePublicKey(after.owner, hoped.owner))
+  if (after.revision === intended.revision || !samePublicKey(after.owner, intended.owner))
     return "not made";
   if (change.operation === "rotate" || change.operation === "undo") return "made";
   if (!("file" in change) || (change.operation === "delete" && change.file === "key"))
     return "not made";
-  const [proof, ours] = [after, hoped].map(({ files }) => files[change.file]?.proof);
-  if (proof?.revision === hoped.revision) {
+  const [proof, ours] = [after, intended].map(({ files }) => files[change.file]?.proof);
+  if (proof?.revision === intended.revision) {
     return ours && equalBytes(proof.signature, ours.signature) ? "made" : "not made";
   }
   return hasChanged(change.file, before, after) ? "overtaken" : "not made";
@@ -106,7 +106,7 @@ function hasChanged(file: FileName, before: Claim, after: Claim): boolean {
 }
 
 function prepare(
-  { signer, heir }: WritePlan,
+  { signer, successor }: WritePlan,
   { name, registrationId, revision: current, recovery }: Claim,
   change: Change,
 ): { send: (rpc: Rpc, options: CallOptions) => Promise<unknown>; outcome: Claim } {
@@ -117,7 +117,7 @@ function prepare(
   const signature = signWith(signer);
   const boundSignature = { registrationId, revision: BigInt(revision), signature };
   const authorization = { case: "boundSignature", value: boundSignature } as const;
-  const owner = (heir ?? signer).publicKey;
+  const owner = (successor ?? signer).publicKey;
   const outcome = (files: Claim["files"] = {}): Claim => ({
     name,
     registrationId,
@@ -145,7 +145,7 @@ function prepare(
     }
     case "rotate": {
       const { operation, scheme, content } = change;
-      const newKeySignature = signWith(heir as Identity);
+      const newKeySignature = signWith(successor as Identity);
       const request = {
         name,
         content,

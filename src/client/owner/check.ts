@@ -55,36 +55,36 @@ export class OwnerCheck {
     const slot = this.#own.journalOf(name);
     const before = (await slot.get())?.checked;
     // The present answer is waited for, so that a change of a moment ago is not missed.
-    const verdict = await this.#log.settle(name, await ask(), ask, pin);
-    const { said, sighting, obstacle, logged } = verdict;
-    if (!sighting) throw obstacle ?? noLog(name);
+    const verdict = await this.#log.waitUntilLogged(name, await ask(), ask, pin);
+    const { said, proof, obstacle, logged } = verdict;
+    if (!proof) throw obstacle ?? noLog(name);
     let tally!: Tally;
     let earlier = 0;
     await slot.update(async (journal = EMPTY_JOURNAL) => {
-      const checked = journal.checked?.log === sighting.log ? journal.checked : undefined;
+      const checked = journal.checked?.log === proof.log ? journal.checked : undefined;
       tally = { ...journal, state: checked?.state ?? {} };
       earlier = checked?.earlier ?? 0;
       const isOvertaken = checked && checked.head !== before?.head;
-      if (isOvertaken && checked.version > sighting.chain.version) return journal;
+      if (isOvertaken && checked.version > proof.chain.version) return journal;
       const start = checked ? chainOf(checked) : EMPTY_CHAIN;
-      const records = await this.#log.since(name, start, sighting);
-      if (sighting.chain.version === 0) return undefined;
-      const markedPin = pin?.log?.log === sighting.log ? pin : undefined;
+      const records = await this.#log.since(name, start, proof);
+      if (proof.chain.version === 0) return undefined;
+      const markedPin = pin?.log?.log === proof.log ? pin : undefined;
       if (!checked) earlier = earlierHolders(records, journal.expected, markedPin);
       tally = findForeignChanges(tally, start.version, records, checked ? 0 : earlier, (state) =>
         isOwnStart(state, keys, pin, journal.expected),
       );
       const { state, expected, foreign } = tally;
-      return { expected, foreign, checked: { ...markOf(sighting), state, earlier } };
+      return { expected, foreign, checked: { ...markOf(proof), state, earlier } };
     });
     const isGone = said instanceof DensysError;
     const unlogged = isGone ? null : changedFields(tally.state, fieldsOf(stateOf(said)));
-    const isInDoubt = sighting.flaw || !isPending(unlogged, tally.expected);
+    const isInDoubt = proof.flaw || !isPending(unlogged, tally.expected);
     if (obstacle && isInDoubt && tally.foreign.length === 0) throw obstacle;
-    if (isGone && sighting.chain.version === 0) throw said;
+    if (isGone && proof.chain.version === 0) throw said;
     if (!isGone && pin && tally.foreign.length === 0)
-      checkNotBehind(said, logged?.record, markOf(sighting), pin);
-    const { witnesses, chain } = sighting;
+      checkNotBehind(said, logged?.record, markOf(proof), pin);
+    const { witnesses, chain } = proof;
     const changes = tally.foreign;
     return { name, changes, records: chain.version, earlierRecords: earlier, witnesses };
   }

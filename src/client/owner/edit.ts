@@ -8,13 +8,13 @@ import type { Identity } from "../keys/identity.js";
 export type Edit = (stored: ResolvedFile | undefined) => string | Uint8Array;
 
 /**
- * What `edit` makes of a checked claim's file. Content without a proof is the server's word, so an
- * edit that reads it must also read `verified`: it is then the caller who chose to sign it.
+ * What `edit` makes of a checked claim's file. Content without a proof may be the server's own, and
+ * the owner is about to sign it. So an edit that reads such content must also read `verified`.
  */
 export function edited(claim: Claim, file: FileName, edit: Edit, owner: Identity): Uint8Array {
   const claimed = claim.files[file];
   const stored = claimed ? resolvedFile(claimed) : undefined;
-  if (!stored || isOwnersWord(stored, owner)) return toBytes(edit(stored));
+  if (!stored || isFromOwner(stored, owner)) return toBytes(edit(stored));
   const read = new Set<string | symbol>();
   const watched = new Proxy(stored, {
     get(target, field) {
@@ -30,7 +30,7 @@ export function edited(claim: Claim, file: FileName, edit: Edit, owner: Identity
   );
 }
 
-function isOwnersWord(stored: ResolvedFile, { keyFile, publicKey }: Identity): boolean {
+function isFromOwner(stored: ResolvedFile, { keyFile, publicKey }: Identity): boolean {
   const { verified, signedEarlier, content } = stored;
   return (
     verified ||

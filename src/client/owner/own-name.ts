@@ -9,10 +9,10 @@ import type { Identity } from "../keys/identity.js";
 import { checkIsOwner, keyFileOf, notOwner, rulesOutUndo } from "../pins/anchor.js";
 import type { Answer, Reader } from "../read/reader.js";
 import type { Trust } from "../read/trust.js";
-import { counterSeen, holdsKey, isOf, knowsKeys, type Pin } from "../state/pin.js";
+import { counterSeen, hasOwnerKey, isSameRegistration, knowsKeys, type Pin } from "../state/pin.js";
 import { checkIsOurs, publicKeyOf } from "./provision.js";
 
-/** An owner's reads of their own name, which start from their keys and not from a first look. */
+/** An owner's reads of their own name. With no pin they trust the owner's keys, not the server. */
 export class OwnName {
   readonly #reader: Reader;
   readonly #trust: Trust;
@@ -22,8 +22,8 @@ export class OwnName {
     this.#trust = trust;
   }
 
-  /** For whatever builds on the record: it must be the owner's, and follow from the pin. */
-  async checked(name: FoldedName, owner: Identity, reading?: "glance"): Promise<Answer> {
+  /** For a write that builds on the record, which must be the owner's and follow from the pin. */
+  async checked(name: FoldedName, owner: Identity, reading?: "once"): Promise<Answer> {
     const anchor = async (claim: Claim, pin: Pin | undefined): Promise<void> => {
       if (!pin) checkIsOwner(claim, owner.publicKey);
       await this.#trust.anchor(claim, keyFileOf(owner));
@@ -48,21 +48,25 @@ export class OwnName {
     return claim;
   }
 
-  /** After provisioning, in place of a pin of an earlier registration. */
-  takePossession(name: FoldedName, owner: Identity | PublicKey, isNew: boolean): Promise<Answer> {
+  /** Pins a name that was just provisioned, in place of any pin of an earlier registration. */
+  afterProvisioning(
+    name: FoldedName,
+    owner: Identity | PublicKey,
+    isNew: boolean,
+  ): Promise<Answer> {
     const publicKey = publicKeyOf(owner);
     return this.#reader.checked(name, async (claim) => {
       checkIsOurs(claim, publicKey);
       // A new name has no encryption key until its owner publishes one.
       const ownKeyFile = keyFileOf(owner) ?? (isNew ? publicKey.key : undefined);
-      await this.#trust.anchor(claim, ownKeyFile, (pin) => isOf(claim, pin));
+      await this.#trust.anchor(claim, ownKeyFile, (pin) => isSameRegistration(claim, pin));
     });
   }
 
-  /** Runs an undo and pins the restored key, unless the server would so revive a retired one. */
+  /** Runs an undo and pins the restored key. The server cannot use this to revive a retired key. */
   async undo(name: FoldedName, previous: Identity, write: () => Promise<number>): Promise<number> {
     const pin = await this.#trust.pinOf(name);
-    if (pin && !holdsKey(pin, previous.publicKey) && rulesOutUndo(pin)) {
+    if (pin && !hasOwnerKey(pin, previous.publicKey) && rulesOutUndo(pin)) {
       throw new DensysError(
         "nothing_to_undo",
         `the pinned key of ${quote(name)} has signed a write, so no earlier key can take the name back`,
@@ -71,7 +75,7 @@ export class OwnName {
     const revision = await write();
     const { claim } = await this.#reader.unchecked(name);
     checkIsOwner(claim, previous.publicKey);
-    await this.#trust.anchor(claim, keyFileOf(previous), (now) => holdsKey(now, claim.owner));
+    await this.#trust.anchor(claim, keyFileOf(previous), (now) => hasOwnerKey(now, claim.owner));
     return revision;
   }
 
@@ -95,7 +99,7 @@ export class OwnName {
       throw notOwner(name, claim.owner.key);
     } catch (error) {
       if (pinned && hasReason(error, "unreachable", "unavailable")) return pinned;
-      // An owner must be able to write in order to mend what the pin objects to.
+      // A trust error must not keep the owner from the write that would correct it.
       if (!(error instanceof TrustError) || !holder) throw error;
       const isRetired = pinned && identities.indexOf(holder) > identities.indexOf(pinned);
       if (isRetired) throw error;

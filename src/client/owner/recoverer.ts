@@ -9,7 +9,7 @@ import type { Journals } from "./journal.js";
 import type { OwnName } from "./own-name.js";
 import { type RecoveryPlan, writeRecovery } from "./recovery-write.js";
 
-/** Makes recovery changes, and brings the caller's own pin along. */
+/** Makes recovery changes, and updates the caller's own pin. */
 export class Recoverer {
   readonly #connection: Connection;
   readonly #reader: Reader;
@@ -24,45 +24,49 @@ export class Recoverer {
   }
 
   async set(name: FoldedName, owner: Identity, phrase: RecoveryPhrase): Promise<number> {
-    const plan = { operation: "set", signer: owner, heir: phrase.keyFor(name) } as const;
+    const plan = { operation: "set", signer: owner, successor: phrase.keyFor(name) } as const;
     const read = () => this.#own.checked(name, owner);
     return this.#followed(
       name,
       await writeRecovery(this.#connection, this.#changes, read, plan),
-      plan.heir,
+      plan.successor,
     );
   }
 
   /** Without a successor, this removes the recovery key. */
   async retire(name: FoldedName, phrase: RecoveryPhrase, next?: RecoveryPhrase): Promise<number> {
-    const [signer, heir] = [phrase.keyFor(name), next?.keyFor(name)];
-    const operation = heir ? "replace" : "remove";
-    return this.#followed(name, await this.#write(name, { operation, signer, heir }), heir);
+    const [signer, successor] = [phrase.keyFor(name), next?.keyFor(name)];
+    const operation = successor ? "replace" : "remove";
+    return this.#followed(
+      name,
+      await this.#write(name, { operation, signer, successor }),
+      successor,
+    );
   }
 
-  async recover(name: FoldedName, phrase: RecoveryPhrase, heir: Identity): Promise<void> {
+  async recover(name: FoldedName, phrase: RecoveryPhrase, successor: Identity): Promise<void> {
     const signer = phrase.keyFor(name);
-    await this.#write(name, { operation: "recover", signer, heir });
+    await this.#write(name, { operation: "recover", signer, successor });
     await this.#reader.accept(name, {
-      fingerprint: keyFingerprint(heir.publicKey.scheme, heir.keyFile),
+      fingerprint: keyFingerprint(successor.publicKey.scheme, successor.keyFile),
       recoveryKey: signer.publicKey.key,
     });
   }
 
-  /** The phrase outranks whatever is pinned. */
+  /** For changes that the phrase signs. They must work whatever is pinned, so no pin is checked. */
   #write(name: FoldedName, plan: RecoveryPlan): Promise<number> {
     return writeRecovery(this.#connection, this.#changes, () => this.#reader.unchecked(name), plan);
   }
 
-  /** The change stands even if this look fails, and the next read then says why. */
-  async #followed(name: FoldedName, revision: number, heir?: Identity): Promise<number> {
+  /** Moves the pin on after a change. If that fails the change still stands, so nothing is thrown. */
+  async #followed(name: FoldedName, revision: number, successor?: Identity): Promise<number> {
     try {
       const { owner, recovery } = (await this.#reader.checked(name)).claim;
-      if (heir && !recovery.pinned) {
-        await this.#reader.accept(name, { key: owner.key, recoveryKey: heir.publicKey.key });
+      if (successor && !recovery.pinned) {
+        await this.#reader.accept(name, { key: owner.key, recoveryKey: successor.publicKey.key });
       }
     } catch {
-      // A pin store's failure, too, must not pass for a change that was not made.
+      // The next read reports the cause.
     }
     return revision;
   }

@@ -22,7 +22,7 @@ export interface RecoveryPlan {
   /** The recovery key, or for "set" the owner. */
   signer: Identity;
   /** The new recovery key, or for "recover" the new owner. */
-  heir?: Identity;
+  successor?: Identity;
 }
 
 interface State {
@@ -54,11 +54,11 @@ export async function writeRecovery(
   }
 }
 
-function isDone({ operation, heir }: RecoveryPlan, { claim, record }: State): boolean {
-  if (!heir) return false;
+function isDone({ operation, successor }: RecoveryPlan, { claim, record }: State): boolean {
+  if (!successor) return false;
   return operation === "recover"
-    ? samePublicKey(claim.owner, heir.publicKey)
-    : equalBytes(record.recoveryKey, heir.publicKey.key);
+    ? samePublicKey(claim.owner, successor.publicKey)
+    : equalBytes(record.recoveryKey, successor.publicKey.key);
 }
 
 /**
@@ -103,13 +103,13 @@ export function noRecoveryKey(name: string): DensysError {
 
 function signAction(
   { claim, record }: State,
-  { operation, signer, heir }: RecoveryPlan,
+  { operation, signer, successor }: RecoveryPlan,
 ): SignedRecoveryAction {
   const action = {
     operation,
     counter: Number(record.recoveryCounter) + 1,
-    content: heir?.keyFile ?? NO_BYTES,
-    scheme: heir?.publicKey.scheme ?? RECOVERY_SCHEME,
+    content: successor?.keyFile ?? NO_BYTES,
+    scheme: successor?.publicKey.scheme ?? RECOVERY_SCHEME,
   };
   const statement = encodeRecoveryStatement(claim, action);
   const signWith = ({ publicKey, seed }: Identity): Uint8Array =>
@@ -117,7 +117,7 @@ function signAction(
   return {
     ...action,
     signature: signWith(signer),
-    newKeySignature: heir ? signWith(heir) : NO_BYTES,
+    newKeySignature: successor ? signWith(successor) : NO_BYTES,
   };
 }
 

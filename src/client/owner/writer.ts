@@ -1,3 +1,6 @@
+// What an owner does: provisioning, writes, recovery, and the check of the log. Every write is bound
+// to one revision, and goes into the journal before it is sent. None waits for the log.
+
 import type { PublicKey } from "../../protocol/base/eddsa.js";
 import { DensysError, hasReason } from "../../protocol/base/errors.js";
 import { foldName } from "../../protocol/names/name.js";
@@ -13,7 +16,6 @@ import { expectedOfProvision, expectedOfWrite, Journals } from "./journal.js";
 import { OwnName } from "./own-name.js";
 import { claimName, keyToPublish, type ProvisionOptions, publicKeyOf } from "./provision.js";
 
-/** An owner's writes. Each is noted for a later check, and none waits for the log. */
 export class Writer {
   readonly reader: Reader;
   readonly own: OwnName;
@@ -35,29 +37,29 @@ export class Writer {
     options: ProvisionOptions,
   ): Promise<Resolved> {
     const wasFree = await claimName(this.#connection, name, publicKeyOf(owner), options);
-    return this.takePossession(name, owner, wasFree);
+    return this.afterProvisioning(name, owner, wasFree);
   }
 
-  async takePossession(
+  async afterProvisioning(
     name: string,
     owner: Identity | PublicKey,
     isNew: boolean,
   ): Promise<Resolved> {
-    const { claim } = await this.own.takePossession(foldName(name), owner, isNew);
+    const { claim } = await this.own.afterProvisioning(foldName(name), owner, isNew);
     await this.changes.note(claim.name, expectedOfProvision(claim));
     const plan = keyToPublish(claim, owner);
     if (plan) await this.write(name, plan.signer, plan.change);
-    return resolved(await this.reader.checked(claim.name, undefined, "glance"));
+    return resolved(await this.reader.checked(claim.name, undefined, "once"));
   }
 
-  write(name: string, signer: Identity, change: Change, heir?: Identity): Promise<number> {
+  write(name: string, signer: Identity, change: Change, successor?: Identity): Promise<number> {
     const read = async (): Promise<Claim> => this.own.forWrite(foldName(name), signer);
-    return this.carryOut({ signer, heir, read, change: () => change });
+    return this.execute({ signer, successor, read, change: () => change });
   }
 
-  async carryOut(plan: WritePlan): Promise<number> {
+  async execute(plan: WritePlan): Promise<number> {
     const outcome = await writeBound(this.#connection, plan, (current, change, send) => {
-      const expected = expectedOfWrite(current, change, plan.heir ?? plan.signer);
+      const expected = expectedOfWrite(current, change, plan.successor ?? plan.signer);
       return this.changes.during(current.name, expected, send);
     }).catch((error) => {
       if (!hasReason(error, "wrong_source")) throw error;

@@ -1,3 +1,5 @@
+// An owner does not trust on first use: the first pin of their own name comes from their own keys.
+
 import { equalBytes, toHex } from "../../protocol/base/bytes.js";
 import { type PublicKey, samePublicKey } from "../../protocol/base/eddsa.js";
 import { DensysError } from "../../protocol/base/errors.js";
@@ -6,8 +8,6 @@ import { encryptionKeyOf } from "../../protocol/records/files.js";
 import type { Claim, ClaimedFile } from "../claims/claim.js";
 import type { Identity } from "../keys/identity.js";
 import { advancePin, type Pin, pinnedFileOf } from "../state/pin.js";
-
-// An owner needs no first look at their own name: their keys say what it must hold.
 
 export function checkIsOwner({ name, owner }: Claim, signer: PublicKey): void {
   if (!samePublicKey(owner, signer)) throw notOwner(name, owner.key);
@@ -26,8 +26,8 @@ export function keyFileOf(owner: Identity | PublicKey): Uint8Array | undefined {
 }
 
 /**
- * An owner's first pin of a record that has their signing key. Any other encryption key than the
- * one in `ownKeyFile` then needs a proof, and so does a recovery key.
+ * An owner's first pin of a claim that has their signing key. The pin has the encryption key of
+ * `ownKeyFile` and no recovery key, so the server needs the owner's signature to show others.
  */
 export function anchorPin(claim: Claim, ownKeyFile: Uint8Array | undefined): Pin {
   const published = (claim.files.key as ClaimedFile).content;

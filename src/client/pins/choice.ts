@@ -1,16 +1,18 @@
+// `Densys.trust`: the user accepts keys that do not follow from the pin.
+
 import { equalBytes, toHex } from "../../protocol/base/bytes.js";
 import { DensysError } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
 import { keyFingerprint, readFingerprint } from "../../protocol/signing/fingerprint.js";
 import { type Claim, type ClaimedFile, distrust } from "../claims/claim.js";
-import type { Changes } from "../claims/history.js";
+import type { History } from "../claims/history.js";
 import { TrustError } from "../claims/trust-error.js";
 import {
   advancePin,
   claimedRecovery,
   firstPin,
-  holdsKey,
-  isOf,
+  hasOwnerKey,
+  isSameRegistration,
   type Pin,
   pinnedFileOf,
 } from "../state/pin.js";
@@ -27,9 +29,12 @@ export interface Confirmed {
   recoveryKey?: Uint8Array | null;
 }
 
-/** The pin that the user's choice makes of a whole record. One key never vouches for another. */
+/**
+ * The pin for a whole record that the user accepts. Confirming one of the signing, encryption and
+ * recovery keys does not confirm the others, or a server could slip its own in beside a true one.
+ */
 export async function choose(
-  changes: Changes,
+  history: History,
   claim: Claim,
   pin: Pin | undefined,
   confirmed: Confirmed,
@@ -37,8 +42,8 @@ export async function choose(
   checkIsAsConfirmed(claim, confirmed);
   const isOwnerConfirmed = !!(confirmed.key ?? confirmed.fingerprint);
   // The user takes a new owner at the server's word, and so whatever comes with that owner.
-  const isFirstLook = !isOwnerConfirmed && !(pin && holdsKey(pin, claim.owner));
-  const followed = pin && (await follow(changes, claim, pin).catch(ignoreUnverified));
+  const isFirstLook = !isOwnerConfirmed && !(pin && hasOwnerKey(pin, claim.owner));
+  const followed = pin && (await follow(history, claim, pin).catch(ignoreUnverified));
   if (pin && !followed && !isFirstLook && !confirmed.fingerprint) checkEncryptionKey(claim, pin);
 
   const { recovery, ...chosen } = followed ?? advancePin(undefined, claim);
@@ -46,13 +51,13 @@ export async function choose(
   const isDoubted = isOwnerConfirmed && pin?.recovery?.firstLook;
   if (followed && recovery?.key && !(isOwnerConfirmed && recovery.firstLook)) return followed;
   if (!followed && pin?.recovery?.key && !isDoubted) {
-    const isSameName = isOf(claim, pin) || holdsKey(pin, claim.owner);
+    const isSameName = isSameRegistration(claim, pin) || hasOwnerKey(pin, claim.owner);
     if (isSameName) return { ...chosen, recovery: keptRecovery(claim, pin, pin.recovery.key) };
   }
   if (isFirstLook && !followed) return firstPin(claim);
-  // Another recovery key is pinned only if this owner key set it.
+  // Any other recovery key is pinned only if the accepted owner key signed it.
   const unproven = followed && !recovery?.key ? followed : chosen;
-  return (await follow(changes, claim, unproven).catch(ignoreUnverified)) ?? unproven;
+  return (await follow(history, claim, unproven).catch(ignoreUnverified)) ?? unproven;
 }
 
 function checkIsAsConfirmed(claim: Claim, { key, fingerprint, recoveryKey }: Confirmed): void {
@@ -79,15 +84,15 @@ function checkIsAsConfirmed(claim: Claim, { key, fingerprint, recoveryKey }: Con
     throw new TrustError(name, "recovery_key_swapped", fault("recovery key", found, expected));
 }
 
-/** A proof will do, unless it is an old one that would bring a retired key back. */
+/** An unconfirmed encryption key needs a proof, newer than that of the pinned encryption key. */
 function checkEncryptionKey(claim: Claim, pin: Pin): void {
   const pinned = pin.files.key;
   const { encryptionKey, proofRevision } = pinnedFileOf("key", claim.files.key ?? null, 0);
   if (encryptionKey === pinned?.encryptionKey) return;
-  const isSameOwner = holdsKey(pin, claim.owner);
-  // Without one, messages are sealed to the signing key itself.
+  const isSameOwner = hasOwnerKey(pin, claim.owner);
+  // With no encryption key, messages are sealed to the signing key, which the user has accepted.
   if (!encryptionKey && !isSameOwner) return;
-  const since = isSameOwner && isOf(claim, pin) ? (pinned?.proofRevision ?? 0) : 0;
+  const since = isSameOwner && isSameRegistration(claim, pin) ? (pinned?.proofRevision ?? 0) : 0;
   if (proofRevision !== null && proofRevision > since) return;
   throw distrust(
     claim,
@@ -99,11 +104,11 @@ function checkEncryptionKey(claim: Claim, pin: Pin): void {
 function keptRecovery(claim: Claim, pin: Pin, pinnedKey: string): Pin["recovery"] {
   const claimed = claimedRecovery(claim);
   if (claimed.key === pinnedKey) return { ...pin.recovery, ...claimed };
-  if (claimed.counter === 0 && isOf(claim, pin)) return pin.recovery;
+  if (claimed.counter === 0 && isSameRegistration(claim, pin)) return pin.recovery;
   throw recoveryKeySwapped(claim, pinnedKey);
 }
 
-/** Also a history that is too long to follow, which is a reason to choose. */
+/** Wider than `ignoreDistrust`: `trust` is also the way past a history too long to follow. */
 function ignoreUnverified(error: unknown): undefined {
   if (error instanceof DensysError && error.reason === "not_verified") return undefined;
   throw error;

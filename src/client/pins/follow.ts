@@ -1,31 +1,42 @@
+// What follows from a pin by signatures alone. A pin moves to another owner key only through signed
+// rotations and recoveries, to another encryption key only with a proof, and never backwards. The
+// log plays no part in this folder.
+
 import { toHex } from "../../protocol/base/bytes.js";
 import { FILE_NAMES, type FileName } from "../../protocol/records/files.js";
 import { type Claim, distrust } from "../claims/claim.js";
-import type { Changes } from "../claims/history.js";
-import { advancePin, firstPin, holdsKey, isOf, type Pin, pinnedFileOf } from "../state/pin.js";
+import type { History } from "../claims/history.js";
+import {
+  advancePin,
+  firstPin,
+  hasOwnerKey,
+  isSameRegistration,
+  type Pin,
+  pinnedFileOf,
+} from "../state/pin.js";
 import { followRecovery } from "./recoveries.js";
 import { followRotations } from "./rotations.js";
 
 /** The pin that a claim leads to. Throws unless signatures explain every difference that needs one. */
-export async function follow(changes: Changes, claim: Claim, start: Pin | undefined): Promise<Pin> {
+export async function follow(history: History, claim: Claim, start: Pin | undefined): Promise<Pin> {
   if (!start) return firstPin(claim);
-  if (!isOf(claim, start)) {
+  if (!isSameRegistration(claim, start)) {
     throw distrust(claim, "reregistered", "has been provisioned again, perhaps by someone else");
   }
-  const recovered = await followRecovery(changes, claim, start);
+  const recovered = await followRecovery(history, claim, start);
   if (claim.revision < recovered.revision) {
     const fault = `went back from revision ${recovered.revision} to ${claim.revision}`;
     throw distrust(claim, "rollback", fault);
   }
-  const pin = await followOwner(changes, claim, recovered);
+  const pin = await followOwner(history, claim, recovered);
   for (const file of FILE_NAMES) checkFile(claim, file, pin);
   return advancePin(pin, claim);
 }
 
-async function followOwner(changes: Changes, claim: Claim, start: Pin): Promise<Pin> {
-  if (holdsKey(start, claim.owner)) return start;
-  const { pin, sawBare } = await followRotations(changes, claim, start);
-  if (holdsKey(pin, claim.owner)) return pin;
+async function followOwner(history: History, claim: Claim, start: Pin): Promise<Pin> {
+  if (hasOwnerKey(start, claim.owner)) return start;
+  const { pin, sawBare } = await followRotations(history, claim, start);
+  if (hasOwnerKey(pin, claim.owner)) return pin;
   const change = `has the key ${toHex(claim.owner.key)} in place of the pinned ${start.key}`;
   throw sawBare
     ? distrust(claim, "bare_rotation", `${change}, through a bare rotation, which nothing proves`)

@@ -8,11 +8,11 @@ import {
   verifyRecoveryChange,
 } from "../../protocol/signing/recovery-statement.js";
 import { type Claim, malformed } from "../claims/claim.js";
-import { Changes } from "../claims/history.js";
+import { History } from "../claims/history.js";
 import type { Connection } from "../net/connection.js";
 import { isSigned, keysOf } from "./rotations.js";
 
-/** A few false entries are worth showing. More are only work that a lying server has set us. */
+/** A few false entries are worth showing. Past this, a lying server would only waste our time. */
 const MAX_FALSE_ENTRIES = 100;
 
 const RECOVERY_KINDS = {
@@ -35,7 +35,7 @@ export interface KeyHistoryEntry {
   /**
    * Whether it has the signatures that its kind needs, and joins up with the entries around it.
    * Never true of a bare rotation. It does not prove that the name ever had `from`, since a server
-   * can sign with a key of its own; `Densys.retiredKeys` holds that against the log.
+   * can sign with a key of its own; `Densys.retiredKeys` checks that against the log.
    */
   verified: boolean;
 }
@@ -45,10 +45,10 @@ export async function fetchKeyHistory(
   connection: Connection,
   claim: Claim,
 ): Promise<KeyHistoryEntry[]> {
-  const changes = new Changes(connection, claim);
+  const history = new History(connection, claim);
   const entries: KeyHistoryEntry[] = [];
   let falseEntries = 0;
-  for (const source of [rotationEntries(changes, claim), recoveryEntries(changes, claim)]) {
+  for (const source of [rotationEntries(history, claim), recoveryEntries(history, claim)]) {
     for await (const entry of source) {
       if (!entry.verified && entry.kind !== "bare" && ++falseEntries > MAX_FALSE_ENTRIES)
         throw malformed(claim.name, "has a history full of false signatures");
@@ -71,11 +71,11 @@ export interface FormerKey extends PublicKey {
 
 /** The owner keys that the server says the name has had, oldest first. No signature is checked. */
 export async function fetchFormerKeys(connection: Connection, claim: Claim): Promise<FormerKey[]> {
-  const changes = new Changes(connection, claim);
+  const history = new History(connection, claim);
   const former: FormerKey[] = [];
-  for await (const change of changes.ofOwnerKey(0))
+  for await (const change of history.ofOwnerKey(0))
     former.push({ ...keysOf(change).from, replacedAt: change.revision });
-  for await (const { operation, revision, ownerScheme, ownerKey } of changes.ofRecovery(0)) {
+  for await (const { operation, revision, ownerScheme, ownerKey } of history.ofRecovery(0)) {
     if (operation === "recover")
       former.push({ scheme: ownerScheme, key: Uint8Array.from(ownerKey), replacedAt: revision });
   }
@@ -83,9 +83,9 @@ export async function fetchFormerKeys(connection: Connection, claim: Claim): Pro
 }
 
 /** Checks a page's signatures side by side. */
-async function* rotationEntries(changes: Changes, claim: Claim): AsyncGenerator<KeyHistoryEntry> {
+async function* rotationEntries(history: History, claim: Claim): AsyncGenerator<KeyHistoryEntry> {
   const pending: Promise<KeyHistoryEntry>[] = [];
-  for await (const change of changes.ofOwnerKey(0)) {
+  for await (const change of history.ofOwnerKey(0)) {
     const { kind, revision, time } = change;
     const entry = { kind, revision, time, ...keysOf(change) };
     pending.push(isSigned(claim, change).then((verified) => ({ ...entry, verified })));
@@ -94,12 +94,12 @@ async function* rotationEntries(changes: Changes, claim: Claim): AsyncGenerator<
   yield* await Promise.all(pending);
 }
 
-async function* recoveryEntries(changes: Changes, claim: Claim): AsyncGenerator<KeyHistoryEntry> {
+async function* recoveryEntries(history: History, claim: Claim): AsyncGenerator<KeyHistoryEntry> {
   let before: Uint8Array | null = null;
-  for await (const change of changes.ofRecovery(0)) {
+  for await (const change of history.ofRecovery(0)) {
     const { operation, revision, time } = change;
     const from = { scheme: change.ownerScheme, key: Uint8Array.from(change.ownerKey) };
-    const heir = operation === "recover" && newKeyOf(change);
+    const successor = operation === "recover" && newKeyOf(change);
     const verified = verifyRecoveryChange(claim, change, { owner: from, recoveryKey: before });
     const after: Uint8Array | null = recoveryKeyAfter(change, before);
     const recoveryKey = after ?? before;
@@ -108,7 +108,7 @@ async function* recoveryEntries(changes: Changes, claim: Claim): AsyncGenerator<
       revision,
       time,
       from,
-      to: heir ? { ...heir, key: Uint8Array.from(heir.key) } : from,
+      to: successor ? { ...successor, key: Uint8Array.from(successor.key) } : from,
       ...(recoveryKey && { recoveryKey: Uint8Array.from(recoveryKey) }),
       verified,
     };
@@ -131,7 +131,7 @@ export function retiredKeysOf(
       .filter(({ kind, verified }) => kind === "bound" && verified)
       .map((entry) => [entry.revision, entry]),
   );
-  const thrownOut = records.flatMap((record, index) =>
+  const replacedByRecovery = records.flatMap((record, index) =>
     record?.kind === "recovered" ? (records[index - 1]?.state?.owner ?? []) : [],
   );
   const retired: FormerKey[] = [];
@@ -143,7 +143,7 @@ export function retiredKeysOf(
     const rotation = record.kind === "rotated" && signed.get(record.revision);
     if (!rotation || !samePublicKey(rotation.from, before)) continue;
     if (![rotation.to, record.state.owner].every((key) => samePublicKey(key, successor))) continue;
-    if (!thrownOut.some((key) => samePublicKey(key, before)))
+    if (!replacedByRecovery.some((key) => samePublicKey(key, before)))
       retired.push({ ...rotation.from, replacedAt: record.revision });
     successor = before;
   }

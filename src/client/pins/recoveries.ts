@@ -7,15 +7,18 @@ import {
   verifyRecoveryChange,
 } from "../../protocol/signing/recovery-statement.js";
 import { type Claim, distrust, malformed } from "../claims/claim.js";
-import type { Changes } from "../claims/history.js";
+import type { History } from "../claims/history.js";
 import type { TrustError } from "../claims/trust-error.js";
-import { advancePin, claimedRecovery, counterSeen, holdsKey, type Pin } from "../state/pin.js";
+import { advancePin, claimedRecovery, counterSeen, hasOwnerKey, type Pin } from "../state/pin.js";
 import { followRotations } from "./rotations.js";
 
-/** The pin after whatever its recovery key has signed, or its owner key while it had none. */
-export async function followRecovery(changes: Changes, claim: Claim, start: Pin): Promise<Pin> {
+/**
+ * The pin after the changes that its recovery key has signed. While it has no recovery key, its
+ * owner key may sign one in.
+ */
+export async function followRecovery(history: History, claim: Claim, start: Pin): Promise<Pin> {
   const { key, counter } = claimedRecovery(claim);
-  // A server that predates recovery says nothing of it, and the pinned key then stays.
+  // A 0.1 server knows nothing of recovery. The pinned recovery key then stays.
   if (counter === 0) return start;
   const pinnedCounter = start.recovery?.counter ?? 0;
   if (counter < pinnedCounter) {
@@ -24,14 +27,15 @@ export async function followRecovery(changes: Changes, claim: Claim, start: Pin)
   }
   let pin = start;
   if (counter !== counterSeen(start)) {
-    for await (const change of changes.ofRecovery(pinnedCounter)) {
-      pin = await afterChange(changes, claim, pin, change);
+    for await (const change of history.ofRecovery(pinnedCounter)) {
+      pin = await afterChange(history, claim, pin, change);
     }
   }
   const reached = pin.recovery ?? { key: null, counter: 0 };
   if (reached.key === key && reached.counter === counter) return pin;
   if (reached.key) throw recoveryKeySwapped(claim, reached.key);
-  // It may be honest: a key that an earlier owner set cannot be told from one that they made up.
+  // An owner key from before the pin may have set it, but such a key may since have been stolen.
+  // So this is no error, and the recovery key is not pinned.
   return { ...pin, recovery: { ...reached, unprovenCounter: counter } };
 }
 
@@ -45,7 +49,7 @@ export function recoveryKeySwapped(claim: Claim, pinned: string): TrustError {
 }
 
 async function afterChange(
-  changes: Changes,
+  history: History,
   claim: Claim,
   before: Pin,
   change: RecoveryChange,
@@ -56,11 +60,11 @@ async function afterChange(
     // Only the pinned owner key, or a successor, can bring in a recovery key.
     if (change.operation !== "set") return pin;
     const setter = { scheme: change.ownerScheme, key: change.ownerKey };
-    if (!holdsKey(pin, setter)) {
+    if (!hasOwnerKey(pin, setter)) {
       const upTo = Math.min(change.revision, claim.revision);
-      ({ pin } = await followRotations(changes, claim, pin, upTo));
+      ({ pin } = await followRotations(history, claim, pin, upTo));
     }
-    if (!holdsKey(pin, setter)) return pin;
+    if (!hasOwnerKey(pin, setter)) return pin;
   }
   const recoveryKey = pinnedKey ? fromHex(pinnedKey) : null;
   const owner = { scheme: pin.scheme, key: fromHex(pin.key) };

@@ -7,8 +7,8 @@ import type { KeyChange } from "../../protocol/records/changes.js";
 import { ownerKeyOf } from "../../protocol/records/files.js";
 import { type Change, encodeStatement } from "../../protocol/signing/statement.js";
 import type { Claim } from "../claims/claim.js";
-import type { Changes } from "../claims/history.js";
-import { advancePin, holdsKey, type Pin } from "../state/pin.js";
+import type { History } from "../claims/history.js";
+import { advancePin, hasOwnerKey, type Pin } from "../state/pin.js";
 
 export function keysOf(change: KeyChange): { from: PublicKey; to: PublicKey } {
   // Copies, so that a key does not keep its whole page of history in memory.
@@ -40,16 +40,16 @@ export async function isSigned(claim: Claim, change: KeyChange): Promise<boolean
  * Each also pins the key file that it signed, so the old encryption key cannot stay.
  */
 export async function followRotations(
-  changes: Changes,
+  history: History,
   claim: Claim,
   start: Pin,
   upTo = claim.revision,
 ): Promise<{ pin: Pin; sawBare: boolean }> {
   let [pin, sawBare] = [start, false];
-  for await (const change of changes.ofOwnerKey(start.revision, upTo)) {
+  for await (const change of history.ofOwnerKey(start.revision, upTo)) {
     const { from, to } = keysOf(change);
     sawBare ||= change.kind !== "bound";
-    if (change.kind !== "bound" || !holdsKey(pin, from)) continue;
+    if (change.kind !== "bound" || !hasOwnerKey(pin, from)) continue;
     if (!(await isSigned(claim, change))) break;
     const { revision, key: content, keySignature } = change;
     const proof = { operation: "rotate", revision, signature: keySignature ?? NO_BYTES } as const;

@@ -1,3 +1,6 @@
+// Reads. No answer reaches the caller until `trust.ts` has compared it with the owner's signatures,
+// the log and the pin.
+
 import type { Record as WireRecord } from "../../../gen/densys/v1/record_pb.js";
 import { DensysError, hasReason } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
@@ -42,7 +45,7 @@ export class Reader {
     this.#trust = trust;
   }
 
-  /** The server's word alone. */
+  /** The server's answer, checked only for its shape. */
   async unchecked(name: FoldedName): Promise<Answer> {
     const { record } = await this.#connection.call((rpc, options) =>
       rpc.getRecord({ name }, options),
@@ -51,19 +54,19 @@ export class Reader {
     return { claim: claimOfRecord(name, record), record };
   }
 
-  /** The same as an answer that the log can be asked about, also if there is no such name. */
+  /** `unchecked`, with "no such name" as a value, since the log can confirm that too. */
   said(name: FoldedName): Promise<ClaimOrAbsence> {
     return this.unchecked(name).then(({ claim }) => claim, asAbsence);
   }
 
   /**
    * For an owner, who does not wait for the log. `prepare` sees the claim before it is checked,
-   * with the pin as it was when we asked. With neither, this is a first look like anyone's.
+   * with the pin as it was when we asked. With no pin and no `prepare`, the answer must be in the log.
    */
   async checked(
     name: FoldedName,
     prepare?: (claim: Claim, pin: Pin | undefined) => Promise<void>,
-    reading?: "glance",
+    reading?: "once",
   ): Promise<Answer> {
     const pin = await this.#trust.pinOf(name);
     if (!pin && !prepare) return this.#read(name, this.#checker(name, pin));
@@ -76,7 +79,7 @@ export class Reader {
     return resolved(await this.#read(name, this.#checker(name, await this.#trust.pinOf(name))));
   }
 
-  /** The user's choice, for anyone's name. */
+  /** `Densys.trust`: pins the answer if it is as the user confirmed. */
   async choose(name: FoldedName, confirmed: Confirmed): Promise<Resolved> {
     const judge: Judge = (said, reading) => this.#trust.accept(name, said, confirmed, reading);
     return resolved(await this.#read(name, judge));
@@ -127,10 +130,10 @@ export class Reader {
     const answers = await Promise.all(
       lookups.map((lookup, index) => saidOf(lookup, index).catch(asResult)),
     );
-    const strangers = answers.flatMap((said, index) =>
+    const unpinned = answers.flatMap((said, index) =>
       needsKeyFile(said, pins[index]) ? [(said as Claim).name] : [],
     );
-    const keyFiles = await this.#keyFilesOf([...new Set(strangers)]);
+    const keyFiles = await this.#keyFilesOf([...new Set(unpinned)]);
     return Promise.all(
       answers.map((said, index) => {
         const { name, file } = lookups[index] as Lookup;
@@ -172,7 +175,7 @@ export class Reader {
     return (said, reading) => this.#trust.check(name, said, pin, reading);
   }
 
-  /** Has a whole record judged. If it is asked for again, the last one is the one that counts. */
+  /** Checks a whole record. The check may ask again, and the last answer is the one returned. */
   async #read(name: FoldedName, judge: Judge, first?: Answer | DensysError): Promise<Answer> {
     let record!: WireRecord;
     const take = (answer: Answer | DensysError): ClaimOrAbsence => {
@@ -190,7 +193,7 @@ export function resolved({ claim, record }: Answer): Resolved {
   return resolvedOf(claim, record);
 }
 
-/** An owner is never pinned without the key file, or the server could choose that one later. */
+/** A name is never pinned without its `key` file, or the server could choose an encryption key. */
 function needsKeyFile(said: ClaimOrAbsence, pin: Pin | undefined): boolean {
   return !(said instanceof DensysError) && !said.files.key && !knowsKeys(pin, said);
 }

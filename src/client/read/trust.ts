@@ -6,7 +6,7 @@ import type { FoldedName } from "../../protocol/names/name.js";
 import { FILE_NAMES } from "../../protocol/records/files.js";
 import { parseGua } from "../../protocol/records/gua.js";
 import { type Claim, checkProofs } from "../claims/claim.js";
-import { Changes } from "../claims/history.js";
+import { History } from "../claims/history.js";
 import { revocationOf } from "../claims/openpgp-key.js";
 import { type ClaimOrAbsence, completed } from "../log/compare.js";
 import type { Log, LogOptions, Verdict } from "../log/log.js";
@@ -17,8 +17,8 @@ import { follow } from "../pins/follow.js";
 import {
   advancePin,
   counterSeen,
-  holdsKey,
-  isOf,
+  hasOwnerKey,
+  isSameRegistration,
   markOf,
   type Pin,
   pinnedFileOf,
@@ -31,7 +31,7 @@ export type Reading =
   /** Waits for the log, and may ask the server `again`. */
   | { again: () => Promise<ClaimOrAbsence> }
   /** For an owner's own name: one look, which only says whether the claim is logged. */
-  | "glance";
+  | "once";
 
 /** Holds the server's claims against the proofs, the log and the pins. Nothing else writes a pin. */
 export class Trust {
@@ -63,15 +63,15 @@ export class Trust {
     reading?: Reading,
   ): Promise<Claim> {
     const { claim, verdict } = await this.#settle(name, said, asked, reading);
-    const changes = new Changes(this.#connection, claim);
-    const earlier = asked && isOf(claim, asked) ? asked : undefined;
+    const history = new History(this.#connection, claim);
+    const earlier = asked && isSameRegistration(claim, asked) ? asked : undefined;
     let checked = claim;
     let isOnlyMarked = false;
     await this.#update(name, async (pin) => {
       isOnlyMarked = false;
       const isLate = pin && isOvertaken(claim, pin, earlier);
-      const reached = await follow(changes, claim, isLate ? earlier : pin);
-      if (verdict) await admitClaim(this.#options, verdict, changes, claim, { pin });
+      const reached = await follow(history, claim, isLate ? earlier : pin);
+      if (verdict) await admitClaim(this.#options, verdict, history, claim, { pin });
       checked = withPin(withRevocation(claim, pin), reached);
       const next = isLate ? pin : reached;
       isOnlyMarked = isSame(next, pin);
@@ -91,12 +91,12 @@ export class Trust {
     reading?: Reading,
   ): Promise<Claim> {
     const { claim, verdict } = await this.#settle(name, said, undefined, reading);
-    const changes = new Changes(this.#connection, claim);
+    const history = new History(this.#connection, claim);
     let accepted = claim;
     const next = async (pin: Pin | undefined): Promise<Pin> => {
-      const chosen = await choose(changes, claim, pin, confirmed);
+      const chosen = await choose(history, claim, pin, confirmed);
       const isConfirmed = confirmed.fingerprint !== undefined;
-      if (verdict) await admitClaim(this.#options, verdict, changes, claim, { isConfirmed });
+      if (verdict) await admitClaim(this.#options, verdict, history, claim, { isConfirmed });
       accepted = withPin(withRevocation(claim, pin), chosen);
       const start = verdict?.logged ? { ...chosen, log: undefined } : chosen;
       return marked(keepAddress(keepRevocation(start, accepted), claim), verdict);
@@ -114,8 +114,9 @@ export class Trust {
     return this.#update(claim.name, (pin) => {
       const anchored = anchorPin(claim, ownKeyFile);
       if (!pin || !stands(pin)) return anchored;
-      // The earlier release could pin an owner without the key file.
-      const lacksKeyFile = !pin.files.key && isOf(claim, pin) && holdsKey(pin, claim.owner);
+      // 0.1 could pin an owner without the key file.
+      const lacksKeyFile =
+        !pin.files.key && isSameRegistration(claim, pin) && hasOwnerKey(pin, claim.owner);
       return lacksKeyFile ? { ...pin, files: { ...pin.files, ...anchored.files } } : pin;
     });
   }
@@ -123,7 +124,9 @@ export class Trust {
   /** Pins the outcome of the caller's own write, unless the server's part in it is a surprise. */
   remember(outcome: Claim, signer: PublicKey): Promise<void> {
     return this.#update(outcome.name, (pin) =>
-      pin && isOf(outcome, pin) && holdsKey(pin, signer) ? advancePin(pin, outcome) : pin,
+      pin && isSameRegistration(outcome, pin) && hasOwnerKey(pin, signer)
+        ? advancePin(pin, outcome)
+        : pin,
     );
   }
 
@@ -141,9 +144,9 @@ export class Trust {
     agreeing(first);
     let verdict: Verdict | undefined;
     if (reading && this.#log) {
-      verdict = await (reading === "glance"
-        ? this.#log.glance(name, first, pin)
-        : this.#log.settle(name, first, () => reading.again().then(agreeing), pin));
+      verdict = await (reading === "once"
+        ? this.#log.checkOnce(name, first, pin)
+        : this.#log.waitUntilLogged(name, first, () => reading.again().then(agreeing), pin));
     }
     const said = verdict?.said ?? first;
     if (said instanceof DensysError)
@@ -154,7 +157,7 @@ export class Trust {
 
   #reported(claim: Claim, verdict: Verdict | undefined): Claim {
     if (verdict?.obstacle) this.#options.onUnlogged?.(verdict.obstacle.message);
-    return verdict?.logged ? { ...claim, witnesses: verdict.sighting?.witnesses } : claim;
+    return verdict?.logged ? { ...claim, witnesses: verdict.proof?.witnesses } : claim;
   }
 
   /** One at a time for each name, so that reads side by side do not all fetch the same history. */
@@ -169,7 +172,7 @@ export class Trust {
 
 /** The pin with the name's chain in the log, which never moves backwards. */
 function marked(pin: Pin, verdict: Verdict | undefined): Pin {
-  const log = verdict?.logged && verdict.sighting && markOf(verdict.sighting);
+  const log = verdict?.logged && verdict.proof && markOf(verdict.proof);
   const isNews = log && (log.log !== pin.log?.log || log.version > pin.log.version);
   return isNews ? { ...pin, log } : pin;
 }
@@ -177,9 +180,13 @@ function marked(pin: Pin, verdict: Verdict | undefined): Pin {
 /** An honest answer can be overtaken by a newer one. It then answers to the earlier pin. */
 function isOvertaken(claim: Claim, pin: Pin, asked: Pin | undefined): boolean {
   const { revision, recovery, owner, files } = claim;
-  if (!isOf(claim, pin) || revision >= pin.revision || recovery.counter > counterSeen(pin))
+  if (
+    !isSameRegistration(claim, pin) ||
+    revision >= pin.revision ||
+    recovery.counter > counterSeen(pin)
+  )
     return false;
-  const isSameOwner = holdsKey(pin, owner);
+  const isSameOwner = hasOwnerKey(pin, owner);
   // What came in between may be a recovery, after which the old owner counts for nothing.
   if (asked?.files.key) return isSameOwner || recovery.counter === counterSeen(pin);
   // With no earlier pin to answer to, it may not bring keys of its own.
@@ -204,7 +211,7 @@ function withPin(claim: Claim, pin: Pin): Claim {
 /** Keeps a checked claim's address, where a peer can be tried while the server is down. */
 export function keepAddress(pin: Pin, claim: Claim): Pin {
   const { gua } = claim.files;
-  const isLatest = isOf(claim, pin) && claim.revision >= (pin.files.gua?.seenAt ?? 0);
+  const isLatest = isSameRegistration(claim, pin) && claim.revision >= (pin.files.gua?.seenAt ?? 0);
   if (gua === undefined || !isLatest) return pin;
   const address = gua ? addressIn(gua.content) : undefined;
   return address === pin.address ? pin : { ...pin, address };

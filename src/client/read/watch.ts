@@ -31,7 +31,7 @@ const GONE: Partial<Record<Event, "absent" | "deleted" | "expired">> = {
   [Event.EXPIRED]: "expired",
 };
 
-const MAY_PASS: TrustProblem[] = ["not_logged", "withheld", "log_vanished"];
+const TRANSIENT_PROBLEMS: TrustProblem[] = ["not_logged", "withheld", "log_vanished"];
 
 /** Keeps the wait between attempts to about three seconds. */
 const MAX_BACKOFF_STEP = 4;
@@ -48,15 +48,20 @@ export async function* watchNames(
   /** Names that the log did not have yet. No event says when it has, so heartbeats ask again. */
   const unlogged = new Set<string>();
   function* report(name: string, update: WatchUpdate | undefined): Generator<WatchUpdate> {
-    const waits = update?.event === "untrusted" && MAY_PASS.includes(update.error.problem);
+    const waits =
+      update?.event === "untrusted" && TRANSIENT_PROBLEMS.includes(update.error.problem);
     if (waits) unlogged.add(name);
     else unlogged.delete(name);
     if (!update) return;
-    // A check may read on past its event, and the later events then bring nothing new.
-    const news =
-      update.event === "record" ? newsIn(update.record) : waits ? update.error.problem : undefined;
-    if (news && shown.get(name) === news) return;
-    shown.set(name, news);
+    // Checking an event may fetch a later state, whose own event would then repeat it.
+    const summary =
+      update.event === "record"
+        ? summaryOf(update.record)
+        : waits
+          ? update.error.problem
+          : undefined;
+    if (summary && shown.get(name) === summary) return;
+    shown.set(name, summary);
     yield update;
   }
   for (let failures = 0; !signal?.aborted; failures++) {
@@ -89,7 +94,7 @@ export async function* watchNames(
     } catch (cause) {
       if (signal?.aborted) return;
       const error = connection.translate(cause);
-      // Only a server that has answered once is waited for without end.
+      // Retry for ever only once the server has answered, so that a wrong URL fails.
       if (!isTransient(error) || (states.size === 0 && failures >= connection.retries)) throw error;
       onDisconnect?.(error);
       await sleep(backoffMs(Math.min(failures, MAX_BACKOFF_STEP), error), signal);
@@ -97,13 +102,13 @@ export async function* watchNames(
   }
 }
 
-/** A revocation beside a locked name's file makes no revision. */
+/** Tells events apart. A locked name's revocation raises no revision, so it counts by itself. */
 function stateOf(record: WireRecord): string {
   const { registrationId, recoveryCounter, revision, pkiRevocation } = record;
   return `${toHex(registrationId)} ${recoveryCounter} ${revision} ${pkiRevocation.length > 0}`;
 }
 
-function newsIn({ registrationId, owner, revision, files, recovery }: Resolved): string {
+function summaryOf({ registrationId, owner, revision, files, recovery }: Resolved): string {
   const keys = [registrationId, owner.key, recovery?.key].map((key) => key && toHex(key));
   return `${keys} ${revision} ${files.pki?.revoked}`;
 }

@@ -1,3 +1,6 @@
+// What a client remembers between runs: plain JSON, which users' stores hold and later releases
+// must read. This folder has the data and its stores. `pins/` and `read/` decide what goes in.
+
 import { sha256 } from "@noble/hashes/sha2.js";
 import { fromHex, toHex } from "../../protocol/base/bytes.js";
 import type { PublicKey, Scheme } from "../../protocol/base/eddsa.js";
@@ -38,26 +41,26 @@ export interface PinnedRecovery {
   /** The key whose recoveries are followed, if any. */
   key: string | null;
   counter: number;
-  /** The key came with a first look, and neither a signature nor the user has confirmed it. */
+  /** The key was trusted on first use, and neither a signature nor the user has confirmed it. */
   firstLook?: true;
-  /** A later counter that no signatures led to, kept to spare each read the same search. */
+  /** A later counter that no signatures led to, kept so that its history is not fetched again. */
   unprovenCounter?: number;
 }
 
-export function isOf(claim: Claim, pin: Pin): boolean {
+export function isSameRegistration(claim: Claim, pin: Pin): boolean {
   return toHex(claim.registrationId) === pin.registrationId;
 }
 
-export function holdsKey(pin: Pin, { scheme, key }: PublicKey): boolean {
+export function hasOwnerKey(pin: Pin, { scheme, key }: PublicKey): boolean {
   return pin.scheme === scheme && pin.key === toHex(key);
 }
 
 /** Whether the pin has both keys of the claim's owner, so that a claim of one file can stand alone. */
 export function knowsKeys(pin: Pin | undefined, claim: Claim): boolean {
-  return !!pin?.files.key && isOf(claim, pin) && holdsKey(pin, claim.owner);
+  return !!pin?.files.key && isSameRegistration(claim, pin) && hasOwnerKey(pin, claim.owner);
 }
 
-/** The highest recovery counter that the pin has been held against. */
+/** The highest recovery counter whose history has been read, whether or not it was proven. */
 export function counterSeen({ recovery }: Pin): number {
   return recovery?.unprovenCounter ?? recovery?.counter ?? 0;
 }
@@ -82,7 +85,7 @@ export function pinnedFileOf(
 
 /** The pin with the claim's owner and files. It never moves backwards within one registration. */
 export function advancePin(earlier: Pin | undefined, claim: Claim): Pin {
-  const kept = earlier && isOf(claim, earlier) ? earlier : undefined;
+  const kept = earlier && isSameRegistration(claim, earlier) ? earlier : undefined;
   const files = { ...kept?.files };
   for (const file of FILE_NAMES) {
     const claimed = claim.files[file];
@@ -106,7 +109,7 @@ export function claimedRecovery({ recovery: { key, counter } }: Claim): PinnedRe
   return { key: key && toHex(key), counter };
 }
 
-/** With nothing to hold it against, all of a claim is taken at the server's word. */
+/** The pin of a name that had none: trust on first use. */
 export function firstPin(claim: Claim): Pin {
   const pin = advancePin(undefined, claim);
   if (!claim.recovery.key) return pin;
