@@ -103,7 +103,7 @@ function unknownWord(program: Command, word: string): UsageError {
 }
 
 /** " (did you mean …?)" or nothing. Commander offers its guess only in an error, so make one. */
-export function didYouMean(word: string, choices: string[]): string {
+function didYouMean(word: string, choices: string[]): string {
   const bare = (text: string): string => text.replace(/^-+/, "");
   const parser = new Command().exitOverride().configureOutput({ writeErr: () => {} });
   for (const choice of choices) parser.command(bare(choice));

@@ -1,10 +1,10 @@
-import { Entrance } from "./owner/entrance.js";
-import { Desk } from "./owner/view.js";
+import { KeyFileForm } from "./owner/key-file-form.js";
+import { OwnerView } from "./owner/view.js";
 import { byId } from "./shared/dom.js";
 
-let desk: Desk | undefined;
-const entrance = new Entrance((holding) => {
-  desk = new Desk(holding);
+let view: OwnerView | undefined;
+const form = new KeyFileForm((session) => {
+  view = new OwnerView(session);
 });
 
 // Anywhere on the page: a file that missed its place would otherwise replace the page.
@@ -13,7 +13,7 @@ document.addEventListener("drop", (event) => {
   const file = event.dataTransfer?.files[0];
   if (!file) return;
   event.preventDefault();
-  if (!document.querySelector("dialog")) (desk ?? entrance).take(file);
+  if (!document.querySelector("dialog")) (view ?? form).take(file);
 });
 
 // The secrets are in this page's memory alone, so loading it again forgets them. The Back button

@@ -113,7 +113,7 @@ async function provision(): Promise<void> {
     const message: ProvisionedMessage = { type: "densys:provisioned", name: displayName };
     if (application) window.opener?.postMessage(message, application);
   } catch (error) {
-    recover(error);
+    showFailure(error);
   } finally {
     isSubmitting = false;
     refresh();
@@ -127,7 +127,7 @@ async function publish(provisioned: string, { content }: OpenPgpKey): Promise<vo
 }
 
 /** Whatever went wrong, what was typed stays. */
-function recover(error: unknown): void {
+function showFailure(error: unknown): void {
   if (hasReason(error, "captcha_failed")) {
     setStatus(
       failure,
@@ -154,7 +154,7 @@ function recover(error: unknown): void {
  * `Densys.provision` without pins or the log. They would make the page larger, and protect nothing
  * in code that comes from the server. Gives the name as it is displayed.
  */
-export async function provisionName(
+async function provisionName(
   connection: Connection,
   name: string,
   owner: Identity | PublicKey,

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { tailOnRotation } from "../../src/client/owner/key-tail.js";
+import { tailOnRotation } from "../../src/client/owner/rotation.js";
 
 test.each([
   { length: 67, verified: true, kept: [64, 65, 66], lost: 0 },

@@ -3,7 +3,7 @@ import { dirname } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 
 const RETRY_MS = 5;
-const PATIENCE_MS = 30_000;
+const TIMEOUT_MS = 30_000;
 
 /** Runs `work` while no other process does for this path. The kernel frees a dead one's lock. */
 export async function whileLocked<T>(path: string, work: () => Promise<T>): Promise<T> {
@@ -14,7 +14,7 @@ export async function whileLocked<T>(path: string, work: () => Promise<T>): Prom
     .then(() => open(path, "a", 0o600))
     .catch(() => undefined);
   try {
-    const deadline = Date.now() + PATIENCE_MS;
+    const deadline = Date.now() + TIMEOUT_MS;
     while (addon && file && !addon.tryLock(file.fd)) {
       if (Date.now() > deadline)
         throw new Error(`another densys command is holding ${path}; let it finish, or end it`);

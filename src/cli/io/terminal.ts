@@ -46,7 +46,7 @@ export function linesOf(bytes: Uint8Array): string[] {
     .split(/\r?\n/);
 }
 
-export interface Progress {
+interface Progress {
   update(detail: string): void;
   done(): void;
 }

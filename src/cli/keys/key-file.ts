@@ -20,7 +20,7 @@ export interface PublicHalf {
   keyFile: Uint8Array;
 }
 
-export interface ProtectedKey extends PublicHalf {
+interface ProtectedKey extends PublicHalf {
   lock: string;
   secrets: string;
 }

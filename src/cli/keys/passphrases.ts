@@ -19,7 +19,7 @@ export class Passphrases {
   #given: Promise<string[]> | undefined;
   #lastUsed: string | undefined;
   readonly #typed: string[] = [];
-  #turn: Promise<unknown> = Promise.resolve();
+  #queue: Promise<unknown> = Promise.resolve();
 
   constructor(files: PassphraseFiles) {
     this.#files = files;
@@ -34,8 +34,8 @@ export class Passphrases {
 
   /** Runs `open` until it does not throw `WrongPassphrase`. Calls take turns at the terminal. */
   use<T>(open: (passphrase: string) => Promise<T>, prompt?: string): Promise<T> {
-    const result = this.#turn.then(() => this.#find(open, prompt));
-    this.#turn = result.catch(() => {});
+    const result = this.#queue.then(() => this.#find(open, prompt));
+    this.#queue = result.catch(() => {});
     return result;
   }
 

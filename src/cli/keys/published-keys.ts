@@ -1,5 +1,6 @@
 import type { Densys, Identity, PublicKey, Resolved } from "../../client/index.js";
-import { isPublic } from "../../client/keys/secret-file.js";
+import { publicKeyGiven } from "../../client/keys/secret-file.js";
+import type { KeyStatus } from "../../client/owner/rotation.js";
 import { toHex } from "../../protocol/base/bytes.js";
 import { DensysError, hasReason } from "../../protocol/base/errors.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
@@ -9,20 +10,21 @@ import { localPublicKeys } from "./inventory.js";
 import type { PublicHalf } from "./key-file.js";
 
 /** For a command that works offline too, and so should not wait long for the server. */
-export const BRIEFLY = { retries: 0, timeoutMs: 5000, skipLog: true };
+export const QUICK_LOOKUP = { retries: 0, timeoutMs: 5000, skipLog: true };
 
 /** What the server says of a name's keys. It informs the user, and nothing of it is signed. */
-export interface Standing {
+export interface PublishedKeys {
   /** Absent if the name is free. */
   record?: Resolved;
   /** In hex. */
   formerKeys: string[];
 }
 
-export type KeyStatus = "current" | "former" | "unused" | "unknown";
-
 /** Undefined if the server gives no usable answer. */
-export async function standingOf(client: Densys, name: string): Promise<Standing | undefined> {
+export async function fetchPublishedKeys(
+  client: Densys,
+  name: string,
+): Promise<PublishedKeys | undefined> {
   try {
     const record = await client.resolve(name);
     const former = await client.formerKeys(name).catch(() => []);
@@ -32,25 +34,25 @@ export async function standingOf(client: Densys, name: string): Promise<Standing
   }
 }
 
-export function statusOf({ key }: PublicKey, standing: Standing | undefined): KeyStatus {
-  if (!standing) return "unknown";
-  if (standing.record && toHex(standing.record.owner.key) === toHex(key)) return "current";
-  return standing.formerKeys.includes(toHex(key)) ? "former" : "unused";
+export function statusOf({ key }: PublicKey, published: PublishedKeys | undefined): KeyStatus {
+  if (!published) return "unknown";
+  if (published.record && toHex(published.record.owner.key) === toHex(key)) return "current";
+  return published.formerKeys.includes(toHex(key)) ? "former" : "unused";
 }
 
 /** In hex: every public key that is kept here, pinned, or published for the name. */
-export async function knownPublicKeys(standing?: Standing): Promise<Set<string>> {
-  const { record, formerKeys = [] } = standing ?? {};
-  const published = record && toHex(record.files.key.content).match(/.{64}/g);
-  return new Set([...(await localPublicKeys()), ...formerKeys, ...(published ?? [])]);
+export async function knownPublicKeys(published?: PublishedKeys): Promise<Set<string>> {
+  const { record, formerKeys = [] } = published ?? {};
+  const inKeyFile = record && toHex(record.files.key.content).match(/.{64}/g);
+  return new Set([...(await localPublicKeys()), ...formerKeys, ...(inKeyFile ?? [])]);
 }
 
 /** Stops a name from going to a key whose seed turns out to be public. */
-export async function refuseToUse(
+export async function refuseExposedKey(
   { seed, publicKey }: Identity,
-  standing?: Standing,
+  published?: PublishedKeys,
 ): Promise<void> {
-  if (!(await knownPublicKeys(standing)).has(toHex(seed))) return;
+  if (!(await knownPublicKeys(published)).has(toHex(seed))) return;
   throw new DensysError(
     "invalid_key",
     `the key ${toHex(publicKey.key)} was imported from a public key, so anyone can sign with it; remove it with densys forget`,
@@ -59,7 +61,7 @@ export async function refuseToUse(
 
 /** Any 32 bytes make a seed, so only knowing a public key gives it away. */
 export function refusePublic(bytes: Uint8Array | undefined, known: Set<string>): void {
-  if (bytes && known.has(toHex(bytes.subarray(0, KEY_BYTES)))) throw isPublic();
+  if (bytes && known.has(toHex(bytes.subarray(0, KEY_BYTES)))) throw publicKeyGiven();
 }
 
 /** The newest of `keys` with this public key, given whole or by its first 8 or more hex digits. */

@@ -1,12 +1,12 @@
 import { createPrivateKey } from "node:crypto";
-import { Identity, type KeyExport, needsPassphrase, readKeyExport } from "../../client/index.js";
-import { isOpenPgp, readOpenPgpSecret } from "../../client/keys/openpgp-secret.js";
+import { Identity, type KeyExport, readKeyExport } from "../../client/index.js";
+import { readOpenPgpSecret } from "../../client/keys/openpgp-secret.js";
 import {
-  type Ask,
-  attempt,
-  isLong,
-  isPublic,
   notEd25519,
+  type PassphraseSource,
+  publicKeyGiven,
+  readOrRefuse,
+  recognizeKeyFile,
   refuseAgeIdentity,
   unreadable,
 } from "../../client/keys/secret-file.js";
@@ -18,11 +18,11 @@ import { type Locks, parseProtectedKey, unlock } from "./key-file.js";
 
 export const MAX_KEY_FILE_BYTES = 1_048_576;
 
-export interface ReadOptions {
+interface ReadOptions {
   /** For a bare seed, which does not say. */
   scheme?: Scheme;
   /** Used only if the key has one. */
-  passphrases: Ask;
+  passphrases: PassphraseSource;
   locks: Locks;
 }
 
@@ -31,18 +31,29 @@ const PUBLIC_FORMS =
 
 /** Reads secret keys in any of the forms that people keep them in. */
 export async function readSecrets(file: Uint8Array, options: ReadOptions): Promise<KeyExport> {
-  if (needsPassphrase(file)) {
-    const content = await options.passphrases.use((passphrase) => unlock(file, passphrase));
-    return readSecrets(content, options);
-  }
+  const { scheme, passphrases, locks } = options;
   const text = decodeText(file).trim();
-  if (/^\{\s*"/.test(text) && isLong(file)) {
-    const saved = parseProtectedKey(text);
-    if (saved) return { identities: [await options.locks.open(saved)] };
-    if (/"(key|publicKey|x)"\s*:/.test(text) && !/"(format|seed|d)"/.test(text)) throw isPublic();
-    return readKeyExport(text);
+  switch (recognizeKeyFile(file)) {
+    case "encrypted":
+      return readSecrets(await passphrases.use((passphrase) => unlock(file, passphrase)), options);
+    case "densys":
+      return readKeyExport(text);
+    case "protected": {
+      const saved = parseProtectedKey(text);
+      return saved ? { identities: [await locks.open(saved)] } : readKeyExport(text);
+    }
+    case "json":
+      if (/"(key|publicKey|x)"\s*:/.test(text) && !/"(format|seed|d)"/.test(text))
+        throw publicKeyGiven();
+      // It is refused there, with the reason.
+      return readKeyExport(text);
+    case "openpgp":
+      return { identities: [await readOpenPgpSecret(file, passphrases)] };
+    case "pem":
+      return { identities: [(await readPem(text, passphrases)) ?? readBareKey(file, scheme)] };
+    case "other":
+      return { identities: [readBareKey(file, scheme)] };
   }
-  return { identities: [await identify(file, text, options)] };
 }
 
 export function checkReadScheme({ publicKey: { scheme } }: Identity, wanted?: Scheme): void {
@@ -62,23 +73,21 @@ function readKeyBytes(file: Uint8Array): Uint8Array | undefined {
   const text = decodeText(file).trim();
   refuseAgeIdentity(text);
   const { bytes, kind } = readBinaryFile(file, [2 * KEY_BYTES, KEY_BYTES]) ?? {};
-  if (kind === "public" || PUBLIC_FORMS.test(text)) throw isPublic();
+  if (kind === "public" || PUBLIC_FORMS.test(text)) throw publicKeyGiven();
   if (kind === "signature") throw unreadable("is a signature; give the secret key");
   return bytes;
 }
 
-async function identify(
-  file: Uint8Array,
-  text: string,
-  { scheme, passphrases }: ReadOptions,
-): Promise<Identity> {
-  if (isOpenPgp(file)) return readOpenPgpSecret(file, passphrases);
+/** Undefined if the text holds no complete PEM block. */
+async function readPem(text: string, passphrases: PassphraseSource): Promise<Identity | undefined> {
   const pem = /-----BEGIN ([A-Z ]*)PRIVATE KEY-----.*?-----END [A-Z ]+-----/s.exec(text);
-  if (pem) {
-    const block = `${pem[0].replace(/[ \t]*\n\s*/g, "\n")}\n`;
-    const read = pem[1] === "OPENSSH " ? readOpenSsh : readPkcs8;
-    return new Identity({ seed: await read(block, passphrases) });
-  }
+  if (!pem) return undefined;
+  const block = `${pem[0].replace(/[ \t]*\n\s*/g, "\n")}\n`;
+  const read = pem[1] === "OPENSSH " ? readOpenSsh : readPkcs8;
+  return new Identity({ seed: await read(block, passphrases) });
+}
+
+function readBareKey(file: Uint8Array, scheme: Scheme | undefined): Identity {
   const bytes = readKeyBytes(file);
   if (bytes) return fromKeyBytes(bytes, scheme);
   throw unreadable(
@@ -101,8 +110,8 @@ function fromKeyBytes(bytes: Uint8Array, scheme: Scheme | undefined): Identity {
   );
 }
 
-async function readPkcs8(pem: string, ask: Ask): Promise<Uint8Array> {
-  const key = await attempt(
+async function readPkcs8(pem: string, ask: PassphraseSource): Promise<Uint8Array> {
+  const key = await readOrRefuse(
     (passphrase) => createPrivateKey({ key: pem, passphrase }),
     pem.includes("ENCRYPTED") && ask,
   );
@@ -110,10 +119,10 @@ async function readPkcs8(pem: string, ask: Ask): Promise<Uint8Array> {
   return Buffer.from(key.export({ format: "jwk" }).d ?? "", "base64url");
 }
 
-async function readOpenSsh(pem: string, ask: Ask): Promise<Uint8Array> {
+async function readOpenSsh(pem: string, ask: PassphraseSource): Promise<Uint8Array> {
   const { default: sshpk } = await import("sshpk");
   const encrypted = Buffer.from(pem.replace(/-----.*-----/g, ""), "base64").includes("bcrypt");
-  const key = await attempt(
+  const key = await readOrRefuse(
     (passphrase) => sshpk.parsePrivateKey(pem, "ssh-private", { passphrase }),
     encrypted && ask,
   );

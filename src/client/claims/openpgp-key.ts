@@ -5,6 +5,7 @@ import { dearmor } from "../../protocol/pki/format/armor.js";
 import { type Certificate, readCertificate } from "../../protocol/pki/format/certificate.js";
 import { keyBytesOf } from "../../protocol/pki/format/layout.js";
 import { keyRevocationIn, loneRevocationOf } from "../../protocol/pki/key-revocation.js";
+import { dropCertifications } from "../../protocol/pki/minimal.js";
 
 export interface OpenPgpKey {
   /** The Ed25519 primary key, to provision a name with. */
@@ -23,6 +24,16 @@ export function readOpenPgpKey(file: Uint8Array): OpenPgpKey {
   const { ownerKey: key, fingerprint } = certificate;
   const revocation = keyRevocationIn(certificate, content);
   return { key, fingerprint, content, ...(revocation && { revoked: true }) };
+}
+
+/**
+ * The key as a `pki` file can hold it: `content` itself if that fits, or else a copy shortened by
+ * `dropCertifications`. Undefined if even that is too large.
+ */
+export function fitOpenPgpKey(content: Uint8Array): Uint8Array | undefined {
+  if (content.length <= MAX_FILE_BYTES) return content;
+  const shortened = dropCertifications(content);
+  return shortened.length <= MAX_FILE_BYTES ? shortened : undefined;
 }
 
 /** The valid revocation of a `pki` file's key, if the file holds one or `beside` is one. */

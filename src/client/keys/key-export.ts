@@ -1,8 +1,7 @@
-import { DensysError } from "../../protocol/base/errors.js";
 import { decodeText } from "../../protocol/base/text.js";
 import { Identity } from "./identity.js";
 import { decryptWithPassphrase, encryptWithPassphrase, isAgeFile } from "./passphrase.js";
-import { refuseAgeIdentity } from "./secret-file.js";
+import { refuseAgeIdentity, unreadable } from "./secret-file.js";
 
 const FORMAT = "densys-keys-1";
 
@@ -39,10 +38,10 @@ export async function readKeyExport(
   passphrase?: string,
 ): Promise<KeyExport> {
   if (!isAgeFile(file)) return parse(typeof file === "string" ? file : decodeText(file));
-  if (passphrase === undefined) throw invalid("has a passphrase; give it");
+  if (passphrase === undefined) throw unreadable("has a passphrase; give it");
   const content = await decryptWithPassphrase(file, passphrase);
   if (content) return parse(decodeText(content));
-  throw invalid("does not open with this passphrase");
+  throw unreadable("does not open with this passphrase");
 }
 
 function parse(text: string): KeyExport {
@@ -51,7 +50,7 @@ function parse(text: string): KeyExport {
   const listed = Array.isArray(keys) ? keys : [];
   const saved = format === FORMAT ? listed.map((key) => JSON.stringify(key)) : [text];
   const [newest, ...older] = saved.map((key) => Identity.parse(key));
-  if (!newest) throw invalid("holds no keys; export it again");
+  if (!newest) throw unreadable("holds no keys; export it again");
   return {
     name: typeof name === "string" ? name : undefined,
     server: typeof server === "string" ? server : undefined,
@@ -66,8 +65,4 @@ export function fieldsOf(text: string): Record<string, unknown> {
   } catch {
     return {};
   }
-}
-
-function invalid(fault: string): DensysError {
-  return new DensysError("invalid_key", `the key file ${fault}`);
 }

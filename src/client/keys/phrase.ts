@@ -42,16 +42,16 @@ export class RecoveryPhrase {
     const fits = (entropy: Uint8Array): boolean =>
       !target ||
       equalBytes(new RecoveryPhrase(entropy).keyFor(target.name).publicKey.key, target.recoveryKey);
-    const sound = readings
+    const valid = readings
       .map((words) => words.join(" "))
       .filter((mnemonic) => validateMnemonic(mnemonic, wordlist))
       .map((mnemonic) => mnemonicToEntropy(mnemonic, wordlist));
-    const entropy = sound.find(fits);
+    const entropy = valid.find(fits);
     if (entropy) return new RecoveryPhrase(entropy);
 
     const wrong = target && readings.map((words) => findWrongWord(words, fits)).find(Boolean);
     if (wrong) throw badPhrase(`is mistyped: word ${wrong} is wrong; compare it with your paper`);
-    throw target && sound.length > 0
+    throw target && valid.length > 0
       ? notThePhraseOf(target.name)
       : badPhrase(
           "fails its checksum: a word is wrong or out of order; compare it with your paper",

@@ -1,9 +1,11 @@
-// What the readers of other tools' secret keys have in common.
 import { DensysError } from "../../protocol/base/errors.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
+import { decodeText } from "../../protocol/base/text.js";
+import { startsWithKey } from "../../protocol/pki/format/layout.js";
+import { isAgeFile } from "./passphrase.js";
 
 /** Gets a passphrase for `open`, which throws `WrongPassphrase` if it does not fit. */
-export interface Ask {
+export interface PassphraseSource {
   use<T>(open: (passphrase: string) => Promise<T>): Promise<T>;
 }
 
@@ -13,15 +15,40 @@ export class WrongPassphrase extends DensysError {
   }
 }
 
-/** Too long for raw key bytes, which may start like anything. */
-export function isLong(file: Uint8Array): boolean {
-  return file.length > 3 * KEY_BYTES;
+/** What a file of secret keys is meant as. Its reader finds out whether it is intact. */
+type KeyFileKind =
+  /** Any of the others, inside an age file under a passphrase. */
+  | "encrypted"
+  /** What `Identity.export` or `writeKeyExport` wrote. */
+  | "densys"
+  /** One of the command's own key files, under `densys protect`. */
+  | "protected"
+  /** Another tool's JSON. */
+  | "json"
+  /** An OpenPGP key, secret or public. */
+  | "openpgp"
+  /** A PKCS#8 or OpenSSH private key. */
+  | "pem"
+  /** Perhaps a bare seed. */
+  | "other";
+
+export function recognizeKeyFile(file: Uint8Array): KeyFileKind {
+  if (isAgeFile(file)) return "encrypted";
+  const text = decodeText(file).trim();
+  if (/"densys-keys?-1"/.test(text)) return "densys";
+  if (text.includes('"densys-protected-key-1"')) return "protected";
+  // Raw key bytes are random, so by chance they may start like JSON or an OpenPGP packet.
+  if (file.length > 3 * KEY_BYTES) {
+    if (/^\{\s*"/.test(text)) return "json";
+    if (startsWithKey(file) || text.includes("-----BEGIN PGP")) return "openpgp";
+  }
+  return text.includes("PRIVATE KEY-----") ? "pem" : "other";
 }
 
 /** The libraries' own messages help little, and could quote the secret. */
-export function attempt<T>(
+export function readOrRefuse<T>(
   read: (passphrase?: string) => T | Promise<T>,
-  ask?: Ask | false,
+  ask?: PassphraseSource | false,
 ): Promise<T> {
   const once = async (passphrase?: string): Promise<T> => {
     try {
@@ -33,7 +60,7 @@ export function attempt<T>(
   return ask ? ask.use(once) : once();
 }
 
-export function isPublic(): DensysError {
+export function publicKeyGiven(): DensysError {
   return unreadable(
     "is a public key, not a secret one; give the secret key (with gpg: --export-secret-keys)",
   );

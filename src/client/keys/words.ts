@@ -29,7 +29,7 @@ export function readingsOf(whole: string): string[][] {
   const numbers = new Set(typed.map(({ number }) => number));
   const isNumbered = numbers.size === typed.length && !numbers.has(undefined);
   if (isNumbered) typed.sort((a, b) => Number(a.number) - Number(b.number));
-  const words = spelledOut(typed.map(({ word }) => word));
+  const words = expandShortForms(typed.map(({ word }) => word));
 
   const count = `has ${words.length} word${words.length === 1 ? "" : "s"} in place of ${PHRASE_WORDS}`;
   const unknown = words.flatMap((word, index) => (wordlist.includes(word) ? [] : [index + 1]));
@@ -41,7 +41,7 @@ export function readingsOf(whole: string): string[][] {
     const which = unknown.length > 1 ? `words ${unknown.join(", ")} are` : `word ${unknown[0]} is`;
     throw badPhrase(`is mistyped: ${which} not in the word list; compare it with your paper`);
   }
-  return isNumbered ? [words] : [words, ...downTheColumns(text, words)];
+  return isNumbered ? [words] : [words, ...readByColumns(text, words)];
 }
 
 export function badPhrase(fault: string): DensysError {
@@ -70,12 +70,12 @@ function typedIn(text: string): Typed[] {
   }));
 }
 
-function spelledOut(words: string[]): string[] {
+function expandShortForms(words: string[]): string[] {
   if (words.some((word) => word.length > SHORT_FORM)) return words;
   return words.map((word) => wordlist.find((full) => full.slice(0, SHORT_FORM) === word) ?? word);
 }
 
-function downTheColumns(text: string, words: string[]): string[][] {
+function readByColumns(text: string, words: string[]): string[][] {
   const widths = text
     .split(/[\r\n]+/)
     .map(countWords)

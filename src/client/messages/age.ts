@@ -80,7 +80,9 @@ export async function* openAge(recipients: Identity[], file: Chunks): Chunks {
     yield* fromStream(await decrypter.decrypt(toStream(watched())));
   } catch (cause) {
     if (readError) throw readError;
-    throw messageOf(cause).startsWith("no identity matched") ? notOurs(header) : damaged(cause);
+    throw messageOf(cause).startsWith("no identity matched")
+      ? notForTheseKeys(header)
+      : damaged(cause);
   }
 }
 
@@ -100,7 +102,7 @@ function isRawAge(file: Uint8Array): boolean {
   return new TextDecoder().decode(file.subarray(0, AGE_MAGIC.length)) === AGE_MAGIC;
 }
 
-function notOurs(header: string): DensysError {
+function notForTheseKeys(header: string): DensysError {
   const why = header.includes("\n-> X25519 ")
     ? "it is sealed to another key"
     : "it is for a passphrase or another kind of key, such as an SSH key; use age itself";

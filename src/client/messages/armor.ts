@@ -69,13 +69,13 @@ function inArmor(kind: MessageKind, text: string): Uint8Array | undefined {
   if (block === undefined) return undefined;
   const { body, rest } = splitAtEnd(block);
   if (/^\W*END/.test(rest)) return fromBase64Digits(base64Digits(body));
-  throw unread("the message is cut off before its END line; copy all of it");
+  throw unreadable("the message is cut off before its END line; copy all of it");
 }
 
 function inJson(field: MessageKind | "message", text: string): Uint8Array | undefined {
   const value = new RegExp(`[{,][\\s>]*"${field}"[\\s>]*:[\\s>]*"([^"]*)("?)`).exec(text);
   if (!value) return undefined;
-  if (!value[2]) throw unread("the message is cut off inside its JSON; copy all of it");
+  if (!value[2]) throw unreadable("the message is cut off inside its JSON; copy all of it");
   // .NET escapes "+" when it writes JSON.
   return fromBase64Digits(base64Digits((value[1] as string).replace(/\\u002b/gi, "+")));
 }
@@ -100,7 +100,7 @@ function inDigits(text: string): Uint8Array | undefined {
 
 function refuseOtherKinds(wanted: MessageKind, text: string): void {
   const refusal = (noun: string, use: string): DensysError =>
-    unread(`this is ${noun}, not ${KINDS[wanted].noun}; ${use}`);
+    unreadable(`this is ${noun}, not ${KINDS[wanted].noun}; ${use}`);
   for (const kind of Object.keys(KINDS) as MessageKind[]) {
     if (kind !== wanted && (inArmor(kind, text) ?? inJson(kind, text)))
       throw refusal(KINDS[kind].noun, KINDS[kind].use);
@@ -109,6 +109,6 @@ function refuseOtherKinds(wanted: MessageKind, text: string): void {
     throw refusal("an age file", KINDS.box.use);
 }
 
-function unread(message: string): DensysError {
+function unreadable(message: string): DensysError {
   return new DensysError("not_verified", message);
 }

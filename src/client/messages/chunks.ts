@@ -7,7 +7,7 @@ export async function* chunksOf(bytes: Uint8Array): Chunks {
   yield bytes;
 }
 
-export function joined(pieces: Uint8Array[]): Uint8Array {
+function joined(pieces: Uint8Array[]): Uint8Array {
   const whole = new Uint8Array(pieces.reduce((sum, { length }) => sum + length, 0));
   let offset = 0;
   for (const piece of pieces) {

@@ -37,7 +37,7 @@ export async function announce(
     clientWith: (more) => new Densys({ ...options, pins, skipLog: true, ...more }),
     identities,
     heldKeys: async () => (await identities(name)).map(({ publicKey }) => toHex(publicKey.key)),
-    async setAside(_name, gua) {
+    async saveUnprovenText(_name, gua) {
       if (onUnprovenText) return onUnprovenText(gua);
       throw new DensysError(
         "not_verified",

@@ -10,7 +10,7 @@ import {
   sshHostKeysOf,
 } from "../../protocol/records/ssh-host-keys.js";
 import type { Route } from "../net/probe.js";
-import { detourOf, findRoute, transportAlong } from "../net/route.js";
+import { findRoute, interfaceMismatchOf, transportAlong } from "../net/route.js";
 import { chooseSource, type SourceChoice, warningsAbout } from "../net/source-address.js";
 import { readHostKeys, SSHD_FOLDER } from "./host-keys.js";
 import { type Publisher, publish } from "./publish.js";
@@ -138,10 +138,11 @@ export class Announcer {
         const sshHostKeys = sshHostKeysOf(gua).map(formatSshKey);
         if (changed || isNewAddress)
           this.#device.onAnnounced({ name, address, changed, ...(hostKeys && { sshHostKeys }) });
-        if (hostKeys) this.#checkRoom(name, hostKeys, sshHostKeys);
+        if (hostKeys) this.#checkKeysFit(name, hostKeys, sshHostKeys);
       } catch (error) {
         if (isTransient(error)) throw error;
-        if (hasReason(error, "wrong_source")) throw translated(error, await detourOf(route));
+        if (hasReason(error, "wrong_source"))
+          throw translated(error, await interfaceMismatchOf(route));
         refusals.push(error);
       }
     }
@@ -149,7 +150,7 @@ export class Announcer {
     if (refusals.length > 0) throw refusals[0];
   }
 
-  #checkRoom(name: string, hostKeys: SshHostKey[], published: string[]): void {
+  #checkKeysFit(name: string, hostKeys: SshHostKey[], published: string[]): void {
     const leftOut = hostKeys.filter((key) => !published.includes(formatSshKey(key)));
     if (leftOut.length === 0) return;
     const message = `gua of ${quote(name)} holds ${MAX_FILE_BYTES} bytes, and has no room for these host keys: ${leftOut.map(({ type }) => type).join(", ")}; shorten its other text`;
@@ -163,10 +164,10 @@ export class Announcer {
   }
 }
 
-function translated({ message }: DensysError, detour: string | undefined): DensysError {
+function translated({ message }: DensysError, mismatch: string | undefined): DensysError {
   const seen = message.replace(/; send it.*/, "");
   return new DensysError(
     "wrong_source",
-    `the source address is translated on the way to the server, by NAT or by a proxy that it does not trust: ${seen}${detour ? `; ${detour}` : ""}`,
+    `the source address is translated on the way to the server, by NAT or by a proxy that it does not trust: ${seen}${mismatch ? `; ${mismatch}` : ""}`,
   );
 }

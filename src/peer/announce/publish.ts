@@ -19,12 +19,12 @@ export interface Publisher {
   /** Newest first. */
   identities(name: string): Promise<[Identity, ...Identity[]]>;
   /** Keeps a `gua` file whose text is about to be left out, because nothing proves it. */
-  setAside(name: string, gua: Uint8Array, revision: number): Promise<void>;
+  saveUnprovenText(name: string, gua: Uint8Array, revision: number): Promise<void>;
   onWarning(warning: string): void;
 }
 
 /** What a device says about itself. Without `hostKeys`, such lines are text like any other. */
-export interface Whereabouts {
+interface DeviceInfo {
   address: string;
   hostKeys?: SshHostKey[];
 }
@@ -34,7 +34,7 @@ export async function publish(
   publisher: Publisher,
   options: Partial<DensysOptions>,
   name: string,
-  { address, hostKeys }: Whereabouts,
+  { address, hostKeys }: DeviceInfo,
 ): Promise<{ gua: Uint8Array; changed: boolean }> {
   const withText = (text: Uint8Array): Uint8Array => concatBytes(toBytes(address), text);
   const compose = (text: Uint8Array): Uint8Array =>
@@ -71,7 +71,7 @@ export async function publish(
     return { gua, changed: true };
   }
   if (hasUnprovenText(seen))
-    await publisher.setAside(name, withText(textOf(seen)), record.revision);
+    await publisher.saveUnprovenText(name, withText(textOf(seen)), record.revision);
   const keptOf = (stored?: ResolvedFile): Uint8Array => {
     if (!hasUnprovenText(stored)) return textOf(stored);
     if (hasUnprovenText(seen) && equalBytes(textOf(stored), textOf(seen))) return NO_BYTES;

@@ -12,8 +12,8 @@ import {
   checkPort,
   exportedBy,
   HANDSHAKE_MS,
-  PATIENCE_MS,
   readExactly,
+  STEP_TIMEOUT_MS,
   signProof,
   TLS_OPTIONS,
   VERDICT,
@@ -48,7 +48,7 @@ export async function connect(peer: string, options: ConnectOptions): Promise<Ch
   const socket = connectTls({ ...TLS_OPTIONS, host: address, port, rejectUnauthorized: false });
   socket.on("error", () => {});
   try {
-    await within(PATIENCE_MS, socket, () => once(socket, "connect")).catch(
+    await within(STEP_TIMEOUT_MS, socket, () => once(socket, "connect")).catch(
       failAs(
         "unreachable",
         `cannot reach ${quote(peer)} at ${place}`,
@@ -81,7 +81,7 @@ async function checkListener(
   name: FoldedName,
   owner: PublicKey,
 ): Promise<Uint8Array> {
-  await within(PATIENCE_MS, socket, () => once(socket, "secureConnect"));
+  await within(STEP_TIMEOUT_MS, socket, () => once(socket, "secureConnect"));
   const exported = exportedBy(socket);
   const signature = await within(HANDSHAKE_MS, socket, () => readExactly(socket, SIGNATURE_BYTES));
   if (verifySignature(owner, listenerProof(name, exported), signature)) return exported;

@@ -5,12 +5,12 @@ import { DensysError } from "../../protocol/base/errors.js";
 
 // What both ends know of the handshake. docs/channel.md has its bytes.
 
-export const PROTOCOL = "densys-peer/1";
+const PROTOCOL = "densys-peer/1";
 export const TLS_OPTIONS = { minVersion: "TLSv1.3" as const, ALPNProtocols: [PROTOCOL] };
 export const VERDICT = { admitted: 0, refused: 1, cannotCheck: 2 } as const;
 
 /** For each step that takes no lookup, however the bytes trickle in. */
-export const PATIENCE_MS = 10_000;
+export const STEP_TIMEOUT_MS = 10_000;
 /** For all of it. Either end may have to wait for the phonebook and its log. */
 export const HANDSHAKE_MS = 60_000;
 

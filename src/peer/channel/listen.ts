@@ -15,8 +15,8 @@ import { Channel } from "./channel.js";
 import {
   checkPort,
   exportedBy,
-  PATIENCE_MS,
   readExactly,
+  STEP_TIMEOUT_MS,
   signProof,
   TLS_OPTIONS,
   VERDICT,
@@ -51,14 +51,14 @@ export async function listen(name: string, options: ListenOptions): Promise<List
   checkPort(options.port, 0);
   if (!Array.isArray(options.allow) || options.allow.length === 0)
     throw new DensysError("malformed_request", "nobody is allowed; list the names that may call");
-  return new Reception(foldName(name), options).open();
+  return new ChannelListener(foldName(name), options).open();
 }
 
-class Reception {
+class ChannelListener {
   readonly #name: FoldedName;
   readonly #options: ListenOptions;
   readonly #peers: Peers;
-  readonly #lobby = new PendingHandshakes();
+  readonly #pending = new PendingHandshakes();
   readonly #identity: () => Promise<Identity>;
   readonly #allowed = new Map<string, () => Promise<Peer>>();
   #nextOwnCheck = 0;
@@ -82,9 +82,9 @@ class Reception {
       ...throwawayCertificate(),
       // Node keeps no sessions, so without tickets none can be resumed.
       secureOptions: constants.SSL_OP_NO_TICKET,
-      handshakeTimeout: PATIENCE_MS,
+      handshakeTimeout: STEP_TIMEOUT_MS,
     });
-    server.on("connection", (socket) => this.#lobby.enter(socket));
+    server.on("connection", (socket) => this.#pending.add(socket));
     server.on("tlsClientError", (_error, socket) => socket.destroy());
     server.on("secureConnection", (socket) => void this.#receive(socket));
     await bind(server, this.#options);
@@ -93,7 +93,7 @@ class Reception {
       port: (server.address() as AddressInfo).port,
       close: () => {
         server.close();
-        this.#lobby.clear();
+        this.#pending.clear();
       },
     };
   }
@@ -115,9 +115,9 @@ class Reception {
     socket.on("error", () => socket.destroy());
     const caller = await this.#admit(socket).catch(() => {
       socket.destroy();
-      this.#doubtOwnKey();
+      this.#recheckOwnKey();
     });
-    if (!caller || !this.#lobby.leave(socket)) return;
+    if (!caller || !this.#pending.remove(socket)) return;
     socket.write(Uint8Array.of(VERDICT.admitted));
     this.#options.onChannel(new Channel(socket, caller));
   }
@@ -127,7 +127,7 @@ class Reception {
     const { remoteAddress } = socket.setNoDelay(true);
     const exported = exportedBy(socket);
     socket.write(signProof(await this.#identity(), listenerProof(this.#name, exported)));
-    const hello = await within(PATIENCE_MS, socket, async () => {
+    const hello = await within(STEP_TIMEOUT_MS, socket, async () => {
       const length = (await readExactly(socket, 1)).readUInt8();
       return readExactly(socket, length + SIGNATURE_BYTES);
     });
@@ -143,15 +143,15 @@ class Reception {
       this.#peers.warn(
         `refused a caller at ${remoteAddress} who claims to be ${quote(caller)}: ${messageOf(error)}`,
       );
-      const isPassing = isDown(error) || hasReason(error, "rate_limited");
-      socket.write(Uint8Array.of(isPassing ? VERDICT.cannotCheck : VERDICT.refused));
+      const isTemporary = isDown(error) || hasReason(error, "rate_limited");
+      socket.write(Uint8Array.of(isTemporary ? VERDICT.cannotCheck : VERDICT.refused));
       socket.destroySoon();
       return undefined;
     }
   }
 
   /** Callers hang up on a listener whose key was replaced elsewhere. Its user should hear why. */
-  #doubtOwnKey(): void {
+  #recheckOwnKey(): void {
     if (performance.now() < this.#nextOwnCheck) return;
     this.#nextOwnCheck = performance.now() + OWN_CHECK_PAUSE_MS;
     this.#checkOwn().catch((error) =>
@@ -171,7 +171,7 @@ async function bind(server: Server, { port, host }: ListenOptions): Promise<void
  * Runs `work` one at a time, with a pause between runs. All who ask meanwhile share the next run,
  * so nobody gets an answer that is older than their question.
  */
-export function throttle<T>(pauseMs: number, work: () => Promise<T>): () => Promise<T> {
+function throttle<T>(pauseMs: number, work: () => Promise<T>): () => Promise<T> {
   let previous: Promise<unknown> = Promise.resolve();
   let next: Promise<T> | undefined;
   let readyAt = 0;

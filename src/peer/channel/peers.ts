@@ -19,7 +19,7 @@ export interface Peer {
 }
 
 /** Someone is waiting, and the pins can stand in, so the phonebook gets less time than usual. */
-const BRIEFLY = { retries: 1, timeoutMs: 4000 };
+const QUICK_LOOKUP = { retries: 1, timeoutMs: 4000 };
 
 /** Who has a name at present: by the phonebook, or by the pins while that is down. */
 export class Peers {
@@ -30,7 +30,7 @@ export class Peers {
 
   constructor({ pins = new Map(), onWarning, ...options }: PeerOptions) {
     this.warn = onWarning ?? ((warning) => process.emitWarning(warning));
-    this.#client = new Densys({ ...BRIEFLY, ...options, pins });
+    this.#client = new Densys({ ...QUICK_LOOKUP, ...options, pins });
     this.#pins = pins;
     this.#requireLog = options.requireLog === true;
   }

@@ -14,7 +14,7 @@ interface Waiting {
 export class PendingHandshakes {
   readonly #waiting = new Map<string, Waiting>();
 
-  enter(socket: Socket): void {
+  add(socket: Socket): void {
     if (!socket.remoteAddress) {
       socket.destroy();
       return;
@@ -26,11 +26,11 @@ export class PendingHandshakes {
       clearTimeout(timer);
       if (this.#waiting.get(key)?.socket === socket) this.#waiting.delete(key);
     });
-    if (this.#waiting.size > MAX_UNPROVEN_CALLERS) this.#makeRoom();
+    if (this.#waiting.size > MAX_UNPROVEN_CALLERS) this.#evictOne();
   }
 
   /** Takes the TLS socket over one that entered. False if that has been dropped meanwhile. */
-  leave(socket: Socket): boolean {
+  remove(socket: Socket): boolean {
     if (socket.destroyed) return false;
     clearTimeout(this.#waiting.get(keyOf(socket))?.timer);
     return this.#waiting.delete(keyOf(socket));
@@ -42,7 +42,7 @@ export class PendingHandshakes {
   }
 
   /** The network with the most callers loses its oldest, so a flood crowds out only itself. */
-  #makeRoom(): void {
+  #evictOne(): void {
     const counts = new Map<string, number>();
     for (const { network } of this.#waiting.values())
       counts.set(network, (counts.get(network) ?? 0) + 1);

@@ -12,7 +12,7 @@ export interface Route {
 }
 
 /** A route that is "unfit" leads to a machine, but to no server that is ready there. */
-export interface Probed {
+interface Probed {
   route: Route;
   outcome: "ready" | "unfit" | "refused" | "silent";
 }

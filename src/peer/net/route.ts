@@ -24,13 +24,13 @@ export async function findRoute(server: string, choice: SourceChoice): Promise<R
   const routes = await routesTo(server, choice);
   const { route, outcome } = await bestRoute(routes);
   if (outcome === "ready" || outcome === "unfit") return route;
-  const detour = await detourOf(route);
+  const mismatch = await interfaceMismatchOf(route);
   const variable = proxyVariableFor(new URL(server));
   // A server that is restarting refuses too, and the client knows how to wait for that.
-  if (outcome === "refused" && !detour && !variable) return route;
+  if (outcome === "refused" && !mismatch && !variable) return route;
   const tried = routes.map(({ serverAddress }) => serverAddress).join(" or ");
   throw noRoute(
-    `cannot reach the server at ${tried} from ${route.source}: ${detour ?? advice(route, variable)}`,
+    `cannot reach the server at ${tried} from ${route.source}: ${mismatch ?? advice(route, variable)}`,
   );
 }
 
@@ -51,7 +51,10 @@ export function transportAlong(route: Route): Transport {
  * Says so if packets leave by another interface than the one that has their source address. Node
  * cannot tie a socket to an interface, so only the routing table can change that.
  */
-export async function detourOf({ serverAddress, source }: Route): Promise<string | undefined> {
+export async function interfaceMismatchOf({
+  serverAddress,
+  source,
+}: Route): Promise<string | undefined> {
   const own = interfaceOf(source);
   const exit = await exitToward(serverAddress, source);
   if (!own || !exit || exit === own || exit === "lo") return undefined;

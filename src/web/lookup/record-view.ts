@@ -35,21 +35,27 @@ const CHANGES: Record<KeyHistoryEntry["kind"], string> = {
   recovery_key_removed: "Recovery key removed, signed by it",
 };
 
+const SVG = "http://www.w3.org/2000/svg";
+/** The blank border that the standard asks for, in modules. */
+const QUIET_ZONE = 4;
+const MIN_WIDTH_PX = 148;
+const MIN_MODULE_PX = 3;
+
 export function recordView(record: Resolved, history: KeyHistoryEntry[]): Content[] {
-  return [callingCard(record), [sealForm(record)], details(record, history)].map((content) =>
+  return [contactCard(record), [sealForm(record)], details(record, history)].map((content) =>
     element("div", { className: "card" }, ...content),
   );
 }
 
 /** What people pass on and compare. */
-function callingCard({ displayName, fingerprint }: Resolved): Content[] {
+function contactCard({ displayName, fingerprint }: Resolved): Content[] {
   const link = pageUrl(displayName);
   const ownerLink = element("a", { href: pageUrl(displayName, "owner.html") }, "Manage it");
   return [
     element("h1", {}, isolated(displayName)),
     element(
       "div",
-      { className: "calling-card" },
+      { className: "contact-card" },
       element(
         "div",
         {},
@@ -198,14 +204,8 @@ function facts(list: Fact[]): HTMLElement {
   return element("dl", { className: "facts" }, ...rows);
 }
 
-const SVG = "http://www.w3.org/2000/svg";
-/** The blank border that the standard asks for, in modules. */
-const QUIET_ZONE = 4;
-const MIN_WIDTH_PX = 148;
-const MIN_MODULE_PX = 3;
-
 /** Black on white in either colour scheme, since not every scanner reads the reverse. */
-export function qrCode(text: string, description: string): SVGElement {
+function qrCode(text: string, description: string): SVGElement {
   const { size, data } = encode(text, { border: QUIET_ZONE });
   const squares = data.flatMap((row, y) =>
     row.map((isDark, x) => (isDark ? `M${x} ${y}h1v1h-1z` : "")),

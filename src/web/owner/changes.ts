@@ -5,7 +5,7 @@ import { hasReason } from "../../protocol/base/errors.js";
 import { encryptionKeyOf } from "../../protocol/records/files.js";
 import { byId, code, element, SERVER, type State, setStatus } from "../shared/dom.js";
 import { showFailure } from "./dialog.js";
-import type { Holding } from "./session.js";
+import type { OwnerSession } from "./session.js";
 
 // The page remembers no earlier visit. So it lists all of the name's records, and says of each
 // what this visit and the key file can tell.
@@ -27,9 +27,11 @@ const TITLES: Record<ForeignChange["kind"], string> = {
   erased: "A change of an ended registration",
 };
 
+type Verdict = [State, string];
+
 let latestCheck = 0;
 
-export async function showChanges({ name, client, identities }: Holding): Promise<void> {
+export async function showChanges({ name, client, identities }: OwnerSession): Promise<void> {
   const [status, list, check] = [byId("changes-status"), byId("changes"), ++latestCheck];
   setStatus(status, "neutral", "Checking the log…");
   try {
@@ -39,7 +41,7 @@ export async function showChanges({ name, client, identities }: Holding): Promis
     if (check !== latestCheck) return;
     const elsewhere = new Set(others.map(({ number }) => number));
     const changes = all.changes.filter(({ kind }) => kind !== "erased");
-    const rows = judged(changes, identities, elsewhere).reverse();
+    const rows = withVerdicts(changes, identities, elsewhere).reverse();
     const counts: Record<State, number> = { good: 0, bad: 0, caution: 0, neutral: 0 };
     const shown = rows.filter(({ verdict: [state] }) => ++counts[state] <= MAX_SHOWN);
     list.replaceChildren(...shown.map(({ change, verdict }) => rowOf(change, verdict)));
@@ -98,10 +100,8 @@ function rowOf({ kind, time, changed }: ForeignChange, verdict: Verdict): HTMLEl
   return row;
 }
 
-export type Verdict = [State, string];
-
 /** What `keys` can tell of each change, oldest first. `elsewhere` numbers those of other visits. */
-export function judged(
+function withVerdicts(
   changes: ForeignChange[],
   keys: OwnKeys[],
   elsewhere: Set<number>,

@@ -2,29 +2,29 @@ import type { Identity } from "../../client/index.js";
 import { element, isolated, setStatus } from "../shared/dom.js";
 import { downloadKeys } from "../shared/download.js";
 import { button, field, paragraph, showFailure, working } from "./dialog.js";
-import type { Holding } from "./session.js";
+import type { OwnerSession } from "./session.js";
 
 /** The part of a dialog that gets a new key onto the user's disk, with all the earlier ones. */
 export class KeySaver {
   readonly view: HTMLElement;
-  readonly #holding: Holding;
+  readonly #session: OwnerSession;
   readonly #identities: [Identity, ...Identity[]];
   readonly #passphrase = element("input", { type: "password" });
   readonly #repeated = element("input", { type: "password" });
   readonly #saved = element("input", { type: "checkbox", disabled: true });
   readonly #status = element("p", { id: "save-status", className: "status", role: "status" });
 
-  constructor(holding: Holding, heir: Identity) {
-    this.#holding = holding;
-    this.#identities = [heir, ...holding.identities];
-    this.#passphrase.value = this.#repeated.value = holding.passphrase ?? "";
+  constructor(session: OwnerSession, successor: Identity) {
+    this.#session = session;
+    this.#identities = [successor, ...session.identities];
+    this.#passphrase.value = this.#repeated.value = session.passphrase ?? "";
     const protection = element(
       "details",
       { oninput: () => this.#unsave() },
       element(
         "summary",
         {},
-        holding.passphrase ? "It keeps your passphrase. Change that" : "Add a passphrase",
+        session.passphrase ? "It keeps your passphrase. Change that" : "Add a passphrase",
       ),
       field("Passphrase (empty for none)", this.#passphrase),
       field("The same again", this.#repeated),
@@ -34,7 +34,7 @@ export class KeySaver {
       { className: "notice" },
       paragraph(
         element("strong", {}, "First save the new key file. "),
-        holding.identities.length > 0
+        session.identities.length > 0
           ? "It holds your earlier keys too, so old messages still open."
           : "If you find the old file, keep it too: only that opens old messages.",
       ),
@@ -53,9 +53,9 @@ export class KeySaver {
 
   /** Call it before the write, which may be made even if its reply is lost. */
   adopt(): void {
-    this.#holding.identities = this.#identities;
-    this.#holding.passphrase = this.#passphrase.value || undefined;
-    this.#holding.label = {};
+    this.#session.identities = this.#identities;
+    this.#session.passphrase = this.#passphrase.value || undefined;
+    this.#session.label = {};
   }
 
   #unsave(): void {
@@ -69,7 +69,7 @@ export class KeySaver {
     if (passphrase !== this.#repeated.value)
       throw new Error("the two passphrases differ; type them again");
     await working(this.#status);
-    const { name } = this.#holding;
+    const { name } = this.#session;
     const fileName = await downloadKeys(name, this.#identities, passphrase || undefined);
     this.#saved.disabled = false;
     setStatus(this.#status, "neutral", "Look for ", isolated(fileName), " in your downloads.");

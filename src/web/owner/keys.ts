@@ -1,15 +1,18 @@
-import { foldName, Identity, type Resolved } from "../../client/index.js";
-import { tailOnRotation } from "../../client/owner/key-tail.js";
-import { concatBytes } from "../../protocol/base/bytes.js";
+import { foldName, type Identity, type Resolved } from "../../client/index.js";
+import { chooseSuccessor, rotatedKeyFile, tailOnRotation } from "../../client/owner/rotation.js";
 import { tryFoldName } from "../../protocol/names/name.js";
 import { element, isolated } from "../shared/dom.js";
 import { ask, field, paragraph } from "./dialog.js";
 import { KeySaver } from "./key-saver.js";
-import type { Holding } from "./session.js";
+import type { OwnerSession } from "./session.js";
 
-export async function rotate(holding: Holding, owner: Identity, record: Resolved): Promise<string> {
-  const heir = Identity.generate(owner.publicKey.scheme);
-  const saver = new KeySaver(holding, heir);
+export async function rotate(
+  session: OwnerSession,
+  owner: Identity,
+  record: Resolved,
+): Promise<string> {
+  const { successor } = chooseSuccessor(owner);
+  const saver = new KeySaver(session, successor);
   const { key, pki, gua } = record.files;
   const { lost } = tailOnRotation(key);
   const losses = [
@@ -29,17 +32,20 @@ export async function rotate(holding: Holding, owner: Identity, record: Resolved
     isReady: () => saver.isSaved,
     async run() {
       saver.adopt();
-      await holding.refresh();
+      await session.refresh();
       // An earlier try may have been made, and only its reply lost.
-      if (holding.owner === heir) return;
-      const { kept } = tailOnRotation(holding.record?.files.key ?? key);
-      await holding.client.rotate(holding.name, owner, heir, concatBytes(heir.keyFile, kept));
+      if (session.owner === successor) return;
+      const keyFile = rotatedKeyFile(successor, session.record?.files.key ?? key);
+      await session.client.rotate(session.name, owner, successor, keyFile);
     },
   });
   return "The name has new keys. From here on, use the new key file on all your devices.";
 }
 
-export async function undoRotation({ client, name }: Holding, previous: Identity): Promise<string> {
+export async function undoRotation(
+  { client, name }: OwnerSession,
+  previous: Identity,
+): Promise<string> {
   await ask({
     title: "Undo the rotation?",
     body: [paragraph("The name goes back to your key, and the key that has it loses it.")],
@@ -49,12 +55,12 @@ export async function undoRotation({ client, name }: Holding, previous: Identity
   return "The name is yours again. Lock it to keep this from happening twice.";
 }
 
-export async function lock({ client, name }: Holding, owner: Identity): Promise<string> {
+export async function lock({ client, name }: OwnerSession, owner: Identity): Promise<string> {
   await client.lock(name, owner);
   return "The name is locked.";
 }
 
-export async function unlock({ client, name }: Holding, owner: Identity): Promise<string> {
+export async function unlock({ client, name }: OwnerSession, owner: Identity): Promise<string> {
   await ask({
     title: "Unlock the name?",
     body: [
@@ -68,7 +74,7 @@ export async function unlock({ client, name }: Holding, owner: Identity): Promis
   return "The name is unlocked.";
 }
 
-export async function deleteName({ client, name }: Holding, owner: Identity): Promise<string> {
+export async function deleteName({ client, name }: OwnerSession, owner: Identity): Promise<string> {
   const typed = element("input", { type: "text", dir: "auto" });
   await ask({
     title: "Delete the name?",

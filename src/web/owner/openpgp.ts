@@ -1,4 +1,5 @@
-import { dropCertifications, type Identity, readOpenPgpKey } from "../../client/index.js";
+import { fitOpenPgpKey } from "../../client/claims/openpgp-key.js";
+import { type Identity, readOpenPgpKey } from "../../client/index.js";
 import { equalBytes } from "../../protocol/base/bytes.js";
 import { MAX_FILE_BYTES } from "../../protocol/base/limits.js";
 import { loneRevocationOf } from "../../protocol/pki/key-revocation.js";
@@ -6,12 +7,12 @@ import { MAX_EXPORT_BYTES } from "../../protocol/pki/minimal.js";
 import { pkiTooLarge } from "../../protocol/records/files.js";
 import { code } from "../shared/dom.js";
 import { ask, chooseFile, paragraph, readFile } from "./dialog.js";
-import type { Holding } from "./session.js";
+import type { OwnerSession } from "./session.js";
 
 /** Publishes an OpenPGP key or its revocation, whichever the user chooses. */
-export async function publishPki(holding: Holding, owner: Identity): Promise<string> {
+export async function publishPki(session: OwnerSession, owner: Identity): Promise<string> {
   const file = await readFile(await chooseFile(), MAX_EXPORT_BYTES, pkiTooLarge());
-  if (loneRevocationOf(file)) return revoke(holding, file);
+  if (loneRevocationOf(file)) return revoke(session, file);
   // Read here first, so that a secret key given by mistake never leaves the page.
   const { key, fingerprint, content, revoked } = readOpenPgpKey(file);
   if (!equalBytes(key, owner.publicKey.key)) {
@@ -19,12 +20,12 @@ export async function publishPki(holding: Holding, owner: Identity): Promise<str
       `the OpenPGP key ${fingerprint} is not the key that owns this name; to use it, provision a name with it`,
     );
   }
-  const isTooLarge = content.length > MAX_FILE_BYTES;
-  const fitting = isTooLarge ? dropCertifications(content) : content;
-  if (fitting.length > MAX_FILE_BYTES) {
-    if (revoked) return revoke(holding, content);
+  const fitting = fitOpenPgpKey(content);
+  if (!fitting) {
+    if (revoked) return revoke(session, content);
     throw pkiTooLarge(content.length);
   }
+  const isTooLarge = fitting !== content;
   const notes = [
     revoked && "This key is revoked. Those who fetch it will stop using it, for good.",
     isTooLarge &&
@@ -39,12 +40,12 @@ export async function publishPki(holding: Holding, owner: Identity): Promise<str
     ],
     confirm: isTooLarge ? "Publish without certifications" : "Publish",
     isDangerous: revoked,
-    run: () => holding.client.put(holding.name, "pki", fitting, owner),
+    run: () => session.client.put(session.name, "pki", fitting, owner),
   });
   return `The ${revoked ? "revoked " : ""}OpenPGP key is published.`;
 }
 
-async function revoke({ client, name }: Holding, file: Uint8Array): Promise<string> {
+async function revoke({ client, name }: OwnerSession, file: Uint8Array): Promise<string> {
   const { notice } = await ask({
     title: "Revoke the OpenPGP key?",
     body: [
@@ -59,7 +60,7 @@ async function revoke({ client, name }: Holding, file: Uint8Array): Promise<stri
   return `The revocation is published${notice ? `; ${notice}` : ""}.`;
 }
 
-export async function removePki({ client, name }: Holding, owner: Identity): Promise<string> {
+export async function removePki({ client, name }: OwnerSession, owner: Identity): Promise<string> {
   await ask({
     title: "Remove the OpenPGP key?",
     body: [paragraph("This does not revoke it: whoever has a copy still takes it as valid.")],

@@ -6,20 +6,23 @@ import { element } from "../shared/dom.js";
 import { phraseView } from "../shared/phrase-view.js";
 import { ask, button, Cancelled, field, paragraph, showDialog } from "./dialog.js";
 import { KeySaver } from "./key-saver.js";
-import { Holding } from "./session.js";
+import { OwnerSession } from "./session.js";
 
-export async function setUpRecovery({ client, name }: Holding, owner: Identity): Promise<string> {
+export async function setUpRecovery(
+  { client, name }: OwnerSession,
+  owner: Identity,
+): Promise<string> {
   await withNewPhrase((phrase) => client.setRecoveryKey(name, owner, phrase));
   return "Recovery is set up. Keep the paper away from your key file.";
 }
 
-export async function replacePhrase(holding: Holding): Promise<string> {
-  const old = await askForPhrase(holding, "Replace the phrase", "First give the present one.");
-  await withNewPhrase((phrase) => holding.client.replaceRecoveryKey(holding.name, old, phrase));
+export async function replacePhrase(session: OwnerSession): Promise<string> {
+  const old = await askForPhrase(session, "Replace the phrase", "First give the present one.");
+  await withNewPhrase((phrase) => session.client.replaceRecoveryKey(session.name, old, phrase));
   return "The new phrase is in force, and the old one is no good for this name.";
 }
 
-export async function removePhrase(holding: Holding): Promise<string> {
+export async function removePhrase(session: OwnerSession): Promise<string> {
   const typed = phraseInput();
   await ask({
     title: "Remove the phrase?",
@@ -30,22 +33,22 @@ export async function removePhrase(holding: Holding): Promise<string> {
     confirm: "Remove the phrase",
     isDangerous: true,
     run: async () =>
-      holding.client.removeRecoveryKey(holding.name, await phraseOf(holding, typed.value)),
+      session.client.removeRecoveryKey(session.name, await phraseOf(session, typed.value)),
   });
   return "The phrase is removed.";
 }
 
-export async function recover(holding: Holding): Promise<string> {
+export async function recover(session: OwnerSession): Promise<string> {
   const why = "The phrase takes the name from whoever has it, and gives it new keys.";
-  await recoverWith(holding, await askForPhrase(holding, "Recover the name", why));
+  await recoverWith(session, await askForPhrase(session, "Recover the name", why));
   return "The name is yours, under new keys. The phrase stays in force.";
 }
 
 /** For someone who has no key file. */
-export async function recoverLost(suggestedName: string): Promise<Holding> {
+export async function recoverLost(suggestedName: string): Promise<OwnerSession> {
   const name = element("input", { type: "text", dir: "auto", value: suggestedName });
   const typed = phraseInput();
-  const [holding, phrase] = await ask({
+  const [session, phrase] = await ask({
     title: "Recover your name",
     body: [
       paragraph("The words stay in this tab. Their case and numbering do not matter."),
@@ -57,17 +60,17 @@ export async function recoverLost(suggestedName: string): Promise<Holding> {
       // A name is sent to the server.
       if (countWords(name.value) >= PHRASE_WORDS)
         throw new Error("the name looks like a phrase; put the words in the lower field");
-      const holding = new Holding(name.value);
-      return [holding, await phraseOf(holding, typed.value)] as const;
+      const session = new OwnerSession(name.value);
+      return [session, await phraseOf(session, typed.value)] as const;
     },
   });
-  await recoverWith(holding, phrase);
-  return holding;
+  await recoverWith(session, phrase);
+  return session;
 }
 
-async function recoverWith(holding: Holding, phrase: RecoveryPhrase): Promise<void> {
-  const heir = Identity.generate();
-  const saver = new KeySaver(holding, heir);
+async function recoverWith(session: OwnerSession, phrase: RecoveryPhrase): Promise<void> {
+  const successor = Identity.generate();
+  const saver = new KeySaver(session, successor);
   await ask({
     title: "The phrase is right",
     body: [
@@ -80,7 +83,7 @@ async function recoverWith(holding: Holding, phrase: RecoveryPhrase): Promise<vo
     isReady: () => saver.isSaved,
     run() {
       saver.adopt();
-      return holding.client.recover(holding.name, phrase, heir);
+      return session.client.recover(session.name, phrase, successor);
     },
   });
 }
@@ -89,15 +92,15 @@ function phraseInput(): HTMLTextAreaElement {
   return element("textarea", { rows: 6, dir: "ltr" });
 }
 
-function askForPhrase(holding: Holding, title: string, why: string): Promise<RecoveryPhrase> {
+function askForPhrase(session: OwnerSession, title: string, why: string): Promise<RecoveryPhrase> {
   const typed = phraseInput();
   const body = [paragraph(why), field("Recovery phrase", typed)];
-  return ask({ title, body, confirm: "Continue", run: () => phraseOf(holding, typed.value) });
+  return ask({ title, body, confirm: "Continue", run: () => phraseOf(session, typed.value) });
 }
 
-async function phraseOf(holding: Holding, text: string): Promise<RecoveryPhrase> {
-  await holding.refresh();
-  const { name, record } = holding;
+async function phraseOf(session: OwnerSession, text: string): Promise<RecoveryPhrase> {
+  await session.refresh();
+  const { name, record } = session;
   if (!record) throw new Error(`nobody has the name ${quote(name)}; check its spelling`);
   if (!record.recovery) throw noRecoveryKey(name);
   return RecoveryPhrase.parse(text, { name, recoveryKey: record.recovery.key });

@@ -4,7 +4,7 @@ import { hasReason } from "../../protocol/base/errors.js";
 import { SERVER } from "../shared/dom.js";
 
 /** A name, and the secrets that this tab holds for it. Nothing here is stored. */
-export class Holding {
+export class OwnerSession {
   readonly name: string;
   /** Newest first. */
   identities: Identity[];

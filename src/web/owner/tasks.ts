@@ -3,7 +3,7 @@ import { equalBytes } from "../../protocol/base/bytes.js";
 import { deleteName, lock, rotate, undoRotation, unlock } from "./keys.js";
 import { publishPki, removePki } from "./openpgp.js";
 import { recover, removePhrase, replacePhrase, setUpRecovery } from "./recovery.js";
-import type { Holding } from "./session.js";
+import type { OwnerSession } from "./session.js";
 
 /** `run` gives the sentence that says what it did. */
 export type Action = [label: string, run: () => Promise<string>, look?: "primary" | "danger"];
@@ -16,20 +16,20 @@ export interface Task {
 }
 
 /** What can be done with the name as it stands, with the keys that are here. */
-export function tasksFor(holding: Holding): Task[] {
-  const { owner, record } = holding;
+export function tasksFor(session: OwnerSession): Task[] {
+  const { owner, record } = session;
   if (!record) return [];
-  if (!owner) return [takingBack(holding, record)];
+  if (!owner) return [regainingAccess(session, record)];
   return [
-    recovery(holding, owner, record),
+    recovery(session, owner, record),
     {
       id: "keys",
       title: "Keys",
       text: "Rotating hands the name to new keys. Do it if someone may have seen your key file.",
-      actions: [["Rotate", () => rotate(holding, owner, record)]],
+      actions: [["Rotate", () => rotate(session, owner, record)]],
     },
-    locking(holding, owner, record),
-    openPgp(holding, owner, record),
+    locking(session, owner, record),
+    openPgp(session, owner, record),
     {
       id: "delete",
       title: "Give the name up",
@@ -38,32 +38,32 @@ export function tasksFor(holding: Holding): Task[] {
         : "Deleting removes the name and its files, and lets anyone take it.",
       actions: record.recovery
         ? []
-        : [["Delete the name", () => deleteName(holding, owner), "danger"]],
+        : [["Delete the name", () => deleteName(session, owner), "danger"]],
     },
   ];
 }
 
-function recovery(holding: Holding, owner: Identity, record: Resolved): Task {
+function recovery(session: OwnerSession, owner: Identity, record: Resolved): Task {
   const task = { id: "recovery", title: "Recovery" };
   if (!record.recovery) {
     return {
       ...task,
       text: "If you lose your key file, you lose the name. A recovery phrase is 24 words on paper that take it back, even from a thief.",
-      actions: [["Set up recovery", () => setUpRecovery(holding, owner), "primary"]],
+      actions: [["Set up recovery", () => setUpRecovery(session, owner), "primary"]],
     };
   }
   return {
     ...task,
     text: "The name has a recovery phrase, which outranks its keys. Each of these needs it.",
     actions: [
-      ["Replace the phrase", () => replacePhrase(holding)],
-      ["Remove the phrase", () => removePhrase(holding)],
-      ["Recover", () => recover(holding)],
+      ["Replace the phrase", () => replacePhrase(session)],
+      ["Remove the phrase", () => removePhrase(session)],
+      ["Recover", () => recover(session)],
     ],
   };
 }
 
-function locking(holding: Holding, owner: Identity, { locked }: Resolved): Task {
+function locking(session: OwnerSession, owner: Identity, { locked }: Resolved): Task {
   return {
     id: "lock",
     title: "Lock",
@@ -71,13 +71,13 @@ function locking(holding: Holding, owner: Identity, { locked }: Resolved): Task 
       ? "The name is locked: it takes only writes that cannot be replayed, as this page's are."
       : "A locked name takes only writes that cannot be replayed. This page and the densys command still work; scripts that sign for curl do not.",
     actions: [
-      locked ? ["Unlock", () => unlock(holding, owner)] : ["Lock", () => lock(holding, owner)],
+      locked ? ["Unlock", () => unlock(session, owner)] : ["Lock", () => lock(session, owner)],
     ],
   };
 }
 
-function openPgp(holding: Holding, owner: Identity, { files: { pki } }: Resolved): Task {
-  const publish = (): Promise<string> => publishPki(holding, owner);
+function openPgp(session: OwnerSession, owner: Identity, { files: { pki } }: Resolved): Task {
+  const publish = (): Promise<string> => publishPki(session, owner);
   const task = { id: "pki", title: "OpenPGP key" };
   if (!pki) {
     return {
@@ -93,17 +93,17 @@ function openPgp(holding: Holding, owner: Identity, { files: { pki } }: Resolved
       : "A key is published. To change it, choose a newer export or its revocation certificate.",
     actions: [
       ["Update or revoke", publish],
-      ["Remove", () => removePki(holding, owner)],
+      ["Remove", () => removePki(session, owner)],
     ],
   };
 }
 
-function takingBack(holding: Holding, { undo, recovery }: Resolved): Task {
+function regainingAccess(session: OwnerSession, { undo, recovery }: Resolved): Task {
   const previous =
-    undo && holding.identities.find(({ publicKey }) => equalBytes(publicKey.key, undo.previousKey));
+    undo && session.identities.find(({ publicKey }) => equalBytes(publicKey.key, undo.previousKey));
   const actions: Action[] = [];
-  if (previous) actions.push(["Undo the rotation", () => undoRotation(holding, previous)]);
-  if (recovery) actions.push(["Recover", () => recover(holding), "primary"]);
+  if (previous) actions.push(["Undo the rotation", () => undoRotation(session, previous)]);
+  if (recovery) actions.push(["Recover", () => recover(session), "primary"]);
   const otherwise =
     actions.length > 0
       ? "If not, you can take the name back."

@@ -15,24 +15,24 @@ import {
 } from "../shared/dom.js";
 import { showChanges } from "./changes.js";
 import { button, Cancelled, paragraph, showFailure } from "./dialog.js";
-import { Letters } from "./letters.js";
-import type { Holding } from "./session.js";
+import { MessageOpener } from "./message-opener.js";
+import type { OwnerSession } from "./session.js";
 import { type Action, type Task, tasksFor } from "./tasks.js";
 
 const dates = new Intl.DateTimeFormat("en", { dateStyle: "long" });
 
 /** The page once it has a key file: how the name stands, and what can be done with it. */
-export class Desk {
-  readonly #holding: Holding;
-  readonly #letters: Letters;
+export class OwnerView {
+  readonly #session: OwnerSession;
+  readonly #messages: MessageOpener;
 
-  constructor(holding: Holding) {
-    this.#holding = holding;
-    this.#letters = new Letters(holding);
-    history.replaceState(null, "", `?${new URLSearchParams({ name: holding.name })}`);
-    byId("desk").hidden = false;
+  constructor(session: OwnerSession) {
+    this.#session = session;
+    this.#messages = new MessageOpener(session);
+    history.replaceState(null, "", `?${new URLSearchParams({ name: session.name })}`);
+    byId("owner-view").hidden = false;
     byId("close").hidden = false;
-    byId("title").replaceChildren(isolated(holding.name));
+    byId("title").replaceChildren(isolated(session.name));
     byId("title").focus();
     byId("refresh").addEventListener("click", () => void this.#refresh());
     setStatus(byId("standing"), "neutral", "Looking…");
@@ -40,37 +40,37 @@ export class Desk {
   }
 
   take(file: File): void {
-    void this.#letters.open(file);
+    void this.#messages.open(file);
   }
 
   async #refresh(): Promise<void> {
-    const holding = this.#holding;
+    const session = this.#session;
     try {
-      await holding.refresh();
+      await session.refresh();
     } catch (error) {
       showFailure(byId("standing"), error);
       showFailure(byId("changes-status"), error);
       return;
     }
-    const { record, owner } = holding;
+    const { record, owner } = session;
     if (record) byId("title").replaceChildren(isolated(record.displayName));
     if (owner) setStatus(byId("standing"), "good", "Your key file owns this name.");
     else if (record) setStatus(byId("standing"), "bad", "No key in your file owns this name.");
     else setStatus(byId("standing"), "caution", "Nobody has this name. Old messages still open.");
     byId("warnings").replaceChildren(
-      ...warningsOn(holding).map((text) => element("p", { className: "notice warning" }, ...text)),
+      ...warningsOn(session).map((text) => element("p", { className: "notice warning" }, ...text)),
     );
     byId("summary").replaceChildren(...(record ? summaryOf(record) : []));
     // For someone who has lost the name, getting it back comes first.
-    const cards = tasksFor(holding).map((task) => this.#card(task));
-    byId("rescue").replaceChildren(...(owner ? [] : cards));
+    const cards = tasksFor(session).map((task) => this.#card(task));
+    byId("recovery-tasks").replaceChildren(...(owner ? [] : cards));
     byId("tasks").replaceChildren(...(owner ? cards : []));
-    void showChanges(holding);
+    void showChanges(session);
   }
 
   #card({ id, title, text, actions }: Task): HTMLElement {
     const buttons = actions.map(([label, run, look]) =>
-      button(label, () => this.#carryOut(id, run), look),
+      button(label, () => this.#runAction(id, run), look),
     );
     return element(
       "section",
@@ -82,8 +82,8 @@ export class Desk {
     );
   }
 
-  async #carryOut(id: string, run: Action[1]): Promise<void> {
-    const { identities } = this.#holding;
+  async #runAction(id: string, run: Action[1]): Promise<void> {
+    const { identities } = this.#session;
     setStatus(byId(`${id}-status`), "neutral");
     let tell: (status: HTMLElement) => void;
     try {
@@ -91,7 +91,7 @@ export class Desk {
       tell = (status) => setStatus(status, "good", outcome);
     } catch (error) {
       // A new key means that a write was tried, which may have been made.
-      if (error instanceof Cancelled && identities === this.#holding.identities) return;
+      if (error instanceof Cancelled && identities === this.#session.identities) return;
       tell = (status) => showFailure(status, error);
     }
     await this.#refresh();
@@ -102,7 +102,7 @@ export class Desk {
   }
 }
 
-function warningsOn({ name, label, owner, record, identities }: Holding): Content[][] {
+function warningsOn({ name, label, owner, record, identities }: OwnerSession): Content[][] {
   const warnings: Content[][] = [];
   if (!owner && label.name && tryFoldName(label.name) !== tryFoldName(name)) {
     const href = pageUrl(label.name, "owner.html");

@@ -6,6 +6,20 @@ import { byId, element, SERVER, sentence, setStatus } from "../shared/dom.js";
 
 const RETRY_MS = 3000;
 
+/** The part of the browser API that Turnstile and hCaptcha share. */
+interface WidgetApi {
+  render(container: HTMLElement, options: Record<string, unknown>): string;
+  reset(widget: string): void;
+}
+
+const SCRIPTS = {
+  turnstile: "https://challenges.cloudflare.com/turnstile/v0/api.js",
+  hcaptcha: "https://js.hcaptcha.com/1/api.js",
+};
+const READY_CALLBACK = "onCaptchaReady";
+/** Turnstile's codes for a wrong or disabled site key, and for a host that the key does not allow. */
+const SETUP_FAULTS = ["110100", "110110", "110200", "400020", "400070"];
+
 /** Gets a CAPTCHA answer, by proof of work or from the operator's provider. */
 export class CaptchaField {
   answer: string | undefined;
@@ -81,22 +95,8 @@ export class CaptchaField {
   }
 }
 
-/** The part of the browser API that Turnstile and hCaptcha share. */
-interface WidgetApi {
-  render(container: HTMLElement, options: Record<string, unknown>): string;
-  reset(widget: string): void;
-}
-
-const SCRIPTS = {
-  turnstile: "https://challenges.cloudflare.com/turnstile/v0/api.js",
-  hcaptcha: "https://js.hcaptcha.com/1/api.js",
-};
-const READY_CALLBACK = "onCaptchaReady";
-/** Turnstile's codes for a wrong or disabled site key, and for a host that the key does not allow. */
-const SETUP_FAULTS = ["110100", "110110", "110200", "400020", "400070"];
-
 /** Shows the provider's widget, and returns the function that resets it. */
-export async function renderHostedCaptcha(
+async function renderHostedCaptcha(
   provider: keyof typeof SCRIPTS,
   sitekey: string,
   container: HTMLElement,

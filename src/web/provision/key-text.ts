@@ -1,8 +1,8 @@
-import { type OpenPgpKey, readOpenPgpKey } from "../../client/claims/openpgp-key.js";
+import { fitOpenPgpKey, type OpenPgpKey, readOpenPgpKey } from "../../client/claims/openpgp-key.js";
 import { toBytes, toHex } from "../../protocol/base/bytes.js";
 import { checkOwnerKey } from "../../protocol/base/eddsa.js";
 import { DensysError } from "../../protocol/base/errors.js";
-import { KEY_BYTES, MAX_FILE_BYTES } from "../../protocol/base/limits.js";
+import { KEY_BYTES } from "../../protocol/base/limits.js";
 import {
   decodeBinaryText,
   decodeText,
@@ -10,7 +10,6 @@ import {
   readBinaryText,
 } from "../../protocol/base/text.js";
 import { loneRevocationOf } from "../../protocol/pki/key-revocation.js";
-import { dropCertifications } from "../../protocol/pki/minimal.js";
 
 /** gpg writes this byte in front of an Ed25519 key. */
 const GPG_PREFIX = 0x40;
@@ -84,10 +83,9 @@ export function fromOpenPgp(file: Uint8Array): TypedKey {
   const openPgp = readOpenPgpKey(file);
   checkOwnerKey(openPgp.key);
   const { key, content } = openPgp;
-  if (content.length <= MAX_FILE_BYTES) return { key, openPgp, pki: openPgp };
-  const shorter = dropCertifications(content);
-  const fits = shorter.length <= MAX_FILE_BYTES;
-  return { key, openPgp, pki: fits ? { ...openPgp, content: shorter } : undefined };
+  const fitting = fitOpenPgpKey(content);
+  if (fitting === content) return { key, openPgp, pki: openPgp };
+  return { key, openPgp, pki: fitting && { ...openPgp, content: fitting } };
 }
 
 /** A query string turns base64's "+" into a space, while spaces in hex are just spaces. */

@@ -12,7 +12,7 @@ export class NameField {
   readonly #connection: Connection;
   readonly #onChange: () => void;
   /** Counts edits, so that a slow answer about an earlier text is ignored. */
-  #edition = 0;
+  #editCount = 0;
   #timer: number | undefined;
 
   constructor(connection: Connection, onChange: () => void) {
@@ -34,7 +34,7 @@ export class NameField {
   }
 
   #forget(): void {
-    this.#edition++;
+    this.#editCount++;
     clearTimeout(this.#timer);
     this.isFree = false;
     setVerdict(this.input, "neutral");
@@ -42,10 +42,10 @@ export class NameField {
   }
 
   #askAfter(delayMs: number): void {
-    const edition = this.#edition;
+    const editCount = this.#editCount;
     this.#timer = window.setTimeout(async () => {
       const answer = await checkName(this.#connection, this.input.value).catch(() => undefined);
-      if (edition !== this.#edition) return;
+      if (editCount !== this.#editCount) return;
       if (answer) return this.#show(answer);
       setVerdict(this.input, "neutral", "The server is not answering. Trying again…");
       this.#askAfter(RETRY_MS);

@@ -17,7 +17,7 @@ import {
   setStatus,
 } from "../shared/dom.js";
 
-export interface Success {
+interface Success {
   name: string;
   /** The identity, if the key was made here. */
   owner: Identity | PublicKey;
@@ -67,7 +67,7 @@ export function showSuccess(success: Success): void {
 }
 
 function urlOf(name: string, file: FileName): HTMLElement {
-  // Letters of any script stay readable; what would break a URL is escaped.
+  // MessageOpener of any script stay readable; what would break a URL is escaped.
   const readable = isolated(name.replace(/[^\p{L}\p{N}\p{M}]/gu, encodeURIComponent));
   return copyable(`the ${file} URL`, fileUrl(name, file), `${SERVER}/`, readable, `/${file}`);
 }
@@ -95,7 +95,7 @@ function nextCommands({
 }
 
 /** Sets recovery up on the spot if the secret key is at hand, and else points to the owner's page. */
-export function offerRecovery(
+function offerRecovery(
   name: string,
   identity: Identity | undefined,
   gpgFingerprint?: string,

@@ -8,6 +8,8 @@ export type State = "good" | "bad" | "caution" | "neutral";
 /** The server that sent this page. */
 export const SERVER: string = new URL(".", location.href).href.replace(/\/$/, "");
 
+const CONFIRMATION_MS = 2000;
+
 export function byId<T extends HTMLElement = HTMLElement>(id: string): T {
   return document.getElementById(id) as T;
 }
@@ -59,8 +61,6 @@ export function fileUrl(name: string, file: string): string {
 export function pageUrl(name: string, page = ""): string {
   return `${SERVER}/${page}?${new URLSearchParams({ name })}`;
 }
-
-const CONFIRMATION_MS = 2000;
 
 /** `text` with a button that copies it. `what` completes "Copy …" for screen readers. */
 export function copyable(what: string, text: string, ...shown: Content[]): HTMLElement {

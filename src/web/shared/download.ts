@@ -22,7 +22,7 @@ export function fileNamePart(name: string): string {
 }
 
 /** The start of the public key tells a name's files apart, once it has had several keys. */
-export function keyFileName(name: string, { publicKey }: Identity): string {
+function keyFileName(name: string, { publicKey }: Identity): string {
   return `densys-${fileNamePart(name)}-${toHex(publicKey.key).slice(0, 8)}.secret.json`;
 }
 

@@ -3,7 +3,7 @@ import type { Argument, Command, Option } from "commander";
 /** What may stand at the cursor. */
 export type Expected = "files" | "names" | string[];
 
-export interface Place {
+interface Place {
   expected: Expected;
   /** The `--flag=` that the word starts with, if any. */
   prefix: string;

@@ -84,7 +84,7 @@ function deviceOf(session: Session): Device {
     identities: (name) => session.identities(name),
     heldKeys: async (name) =>
       (await session.savedKeys(name)).map(({ publicKey }) => toHex(publicKey.key)),
-    setAside: (...found) => setAside(session, ...found),
+    saveUnprovenText: (...found) => saveUnprovenText(session, ...found),
     onAnnounced(announcement) {
       const { name, address, changed, sshHostKeys = [] } = announcement;
       const types = sshHostKeys.map((key) => key.split(" ")[0]).join(", ");
@@ -113,7 +113,7 @@ function savedIfPossible(pins: PinStore): PinStore {
   };
 }
 
-async function setAside(
+async function saveUnprovenText(
   session: Session,
   name: string,
   gua: Uint8Array,

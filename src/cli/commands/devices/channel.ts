@@ -13,6 +13,8 @@ import { tell, warn } from "../../io/terminal.js";
 import { define } from "../common/define.js";
 import { type Session, withSession } from "../common/session.js";
 
+const STDOUT = 1;
+
 export function addChannelCommands(program: Command): void {
   define(program, "listen <name>", "wait for a peer, and join it to stdin and stdout", [
     "densys listen desk --port 7000 --allow laptop < /dev/null > photos.tar",
@@ -106,10 +108,8 @@ function parseService(text: string): Service {
   throw new InvalidArgumentError("Write it like localhost:22 or [::1]:22.");
 }
 
-const STDOUT = 1;
-
 /** Joins stdin and stdout to a stream, as netcat does, until both directions have ended. */
-export async function joinStdio(stream: Duplex): Promise<void> {
+async function joinStdio(stream: Duplex): Promise<void> {
   process.stdin.on("error", (error) => stream.destroy(error));
   stream.on("end", () => process.stdout.write("", closeStdout));
   process.stdin.pipe(stream).pipe(process.stdout, { end: false });

@@ -19,6 +19,24 @@ import { type Session, withSession } from "../common/session.js";
 /** Marks the hosts that ssh_config hands to densys. */
 const SUFFIX = /\.densys$/i;
 
+/** Short options of ssh whose last one takes the next argument as its value. */
+const TAKES_VALUE = /^-[^BbcDEeFIiJLlmOoPpQRSWw]*[BbcDEeFIiJLlmOoPpQRSWw]$/;
+
+/** ssh keeps the first value that it is given, so these overrule later options and its own files. */
+const ONLY_THESE_KEYS = [
+  "StrictHostKeyChecking=yes",
+  "GlobalKnownHostsFile=none",
+  "KnownHostsCommand=none",
+  "VerifyHostKeyDNS=no",
+  "NoHostAuthenticationForLocalhost=no",
+  "UpdateHostKeys=no",
+  "CheckHostIP=no",
+  "CanonicalizeHostname=no",
+  // A shared connection was checked against other keys, or may lead elsewhere.
+  "ControlPath=none",
+];
+const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
+
 export function addSshCommands(program: Command): void {
   define(program, "ssh <destination> [args...]", "log in to [USER@]NAME by its host keys", [
     "densys ssh laptop",
@@ -73,9 +91,6 @@ function parsePort(text: string): number {
   }
 }
 
-/** Short options of ssh whose last one takes the next argument as its value. */
-const TAKES_VALUE = /^-[^BbcDEeFIiJLlmOoPpQRSWw]*[BbcDEeFIiJLlmOoPpQRSWw]$/;
-
 /**
  * Rewrites the arguments of `densys ssh` as `… ssh OURS -- DESTINATION THEIRS`. Commander would
  * otherwise take the `--json` of a remote command for ours. Other commands' arguments are unchanged.
@@ -104,34 +119,19 @@ export function withSshArgumentsApart(program: Command, args: string[]): string[
 }
 
 /** The first "@" ends the user, since a name may have more. */
-export function parseDestination(destination: string): { user?: string; name: string } {
+function parseDestination(destination: string): { user?: string; name: string } {
   const at = destination.indexOf("@");
   const name = destination.slice(at + 1);
   if (name === "") throw new UsageError("give the device as NAME or USER@NAME");
   return { user: at > 0 ? destination.slice(0, at) : undefined, name };
 }
 
-/** ssh keeps the first value that it is given, so these overrule later options and its own files. */
-const ONLY_THESE_KEYS = [
-  "StrictHostKeyChecking=yes",
-  "GlobalKnownHostsFile=none",
-  "KnownHostsCommand=none",
-  "VerifyHostKeyDNS=no",
-  "NoHostAuthenticationForLocalhost=no",
-  "UpdateHostKeys=no",
-  "CheckHostIP=no",
-  "CanonicalizeHostname=no",
-  // A shared connection was checked against other keys, or may lead elsewhere.
-  "ControlPath=none",
-];
-const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
-
-export function knownHostsLines(pattern: string, keys: SshHostKey[]): string[] {
+function knownHostsLines(pattern: string, keys: SshHostKey[]): string[] {
   return keys.map((key) => `${pattern} ${formatSshKey(key)}`);
 }
 
 /** Runs OpenSSH's client against a located device, and gives its exit code. */
-export async function runSsh(
+async function runSsh(
   { user, name }: { user?: string; name: string },
   { address, hostKeys }: Location,
   args: string[],

@@ -12,11 +12,11 @@ import { warn } from "../../io/terminal.js";
 import { isProtected } from "../../keys/key-file.js";
 import { type Keyring, savedKeysIn } from "../../keys/keyring.js";
 import {
-  BRIEFLY,
+  fetchPublishedKeys,
   knownPublicKeys,
+  type PublishedKeys,
+  QUICK_LOOKUP,
   refusePublic,
-  type Standing,
-  standingOf,
   statusOf,
 } from "../../keys/published-keys.js";
 import {
@@ -41,11 +41,11 @@ export async function readImport(
   name: string,
   path: string | undefined,
   { scheme, encryptionKey, protect }: ImportOptions,
-): Promise<Pick<KeyExport, "identities"> & { standing?: Standing; isBackup: boolean }> {
+): Promise<Pick<KeyExport, "identities"> & { published?: PublishedKeys; isBackup: boolean }> {
   const isFolder = path && (await stat(path).catch(() => undefined))?.isDirectory();
   const file = isFolder ? undefined : await readInput(path, MAX_KEY_FILE_BYTES);
-  const standing = await standingOf(session.unpinned(BRIEFLY), name);
-  const known = await knownPublicKeys(standing);
+  const published = await fetchPublishedKeys(session.unpinned(QUICK_LOOKUP), name);
+  const known = await knownPublicKeys(published);
   const bare = file && readBinaryFile(file, [2 * KEY_BYTES, KEY_BYTES]);
   refusePublic(bare?.bytes, known);
   const read = file
@@ -66,7 +66,7 @@ export async function readImport(
   if (
     isUnlabelledSeed &&
     isOwnerKey(newest.seed) &&
-    statusOf(newest.publicKey, standing) !== "current"
+    statusOf(newest.publicKey, published) !== "current"
   ) {
     if (path && NAMED_AS_PUBLIC.test(basename(path))) {
       throw new DensysError(
@@ -89,7 +89,7 @@ export async function readImport(
     warn(
       `the keys are kept here without a passphrase; to set one: densys protect ${nameArgument(name)}`,
     );
-  return { identities: [newest, ...older], standing, isBackup: isOfThisName || !file };
+  return { identities: [newest, ...older], published, isBackup: isOfThisName || !file };
 }
 
 /** Adds those that bring a new secret, and returns the first as it is kept. */

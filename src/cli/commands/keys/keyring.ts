@@ -3,6 +3,7 @@ import { type Command, Option } from "commander";
 import { Densys, type Identity, writeKeyExport } from "../../../client/index.js";
 import { encryptWithPassphrase } from "../../../client/keys/passphrase.js";
 import { ageIdentity, ageRecipient } from "../../../client/messages/age.js";
+import type { KeyStatus } from "../../../client/owner/rotation.js";
 import { equalBytes, toHex } from "../../../protocol/base/bytes.js";
 import { expandSeed, samePublicKey } from "../../../protocol/base/eddsa.js";
 import { messageOf } from "../../../protocol/base/errors.js";
@@ -16,11 +17,10 @@ import { isProtected, type SavedKey } from "../../keys/key-file.js";
 import { savedKeysIn } from "../../keys/keyring.js";
 import { newPassphraseOption } from "../../keys/passphrases.js";
 import {
-  BRIEFLY,
   distinctKeys,
+  fetchPublishedKeys,
   findKey,
-  type KeyStatus,
-  standingOf,
+  QUICK_LOOKUP,
   statusOf,
 } from "../../keys/published-keys.js";
 import { define } from "../common/define.js";
@@ -128,17 +128,19 @@ async function describeFolder(place: KeyFolder, offline?: boolean): Promise<List
     return { ...place, protected: false, keys: [], note: messageOf(error) };
   }
   const asks = !offline && server !== undefined && name !== undefined;
-  const standing = asks ? await standingOf(new Densys({ server, ...BRIEFLY }), name) : undefined;
+  const published = asks
+    ? await fetchPublishedKeys(new Densys({ server, ...QUICK_LOOKUP }), name)
+    : undefined;
   const keys = distinctKeys(saved).map(({ publicKey, keyFile }) => ({
     key: toHex(publicKey.key),
     scheme: publicKey.scheme,
     encryptionKey: toHex(encryptionKeyOf(keyFile)) || undefined,
-    status: statusOf(publicKey, standing),
+    status: statusOf(publicKey, published),
   }));
   const listed = { ...place, protected: saved.every(isProtected), keys };
   if (!asks || keys.some(({ status }) => status === "current")) return listed;
-  if (!standing) return { ...listed, note: "the server did not answer" };
-  return { ...listed, note: standing.record ? "its key is not here" : "not provisioned" };
+  if (!published) return { ...listed, note: "the server did not answer" };
+  return { ...listed, note: published.record ? "its key is not here" : "not provisioned" };
 }
 
 function linesFor({ name, server, folder, keys, note, ...listed }: Listed): string[] {
@@ -176,7 +178,7 @@ async function forget(
   const chosen = text === undefined ? undefined : findKey(saved, text);
   if (!all && !chosen) throw new Error(`${quote(name)} has no such key here; see densys list`);
   const keys = chosen ? [chosen] : distinctKeys(saved);
-  const danger = await dangerOfForgetting(session, name, keys);
+  const danger = await riskOfForgetting(session, name, keys);
   if (danger && !force) {
     throw new Error(
       `${danger}, and the name could be lost with it; keep a copy with densys export, then add --force`,
@@ -192,21 +194,22 @@ async function forget(
   );
 }
 
-async function dangerOfForgetting(
+async function riskOfForgetting(
   session: Session,
   name: string,
   keys: SavedKey[],
 ): Promise<string | undefined> {
-  const standing = await standingOf(session.unpinned(BRIEFLY), name);
-  if (!standing)
+  const published = await fetchPublishedKeys(session.unpinned(QUICK_LOOKUP), name);
+  if (!published)
     return `the server did not answer, so this may be the key that owns ${quote(name)}`;
   const includes = (key: Uint8Array | undefined): boolean =>
     keys.some(({ publicKey }) => key && equalBytes(publicKey.key, key));
-  if (includes(standing.record?.owner.key)) return `this includes the key that owns ${quote(name)}`;
-  if (includes(standing.record?.undo?.previousKey))
+  if (includes(published.record?.owner.key))
+    return `this includes the key that owns ${quote(name)}`;
+  if (includes(published.record?.undo?.previousKey))
     return `this includes the key that can undo the bare rotation of ${quote(name)}`;
   // The server's word alone must not be what makes the owner's key look disposable.
-  if (includes(await session.pinnedKey(name)) && standing.record)
+  if (includes(await session.pinnedKey(name)) && published.record)
     return `this includes the key that ${quote(name)} had when it was last checked here`;
   return undefined;
 }
@@ -215,7 +218,7 @@ async function dangerOfForgetting(
  * The file that `age --identity` takes. A signing key can open letters too, but in that form it
  * still signs, so it is included only where the name has no other key to seal to.
  */
-export async function ageIdentityFile(
+async function ageIdentityFile(
   session: Session,
   name: string,
   identities: Identity[],
@@ -249,7 +252,7 @@ async function publishedKeyFile(session: Session, name: string): Promise<Uint8Ar
   const pinned = (await session.client.pinnedKeys(name).catch(() => undefined))?.keyFile;
   const asked = (): Promise<{ content: Uint8Array } | undefined> =>
     session
-      .unpinned(BRIEFLY)
+      .unpinned(QUICK_LOOKUP)
       .get(name, "key")
       .catch(() => undefined);
   return (pinned ?? (await asked()))?.content;

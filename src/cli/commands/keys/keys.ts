@@ -10,8 +10,8 @@ import { tell, warn } from "../../io/terminal.js";
 import type { PublicHalf } from "../../keys/key-file.js";
 import type { Keyring } from "../../keys/keyring.js";
 import { newPassphraseOption, protectOption } from "../../keys/passphrases.js";
-import { addPastKeys } from "../../keys/past-keys.js";
-import { type Standing, statusOf } from "../../keys/published-keys.js";
+import { type PublishedKeys, statusOf } from "../../keys/published-keys.js";
+import { addPastKeys } from "../../keys/rotation-state.js";
 import { define, schemeOption } from "../common/define.js";
 import { howToGetEncryptionSecret, keyAsJson, type Row, table } from "../common/describe.js";
 import { type Session, withSession } from "../common/session.js";
@@ -86,22 +86,22 @@ async function importKey(
   options: ImportOptions & NewKeyOptions,
 ): Promise<void> {
   const keyring = session.keyring(name);
-  const { identities, standing, isBackup } = await readImport(session, name, path, options);
+  const { identities, published, isBackup } = await readImport(session, name, path, options);
   if (options.protect) await keyring.ensureProtected();
   if (isBackup) await addPastKeys(keyring.folder, identities);
   const newest = await addMissing(keyring, identities);
   const saved = await keyring.saved();
-  const record = standing?.record;
+  const record = published?.record;
   const isCurrent = ({ publicKey }: PublicHalf): boolean =>
-    statusOf(publicKey, standing) === "current";
+    statusOf(publicKey, published) === "current";
   const shown = isCurrent(newest) ? newest : (identities.find(isCurrent) ?? newest);
-  const published = record && encryptionKeyOf(record.files.key.content);
-  const opensLetters = ({ keyFile }: PublicHalf): boolean =>
-    !published?.length || equalBytes(encryptionKeyOf(keyFile), published);
-  if (isCurrent(shown) && !saved.some(opensLetters))
+  const encryptionKey = record && encryptionKeyOf(record.files.key.content);
+  const opensMessages = ({ keyFile }: PublicHalf): boolean =>
+    !encryptionKey?.length || equalBytes(encryptionKeyOf(keyFile), encryptionKey);
+  if (isCurrent(shown) && !saved.some(opensMessages))
     warn(`letters to ${quote(name)} will not open here; ${howToGetEncryptionSecret(name)}`);
-  const steps = afterImport(session, name, shown, saved, standing);
-  showKey(session, name, shown, steps, { status: statusOf(shown.publicKey, standing) });
+  const steps = afterImport(session, name, shown, saved, published);
+  showKey(session, name, shown, steps, { status: statusOf(shown.publicKey, published) });
 }
 
 function afterImport(
@@ -109,19 +109,19 @@ function afterImport(
   name: string,
   key: PublicHalf,
   saved: PublicHalf[],
-  standing: Standing | undefined,
+  published: PublishedKeys | undefined,
 ): Row[] {
-  const status = statusOf(key.publicKey, standing);
+  const status = statusOf(key.publicKey, published);
   if (status === "current") return [["status", `this key owns ${quote(name)}`]];
   if (status === "former") return [["status", "a former key, which opens the letters of its time"]];
   const others = saved.filter(({ publicKey }) => !samePublicKey(publicKey, key.publicKey));
   const rotation = `densys rotate --to ${toHex(key.publicKey.key)} ${nameArgument(name)}`;
-  if (!standing) {
+  if (!published) {
     warn(`the server did not answer, so this key was not compared with those of ${quote(name)}`);
     return [["next", "densys list shows whether it owns the name, once the server answers"]];
   }
-  if (!standing.record) return howToProvision(session, name, key);
-  if (!others.some(({ publicKey }) => statusOf(publicKey, standing) === "current")) {
+  if (!published.record) return howToProvision(session, name, key);
+  if (!others.some(({ publicKey }) => statusOf(publicKey, published) === "current")) {
     warn(
       `${quote(name)} belongs to another key, whose secret is not here; check the file, and --scheme for a bare seed`,
     );

@@ -1,18 +1,12 @@
 import { stat } from "node:fs/promises";
-import {
-  type MessageKind,
-  type PinnedKeys,
-  type ResolvedFile,
-  unarmor,
-} from "../../../client/index.js";
+import { type MessageKind, unarmor } from "../../../client/index.js";
 import { type Chunks, chunksOf } from "../../../client/messages/chunks.js";
 import { DensysError } from "../../../protocol/base/errors.js";
 import { SIGNATURE_BYTES } from "../../../protocol/base/limits.js";
-import { nameArgument, quote } from "../../../protocol/base/text.js";
 import { writeToPath, writeToStdout } from "../../io/destination.js";
 import { UsageError } from "../../io/failure.js";
 import { describeSize, MIB, readInput, readWhole, streamInput } from "../../io/input.js";
-import { printBytes, progress, warn } from "../../io/terminal.js";
+import { printBytes, progress } from "../../io/terminal.js";
 import { base64 } from "../common/describe.js";
 import type { Session } from "../common/session.js";
 
@@ -120,32 +114,4 @@ export function refuseBinaryOnTerminal({ json }: Session, options: OutputOptions
 
 function pathOf({ output }: OutputOptions): Path {
   return output === "-" ? undefined : output;
-}
-
-export async function keysFromPin(session: Session, name: string): Promise<PinnedKeys> {
-  const keys = await session.client.pinnedKeys(name);
-  if (!keys) throw notPinned(quote(name), name);
-  if (session.options.requireLog && !keys.logged) {
-    const message = `your pin of ${quote(name)} has not been seen in the log, which --require-log asks for; try again online`;
-    throw new DensysError("not_verified", message);
-  }
-  if (!session.json) {
-    warn(
-      `using your pin of ${quote(name)} from revision ${keys.revision}; its keys may have been replaced since`,
-    );
-  }
-  return keys;
-}
-
-export async function keyFileFromPin(session: Session, name: string): Promise<ResolvedFile> {
-  const { keyFile } = await keysFromPin(session, name);
-  if (keyFile) return keyFile;
-  throw notPinned(`the encryption key of ${quote(name)}`, name);
-}
-
-function notPinned(what: string, name: string): DensysError {
-  return new DensysError(
-    "name_not_found",
-    `${what} is not pinned here for this server; once you are online, run: densys resolve ${nameArgument(name)}`,
-  );
 }

@@ -9,7 +9,6 @@ import { howToGetEncryptionSecret } from "../common/describe.js";
 import type { Session } from "../common/session.js";
 import {
   deliver,
-  keyFileFromPin,
   type OutputOptions,
   type Path,
   readMessage,
@@ -19,6 +18,7 @@ import {
   streamWithProgress,
   wantsArmor,
 } from "./io.js";
+import { keyFileFromPin } from "./offline.js";
 
 interface SealOptions extends OutputOptions {
   age?: boolean;

@@ -18,7 +18,6 @@ import { keyAsJson } from "../common/describe.js";
 import type { Session } from "../common/session.js";
 import {
   deliver,
-  keysFromPin,
   type OutputOptions,
   type Path,
   readMessage,
@@ -28,6 +27,7 @@ import {
   refuseEmpty,
   wantsArmor,
 } from "./io.js";
+import { keysFromPin } from "./offline.js";
 
 /** Each try hashes the whole message. */
 const FORMER_KEYS_TRIED = 20;
@@ -128,11 +128,11 @@ async function formerSigner(
   check: Check,
   isAllowed: boolean | undefined,
 ): Promise<FormerKey | undefined> {
-  const said = await session.client.formerKeys(name).catch((error) => {
+  const reported = await session.client.formerKeys(name).catch((error) => {
     if (isAllowed) throw error;
     return [];
   });
-  const signer = said
+  const signer = reported
     .slice(isAllowed ? 0 : -FORMER_KEYS_TRIED)
     .findLast((key) => passes(check, key));
   if (!signer) return undefined;

@@ -8,7 +8,7 @@ import { Store } from "../../../store/store.js";
 import { unlessInterrupted, untilInterrupted } from "../../io/lifetime.js";
 import { print, printFitted, warn } from "../../io/terminal.js";
 
-export interface StoreOptions extends DatabaseSettings {
+interface StoreOptions extends DatabaseSettings {
   postgresBin?: string;
 }
 

@@ -101,7 +101,7 @@ export async function exportTo(path: string | undefined, options: AdminOptions):
   checkDatabaseExists(options);
   const interrupted = untilInterrupted();
   const exportWith = (write: (text: string) => Promise<void>): Promise<number> =>
-    counting("Exporting", interrupted, (onProgress) =>
+    withRowProgress("Exporting", interrupted, (onProgress) =>
       withStore(options, interrupted, (_store, url) => exportBackup(url, write, onProgress)),
     );
   const rows = await (toStdout
@@ -113,7 +113,7 @@ export async function exportTo(path: string | undefined, options: AdminOptions):
 
 export async function importFrom(path: string | undefined, options: AdminOptions): Promise<void> {
   const interrupted = untilInterrupted();
-  const rows = await counting("Importing", interrupted, (onProgress) =>
+  const rows = await withRowProgress("Importing", interrupted, (onProgress) =>
     withStore(options, interrupted, (_store, url) =>
       importBackup(url, decodeTextStream(streamInput(path)), onProgress),
     ),
@@ -138,7 +138,7 @@ export async function newLog(_argument: unknown, options: AdminOptions): Promise
   );
 }
 
-function counting(
+function withRowProgress(
   label: string,
   interrupted: AbortSignal,
   work: (onProgress: (rows: number) => void) => Promise<number>,

@@ -9,6 +9,10 @@ import { print } from "../../io/terminal.js";
 import { table } from "../common/describe.js";
 import { DEFAULT_SERVER } from "../common/session.js";
 
+const HEAP_CHECK_MS = 250;
+/** More than requests alone ever fill. It takes a few thousand open streams. */
+const LARGE_HEAP_BYTES = 100 * 2 ** 20;
+
 /** Runs the server until it is interrupted. Logs go to stderr as JSON lines. */
 export async function serve(settings: Settings, asJson: boolean): Promise<void> {
   keepHeapSmall();
@@ -59,10 +63,6 @@ function welcome(settings: Settings, { url, dnsPort, metricsPort }: RunningServe
   ];
 }
 
-const LOOK_INTERVAL_MS = 250;
-/** More than requests alone ever fill. It takes a few thousand open streams. */
-const LARGE_HEAP_BYTES = 100 * 2 ** 20;
-
 /**
  * With memory to spare, V8 lets garbage grow to four times the live heap before it collects. We
  * allow a large heap a smaller share than a small one, which would be collected too often.
@@ -75,5 +75,5 @@ export function keepHeapSmall(): void {
     current = percent;
   };
   adjust();
-  setInterval(adjust, LOOK_INTERVAL_MS).unref();
+  setInterval(adjust, HEAP_CHECK_MS).unref();
 }

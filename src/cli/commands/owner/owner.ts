@@ -13,7 +13,7 @@ import { readInput } from "../../io/input.js";
 import { confirm, progress, tell, warn } from "../../io/terminal.js";
 import { keysElsewhere } from "../../keys/inventory.js";
 import { protectOption } from "../../keys/passphrases.js";
-import { refuseToUse } from "../../keys/published-keys.js";
+import { refuseExposedKey } from "../../keys/published-keys.js";
 import { define, fileArgument, schemeOption } from "../common/define.js";
 import { describeRecord, howToGetEncryptionSecret, recordAsJson } from "../common/describe.js";
 import { type Session, withSession } from "../common/session.js";
@@ -126,7 +126,7 @@ async function keyToProvision(
     });
   if (!existing) {
     const identity = await ensureKey(keyring, name, options);
-    await refuseToUse(identity);
+    await refuseExposedKey(identity);
     return keyring.complete(identity);
   }
   const holder = (await keyring.list()).find(({ publicKey }) =>

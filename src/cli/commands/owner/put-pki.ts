@@ -1,3 +1,4 @@
+import { fitOpenPgpKey } from "../../../client/claims/openpgp-key.js";
 import { dropCertifications, readOpenPgpKey } from "../../../client/index.js";
 import { DensysError, hasReason } from "../../../protocol/base/errors.js";
 import { MAX_FILE_BYTES } from "../../../protocol/base/limits.js";
@@ -53,9 +54,9 @@ async function revoke(session: Session, name: string, file: Uint8Array): Promise
 
 async function shortened(content: Uint8Array, options: PutOptions): Promise<Uint8Array> {
   if (options.dropCertifications) return dropCertifications(content);
-  if (content.length <= MAX_FILE_BYTES) return content;
-  const shorter = dropCertifications(content);
-  if (shorter.length > MAX_FILE_BYTES) throw pkiTooLarge(content.length);
+  const shorter = fitOpenPgpKey(content);
+  if (!shorter) throw pkiTooLarge(content.length);
+  if (shorter === content) return content;
   const question = `The key is ${content.length} bytes, and a pki file holds ${MAX_FILE_BYTES}. Publish it without other people's certifications (and, if need be, replaced self-signatures and expired subkeys), as ${shorter.length} bytes?`;
   if (await agrees(question)) return shorter;
   throw new DensysError(

@@ -8,11 +8,20 @@ import { nameArgument, quote } from "../../../protocol/base/text.js";
 import { keyFingerprint } from "../../../protocol/signing/fingerprint.js";
 import { tell, warn } from "../../io/terminal.js";
 import { protectOption } from "../../keys/passphrases.js";
-import { endRotation } from "../../keys/past-keys.js";
+import { endRotation } from "../../keys/rotation-state.js";
 import { define, schemeOption } from "../common/define.js";
 import { keyAsJson } from "../common/describe.js";
 import { type Session, withSession } from "../common/session.js";
 import { readPhrase, showPhrase } from "./phrase-io.js";
+
+interface RecoveryOptions {
+  phraseFile?: string;
+  newPhraseFile?: string;
+  existing?: boolean;
+  yes?: boolean;
+  scheme?: Scheme;
+  protect?: boolean;
+}
 
 export function addRecoveryCommands(program: Command): void {
   const recovery = define(program, "recovery", "manage the phrase that can take a name back", [
@@ -60,20 +69,7 @@ function yesOption(): Option {
   return new Option("-y, --yes", "do not ask whether the phrase is written down");
 }
 
-export interface RecoveryOptions {
-  phraseFile?: string;
-  newPhraseFile?: string;
-  existing?: boolean;
-  yes?: boolean;
-  scheme?: Scheme;
-  protect?: boolean;
-}
-
-export async function create(
-  session: Session,
-  name: string,
-  options: RecoveryOptions,
-): Promise<void> {
+async function create(session: Session, name: string, options: RecoveryOptions): Promise<void> {
   const owner = await session.owner(name);
   const { recovery } = await session.client.resolveOwn(name, owner);
   const given =
@@ -89,11 +85,7 @@ export async function create(
   );
 }
 
-export async function replace(
-  session: Session,
-  name: string,
-  options: RecoveryOptions,
-): Promise<void> {
+async function replace(session: Session, name: string, options: RecoveryOptions): Promise<void> {
   const { phrase: old } = await readPhraseOf(session, name, options);
   const given = options.newPhraseFile ? await readPhrase(options.newPhraseFile) : undefined;
   await install(session, name, given, options, (phrase) =>
@@ -101,11 +93,7 @@ export async function replace(
   );
 }
 
-export async function remove(
-  session: Session,
-  name: string,
-  options: RecoveryOptions,
-): Promise<void> {
+async function remove(session: Session, name: string, options: RecoveryOptions): Promise<void> {
   const { phrase } = await readPhraseOf(session, name, options);
   const revision = await session.client.removeRecoveryKey(name, phrase);
   session.result(
@@ -114,22 +102,18 @@ export async function remove(
   );
 }
 
-export async function recover(
-  session: Session,
-  name: string,
-  options: RecoveryOptions,
-): Promise<void> {
+async function recover(session: Session, name: string, options: RecoveryOptions): Promise<void> {
   const { phrase, before } = await readPhraseOf(session, name, options);
   // Always new, since whatever waits in this keyring may be what was stolen.
   const keyring = session.keyring(name);
   if (options.protect) await keyring.ensureProtected();
-  const heir = await keyring.add(Identity.generate(options.scheme));
+  const successor = await keyring.add(Identity.generate(options.scheme));
   await endRotation(keyring.folder);
-  const revision = await session.client.recover(name, phrase, heir);
-  const fingerprint = keyFingerprint(heir.publicKey.scheme, heir.keyFile);
+  const revision = await session.client.recover(name, phrase, successor);
+  const fingerprint = keyFingerprint(successor.publicKey.scheme, successor.keyFile);
   session.result(
-    { name, revision, ...keyAsJson(heir.publicKey), fingerprint },
-    `Recovered ${quote(name)}. It belongs to the new key ${toHex(heir.publicKey.key)}.`,
+    { name, revision, ...keyAsJson(successor.publicKey), fingerprint },
+    `Recovered ${quote(name)}. It belongs to the new key ${toHex(successor.publicKey.key)}.`,
     `Its fingerprint is ${fingerprint}.`,
   );
   tell("The phrase stays good. Letters sealed to earlier keys open with those keys only.");
@@ -147,15 +131,15 @@ async function readPhraseOf(
   { phraseFile }: RecoveryOptions,
 ): Promise<{ phrase: RecoveryPhrase; before: Resolved }> {
   const client = session.clientWith({ skipLog: true });
-  const before = await client.resolve(name).catch(async (objection) => {
+  const before = await client.resolve(name).catch(async (pinError) => {
     // The phrase outranks whatever is pinned here.
-    if (hasReason(objection, "unreachable", "unavailable")) throw objection;
+    if (hasReason(pinError, "unreachable", "unavailable")) throw pinError;
     const offered = await session
       .unpinned()
       .resolve(name)
       .catch(() => undefined);
     if (offered?.recovery) return offered;
-    throw objection;
+    throw pinError;
   });
   if (!before.recovery) throw noRecoveryKey(name);
   return {

@@ -2,7 +2,7 @@ import { openAnyForm } from "../../client/messages/age.js";
 import { byId, element, setStatus } from "../shared/dom.js";
 import { download } from "../shared/download.js";
 import { button, chooseFile, readFile, showFailure, working } from "./dialog.js";
-import type { Holding } from "./session.js";
+import type { OwnerSession } from "./session.js";
 
 /** The page holds a message in memory, several times over. */
 const MAX_SEALED_MIB = 256;
@@ -10,12 +10,12 @@ const MAX_SEALED_MIB = 256;
 const MAX_SHOWN_BYTES = 200_000;
 
 /** Opens sealed messages with all the keys that are here. */
-export class Letters {
-  readonly #holding: Holding;
+export class MessageOpener {
+  readonly #session: OwnerSession;
   readonly #status = byId("message-status");
 
-  constructor(holding: Holding) {
-    this.#holding = holding;
+  constructor(session: OwnerSession) {
+    this.#session = session;
     const pasted = byId<HTMLTextAreaElement>("sealed");
     byId("open-message").addEventListener("click", () => this.open(new Blob([pasted.value])));
     byId("choose-message").addEventListener("click", () =>
@@ -36,7 +36,7 @@ export class Letters {
       );
       const input = await readFile(sealed, MAX_SEALED_MIB * 2 ** 20, tooLarge);
       const stem = "name" in sealed ? /^(.+)\.(age|asc|box|sealed)$/i.exec(sealed.name)?.[1] : "";
-      this.#show(await openAnyForm(this.#holding.identities, input), stem);
+      this.#show(await openAnyForm(this.#session.identities, input), stem);
     } catch (error) {
       showFailure(this.#status, error);
     }

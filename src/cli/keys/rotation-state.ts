@@ -28,7 +28,7 @@ export async function addPastKeys(folder: string, added: PublicHalf[]): Promise<
 }
 
 /** A rotation that the user has not yet seen the end of. The server may or may not have made it. */
-export interface PendingRotation {
+interface PendingRotation {
   /** The new key, in hex. */
   to: string;
   /** What to say afterwards, which the rotated name does not show. */

@@ -1,24 +1,27 @@
-import { foldName, type KeyExport, needsPassphrase, readKeyExport } from "../../client/index.js";
-import { isOpenPgp, readOpenPgpSecret } from "../../client/keys/openpgp-secret.js";
-import { refuseAgeIdentity, unreadable } from "../../client/keys/secret-file.js";
+import { foldName, type KeyExport, readKeyExport } from "../../client/index.js";
+import { readOpenPgpSecret } from "../../client/keys/openpgp-secret.js";
+import { recognizeKeyFile, refuseAgeIdentity, unreadable } from "../../client/keys/secret-file.js";
 import { decodeText } from "../../protocol/base/text.js";
 import { byId, isolated, setStatus } from "../shared/dom.js";
 import { chooseFile, readFile, showFailure, working } from "./dialog.js";
 import { recoverLost } from "./recovery.js";
-import { Holding } from "./session.js";
+import { OwnerSession } from "./session.js";
+
+/** Room for over ten thousand rotations. */
+const MAX_KEY_FILE_BYTES = 8 * 2 ** 20;
 
 class PassphraseNeeded extends Error {}
 
 /** The way in: a key file with whatever else it needs, or the recovery phrase. */
-export class Entrance {
+export class KeyFileForm {
   readonly #name = byId<HTMLInputElement>("name");
   readonly #passphrase = byId<HTMLInputElement>("passphrase");
   readonly #status = byId("open-status");
-  readonly #onEnter: (holding: Holding) => void;
+  readonly #onOpen: (session: OwnerSession) => void;
   #file: File | undefined;
 
-  constructor(onEnter: (holding: Holding) => void) {
-    this.#onEnter = onEnter;
+  constructor(onOpen: (session: OwnerSession) => void) {
+    this.#onOpen = onOpen;
     this.#name.value = new URLSearchParams(location.search).get("name") ?? "";
     byId("choose-keys").addEventListener("click", () => this.#choose());
     byId("open-form").addEventListener("submit", (event) => {
@@ -28,7 +31,7 @@ export class Entrance {
     });
     byId("recover-lost").addEventListener("click", () =>
       recoverLost(this.#name.value).then(
-        (holding) => this.#enter(holding),
+        (session) => this.#startSession(session),
         (error) => showFailure(byId("lost-status"), error),
       ),
     );
@@ -76,7 +79,7 @@ export class Entrance {
     if (name) {
       byId("open").hidden = false;
       foldName(name);
-      this.#enter(Object.assign(new Holding(name, identities), { label, passphrase }));
+      this.#startSession(Object.assign(new OwnerSession(name, identities), { label, passphrase }));
     } else this.#askFor(this.#name, "This file does not say which name it is for. Type it above.");
   }
 
@@ -86,15 +89,12 @@ export class Entrance {
     input.focus();
   }
 
-  #enter(holding: Holding): void {
+  #startSession(session: OwnerSession): void {
     this.#file = undefined;
-    byId("entrance").remove();
-    this.#onEnter(holding);
+    byId("key-file-form").remove();
+    this.#onOpen(session);
   }
 }
-
-/** Room for over ten thousand rotations. */
-const MAX_KEY_FILE_BYTES = 8 * 2 ** 20;
 
 const notAKeyFile = (): Error =>
   new Error(
@@ -102,18 +102,24 @@ const notAKeyFile = (): Error =>
   );
 
 /** Reads a densys key file or a gpg secret export. `passphrase` is called if the file has one. */
-export async function readKeyFile(file: File, passphrase: () => string): Promise<KeyExport> {
+async function readKeyFile(file: File, passphrase: () => string): Promise<KeyExport> {
   const bytes = await readFile(file, MAX_KEY_FILE_BYTES, notAKeyFile());
-  if (needsPassphrase(bytes)) return readKeyExport(bytes, passphrase());
-  const text = decodeText(bytes);
-  if (/"densys-keys?-1"/.test(text)) return readKeyExport(bytes);
-  if (isOpenPgp(bytes))
-    return { identities: [await readOpenPgpSecret(bytes, { use: (open) => open(passphrase()) })] };
-  if (/PRIVATE KEY-----|"densys-protected-key-1"/.test(text)) {
-    throw unreadable(
-      "is in a form that only the densys command reads; run densys import and then densys export, and choose that file",
-    );
+  switch (recognizeKeyFile(bytes)) {
+    case "encrypted":
+      return readKeyExport(bytes, passphrase());
+    case "densys":
+      return readKeyExport(bytes);
+    case "openpgp":
+      return {
+        identities: [await readOpenPgpSecret(bytes, { use: (open) => open(passphrase()) })],
+      };
+    case "protected":
+    case "pem":
+      throw unreadable(
+        "is in a form that only the densys command reads; run densys import and then densys export, and choose that file",
+      );
+    default:
+      refuseAgeIdentity(decodeText(bytes));
+      throw notAKeyFile();
   }
-  refuseAgeIdentity(text);
-  throw notAKeyFile();
 }
