@@ -17,6 +17,10 @@ import { addRecoveryCommands } from "./commands/owner/recovery.js";
 import { EXIT, UsageError, withoutSecrets } from "./io/failure.js";
 import { print } from "./io/terminal.js";
 
+// cli/ is the `densys` command, and this file assembles it from commands/. Results go to stdout and
+// all else to stderr, and exit code 0 means that the whole job was done. The rules of the protocol
+// are in client/ and peer/: this folder adds arguments, files and wording.
+
 const DASH_ADVICE = 'a name that starts with "-" goes after "--"';
 
 const EPILOGUE = `

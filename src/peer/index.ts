@@ -1,4 +1,6 @@
 // `densys/peer`, for Node: what a device does to be found by its name, and to talk to others.
+// A device publishes only an address that it sends from, and a channel opens only once both ends
+// have proved their names.
 
 export { type Announcement, type AnnounceOptions, announce } from "./announce/announce.js";
 export type { Channel } from "./channel/channel.js";

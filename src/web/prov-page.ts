@@ -22,6 +22,9 @@ import { NameField } from "./provision/name-field.js";
 import { showSuccess } from "./provision/success.js";
 import { byId, type Content, element, fileUrl, SERVER, sentence, setStatus } from "./shared/dom.js";
 
+// The script of prov.html, which provisions a name. A test limits its size, so it imports single
+// files of client/ and not the whole library.
+
 const parameters = new URLSearchParams(location.search);
 const connection = new Connection({ server: SERVER, retries: 1 });
 const submit = byId<HTMLButtonElement>("submit");

@@ -22,6 +22,9 @@ import {
 import { type Session, withSession } from "./common/session.js";
 import { warnIfUnproven } from "./messages/sealing.js";
 
+// cli/commands/ has a folder for each group of commands, and common/ for what they share. This file
+// has the commands that read anyone's name: `get`, `resolve`, `history` and `trust`.
+
 export function addLookupCommands(program: Command): void {
   define(program, "get <name>", "read a file: its bytes to a pipe, a summary to a terminal", [
     "densys get alice key",

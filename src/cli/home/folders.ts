@@ -4,6 +4,10 @@ import { userInfo } from "node:os";
 import { isAbsolute, join, resolve } from "node:path";
 import { SettingError } from "../../service/setting-values.js";
 
+// cli/home/ is the command's state on disk, under DENSYS_HOME: pins, the log's state and the
+// default server. Files are private to the user and written atomically, and a damaged one is an
+// error, never taken as absent. This file says where they are.
+
 export function defaultDataDir(): string {
   return defaultFolder("server", "DENSYS_DATA_DIR");
 }
@@ -31,7 +35,7 @@ export function fileNameFor(text: string): string {
 function defaultFolder(part: string, variable: string): string {
   const candidates = dataFolders().map((folder) => join(folder, part));
   const chosen = candidates.find((folder) => isAbsolute(folder));
-  // Release 2920059 took the first, even a relative one. Starting afresh would hide what is there.
+  // 0.1 took the first, even a relative one. Starting afresh would hide what is there.
   const first = candidates[0] && resolve(candidates[0]);
   if (first && first !== chosen && existsSync(first)) {
     throw new SettingError(

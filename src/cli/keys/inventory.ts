@@ -7,12 +7,13 @@ import { clientHome, fileNameFor, homeFor } from "../home/folders.js";
 import { numbersIn, savedKeysIn } from "./keyring.js";
 import { fieldsIn, type Label, labelOf } from "./labels.js";
 
-// What is under DENSYS_HOME, for every server.
+// Finds the keys and pins under DENSYS_HOME, across all servers. It needs no passphrase.
 
 export interface KeyFolder extends Label {
   folder: string;
 }
 
+/** Every folder that holds a key. `likelyServer` helps to identify those without a label. */
 export async function keyFolders(likelyServer: string): Promise<KeyFolder[]> {
   const found: KeyFolder[] = [];
   for (const folder of await pathsUnder("keys")) {
@@ -22,13 +23,14 @@ export async function keyFolders(likelyServer: string): Promise<KeyFolder[]> {
   return found;
 }
 
-/** Says where the name's keys are, if they are filed under another server URL. */
+/** The error for a name with no key here, with a hint if another server URL has keys for it. */
 export async function noSecretKey(server: string, name: string): Promise<Error> {
   const problem = `there is no secret key for ${quote(name)} at ${server} here`;
   const hint = await keysElsewhere(server, name);
   return new Error(`${problem}; ${hint ?? "run densys provision or densys import"}`);
 }
 
+/** Advice for the user, if the name's keys are kept under another server URL. */
 export async function keysElsewhere(server: string, name: string): Promise<string | undefined> {
   const places = (await keyFolders(server)).filter(
     (place) => place.server !== server && basename(place.folder) === fileNameFor(foldName(name)),

@@ -8,12 +8,13 @@ import { decodeText } from "../../protocol/base/text.js";
 import { ownerKeyOf } from "../../protocol/records/files.js";
 import type { Passphrases } from "./passphrases.js";
 
-// A protected key file shows its public keys, and holds a plain key file encrypted to a lock: an
-// age key, itself under the passphrase. A name's files each carry the same lock, so every file
-// stands alone, and yet the slow step from passphrase to key is taken once for all of them.
+// Key files under a passphrase. Such a file has the public keys in the clear, `secrets` (a plain
+// key file, encrypted to an age key) and `lock` (that age key, encrypted with the passphrase). All
+// of a name's files carry the same lock, so each can be opened alone, yet scrypt runs once for all.
 
 const PROTECTED_FORMAT = "densys-protected-key-1";
 
+/** What can be read of a saved key without its passphrase. */
 export interface PublicHalf {
   publicKey: PublicKey;
   /** The public `key` file. */
@@ -31,6 +32,7 @@ export function isProtected(key: SavedKey): key is ProtectedKey {
   return "lock" in key;
 }
 
+/** Undefined if the text is in another format. Throws if it is in this one, but damaged. */
 export function parseProtectedKey(text: string): ProtectedKey | undefined {
   const { format, keyFile: digits, lock, secrets, ...more } = fieldsOf(text);
   if (format !== PROTECTED_FORMAT) return undefined;
@@ -45,14 +47,19 @@ export function parseProtectedKey(text: string): ProtectedKey | undefined {
 /** Opens and writes protected key files, and remembers what it has opened. */
 export class Locks {
   readonly #passphrases: Passphrases;
+  /** The decrypted age key of each lock. */
   readonly #ageKeys = new Map<string, Promise<string>>();
-  /** By public keys, so that a long-running command outlasts a change of passphrase. */
+  /**
+   * Decrypted keys, by their public `key` file and not by their lock, so that a long-running
+   * command keeps working when another changes the passphrase.
+   */
   readonly #opened = new Map<string, Identity>();
 
   constructor(passphrases: Passphrases) {
     this.#passphrases = passphrases;
   }
 
+  /** Makes a new lock. With `fresh`, the passphrase that is in use is not reused. */
   async create(options?: { fresh: boolean }): Promise<string> {
     const passphrase = await this.#passphrases.choose(options);
     const ageKey = await (await import("age-encryption")).generateX25519Identity();
@@ -69,7 +76,10 @@ export class Locks {
     return identity;
   }
 
-  /** The text of a key file. It takes the passphrase, so no key goes under a forgotten one. */
+  /**
+   * The text of a key file, protected if there is a `lock`. This needs the passphrase, so a new key
+   * is never saved under one that the user has forgotten.
+   */
   async write(identity: Identity, lock: string | undefined, prompt?: string): Promise<string> {
     if (!lock) return identity.export();
     const { Encrypter, armor, identityToRecipient } = await import("age-encryption");

@@ -12,9 +12,13 @@ import { warn } from "../io/terminal.js";
 import { isProtected, type Locks, parseProtectedKey, type SavedKey } from "./key-file.js";
 import { saveLabel } from "./labels.js";
 
+// cli/keys/ keeps secret keys on disk, in one folder for each server and name under DENSYS_HOME. A
+// key is durably saved before it is used, each file is written whole or not at all, and no key is
+// deleted except by `densys forget`.
+
 /**
- * The secret keys of one name, in numbered files that only `forget` removes. Which of them owns
- * the name is not recorded: the server knows, so an interrupted change leaves nothing to repair.
+ * The secret keys of one name, in files numbered from 1.json up. Which key owns the name is not
+ * stored but asked of the server, so an interrupted rotation leaves nothing to repair.
  */
 export class Keyring {
   readonly folder: string;
@@ -30,12 +34,14 @@ export class Keyring {
     this.#locks = locks;
   }
 
-  /** Newest first. Their public halves need no passphrase. */
+  /**
+   * The keys as stored, newest first. This needs no passphrase, and protected keys stay encrypted.
+   */
   saved(): Promise<SavedKey[]> {
     return savedKeysIn(this.folder);
   }
 
-  /** Newest first. */
+  /** The keys with their secrets, newest first. This may ask for the passphrase. */
   async list(): Promise<Identity[]> {
     return Promise.all((await this.saved()).map((key) => this.open(key)));
   }
@@ -44,7 +50,7 @@ export class Keyring {
     return this.#withPrompt((prompt) => this.#locks.open(key, prompt));
   }
 
-  /** Protected, if the others are. */
+  /** Saves a key under the next number, and under the same passphrase as the name's other keys. */
   async add(identity: Identity): Promise<Identity> {
     const lock = (await this.saved()).find(isProtected)?.lock ?? this.#lockForFirstKey;
     const text = await this.#withPrompt((prompt) => this.#locks.write(identity, lock, prompt));
@@ -54,6 +60,7 @@ export class Keyring {
       await writePrivateFile(pathOf(this.folder, last + 1), "keep", (file) => file.writeFile(text));
       return identity;
     } catch (error) {
+      // Another command took this number first.
       if (hasCode(error, "EEXIST") && (await numbersIn(this.folder)).includes(last + 1))
         return this.add(identity);
       throw cannotSave("key", error);
@@ -70,7 +77,10 @@ export class Keyring {
     return completed;
   }
 
-  /** Puts the keys under a passphrase, unless they have one. So are those added through this. */
+  /**
+   * Puts the keys under a passphrase, unless they have one. Keys added later get it too, even if
+   * this keyring is still empty.
+   */
   async ensureProtected(): Promise<void> {
     if (!(await this.saved()).some(isProtected)) await this.protect();
   }
@@ -86,7 +96,7 @@ export class Keyring {
     return this.#rewrite(undefined);
   }
 
-  /** Deletes the secrets of one signing key, or all. The folder goes with the last. */
+  /** Deletes the files of one signing key, or of all. The folder is removed once it has no key. */
   async forget(key?: Uint8Array): Promise<void> {
     for (const number of key ? await numbersIn(this.folder) : []) {
       const path = pathOf(this.folder, number);
@@ -96,7 +106,10 @@ export class Keyring {
       await rm(this.folder, { recursive: true, force: true });
   }
 
-  /** Each file is replaced whole, so after an interruption it opens the old way or the new. */
+  /**
+   * Saves every key again under `lock`, or unencrypted. Each file is replaced atomically, so after
+   * an interruption it opens with either the old passphrase or the new one.
+   */
   async #rewrite(lock: string | undefined): Promise<void> {
     this.#lockForFirstKey = lock;
     for (const number of await numbersIn(this.folder)) {
@@ -106,7 +119,8 @@ export class Keyring {
         throw cannotSave("key", error);
       });
     }
-    // A killed command can leave a key in a temporary file.
+    // A killed command can leave a key in a temporary file, which the new passphrase would not
+    // cover.
     for (const file of await filesIn(this.folder))
       if (/^\d+\.json\..*\.tmp$/.test(file)) await rm(join(this.folder, file), { force: true });
   }
@@ -123,11 +137,12 @@ export class Keyring {
   }
 }
 
-/** Newest first. */
+/** The keys in a key folder as stored, newest first. */
 export async function savedKeysIn(folder: string): Promise<SavedKey[]> {
   return Promise.all((await numbersIn(folder)).map((number) => readKey(pathOf(folder, number))));
 }
 
+/** The numbers of a folder's key files, highest first. */
 export async function numbersIn(folder: string): Promise<number[]> {
   const numbered = (await filesIn(folder)).filter((file) => /^[1-9]\d*\.json$/.test(file));
   return numbered.map((file) => Number.parseInt(file, 10)).sort((a, b) => b - a);

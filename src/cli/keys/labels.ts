@@ -6,7 +6,8 @@ import { decodeText } from "../../protocol/base/text.js";
 import { fileNameFor } from "../home/folders.js";
 import { writePrivateFile } from "../home/private-file.js";
 
-// A folder's name cannot always be read back, so a label says whose keys it holds.
+// A key folder's name is a lossy form of the name and a hash (see `fileNameFor`), so label.json in
+// it records the server and the name.
 
 const LABEL = "label.json";
 
@@ -21,7 +22,10 @@ export async function saveLabel(folder: string, label: Required<Label>): Promise
   await writePrivateFile(path, "replace", (file) => file.writeFile(`${JSON.stringify(label)}\n`));
 }
 
-/** Release 2920059 wrote no labels. The pin has the name, and the folder's hash confirms a guess. */
+/**
+ * Reads a folder's label. 0.1 wrote none, so failing that, the server and the name are guessed from
+ * the pin and the folders' names, and a guess counts only if it gives the folder's hash.
+ */
 export async function labelOf(folder: string, likelyServer: string): Promise<Label> {
   const { server, name } = await fieldsIn(join(folder, LABEL));
   if (typeof server === "string" && typeof name === "string") return { server, name };
@@ -38,11 +42,12 @@ export async function labelOf(folder: string, likelyServer: string): Promise<Lab
   };
 }
 
-/** None if the file is missing or damaged. */
+/** The fields of a JSON file, or {} if it is missing or damaged. */
 export async function fieldsIn(path: string): Promise<Record<string, unknown>> {
   return fieldsOf(await readFile(path).then(decodeText, () => ""));
 }
 
+/** The texts that a folder's name may have come from, with each "_" as one of `separators`. */
 function spellingsOf(path: string, separators: string): string[] {
   const [first = "", ...words] = basename(path).replace(/-\w+$/, "").split("_");
   if (words.length > 5) return [];

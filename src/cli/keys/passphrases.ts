@@ -13,7 +13,10 @@ export interface PassphraseFiles {
   newPassphraseFile?: string;
 }
 
-/** The passphrases of one command. Whatever is known is tried before anyone is asked. */
+/**
+ * The passphrases of one run of the command. Those from a file, a variable or an earlier prompt are
+ * tried before the user is asked.
+ */
 export class Passphrases {
   readonly #files: PassphraseFiles;
   #given: Promise<string[]> | undefined;
@@ -25,21 +28,24 @@ export class Passphrases {
     this.#files = files;
   }
 
-  /** Whether a file or a variable gives one. */
+  /** Whether a flag or an environment variable supplies a passphrase. */
   get supplied(): boolean {
     const { passphraseFile, newPassphraseFile } = this.#files;
     const { DENSYS_PASSPHRASE, DENSYS_NEW_PASSPHRASE } = process.env;
     return !!(passphraseFile ?? newPassphraseFile ?? DENSYS_PASSPHRASE ?? DENSYS_NEW_PASSPHRASE);
   }
 
-  /** Runs `open` until it does not throw `WrongPassphrase`. Calls take turns at the terminal. */
+  /**
+   * Calls `open` with each passphrase until it does not throw `WrongPassphrase`. Concurrent calls
+   * are queued, so that their prompts do not overlap.
+   */
   use<T>(open: (passphrase: string) => Promise<T>, prompt?: string): Promise<T> {
     const result = this.#queue.then(() => this.#find(open, prompt));
     this.#queue = result.catch(() => {});
     return result;
   }
 
-  /** One to encrypt with. Unless it has to be `fresh`, the one in use will do. */
+  /** A passphrase to encrypt with. Unless `fresh` is set, the one already in use may be reused. */
   async choose({ fresh = false } = {}): Promise<string> {
     const { newPassphraseFile } = this.#files;
     const chosen =
@@ -55,7 +61,8 @@ export class Passphrases {
   async #find<T>(open: (passphrase: string) => Promise<T>, prompt?: string): Promise<T> {
     const given = await this.#readGiven();
     const known = [...new Set([...this.#typed, ...given])];
-    // A wrong passphrase from a script is a failure, unless it was meant for another file.
+    // If a supplied passphrase is wrong, fail without a prompt, as a script expects. But if one has
+    // already opened a file, this file may just have another, so ask.
     const prompts = given.length === 0 || this.#lastUsed !== undefined ? ATTEMPTS : 0;
     for (let attempt = 0; ; attempt++) {
       const passphrase = known[attempt] ?? (await askPassphrase(prompt));

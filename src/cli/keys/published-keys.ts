@@ -9,10 +9,12 @@ import { UsageError } from "../io/failure.js";
 import { localPublicKeys } from "./inventory.js";
 import type { PublicHalf } from "./key-file.js";
 
-/** For a command that works offline too, and so should not wait long for the server. */
+// Compares the keys on this device with those that the server publishes for a name.
+
+/** Client options for a command that also works offline, and so should not wait long. */
 export const QUICK_LOOKUP = { retries: 0, timeoutMs: 5000, skipLog: true };
 
-/** What the server says of a name's keys. It informs the user, and nothing of it is signed. */
+/** What the server says of a name's keys. It may be unverified, and is never put into a write. */
 export interface PublishedKeys {
   /** Absent if the name is free. */
   record?: Resolved;
@@ -47,7 +49,10 @@ export async function knownPublicKeys(published?: PublishedKeys): Promise<Set<st
   return new Set([...(await localPublicKeys()), ...formerKeys, ...(inKeyFile ?? [])]);
 }
 
-/** Stops a name from going to a key whose seed turns out to be public. */
+/**
+ * Throws if the key's seed is a known public key, which anyone could sign with. That happens when a
+ * user imports a public key by mistake.
+ */
 export async function refuseExposedKey(
   { seed, publicKey }: Identity,
   published?: PublishedKeys,
@@ -59,7 +64,10 @@ export async function refuseExposedKey(
   );
 }
 
-/** Any 32 bytes make a seed, so only knowing a public key gives it away. */
+/**
+ * Throws if `bytes`, given as a secret, start with a known public key. Any 32 bytes are a valid
+ * seed, so comparing is the only sure way to catch this mistake.
+ */
 export function refusePublic(bytes: Uint8Array | undefined, known: Set<string>): void {
   if (bytes && known.has(toHex(bytes.subarray(0, KEY_BYTES)))) throw publicKeyGiven();
 }

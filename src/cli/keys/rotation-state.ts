@@ -5,13 +5,16 @@ import { cannotSave, writePrivateFile } from "../home/private-file.js";
 import type { PublicHalf } from "./key-file.js";
 import { fieldsIn } from "./labels.js";
 
-// Keys that this device has replaced or restored from a backup. Any of them may have been stolen,
-// and a server that leaves one out of the history makes it look unused, so we keep our own list.
+// What `densys rotate` remembers in a name's key folder: past keys, and an unfinished rotation.
 
 const PAST_KEYS = "past.json";
 const PENDING_ROTATION = "rotation.json";
 
-/** In hex. */
+/**
+ * In hex: the keys that this device has replaced or restored from a backup. They may have been
+ * stolen, so a rotation never picks one by itself. The list is local because a server could make
+ * such a key look unused by leaving it out of the history.
+ */
 export async function pastKeys(folder: string): Promise<string[]> {
   const { keys } = await fieldsIn(join(folder, PAST_KEYS));
   return Array.isArray(keys) ? keys.map(String) : [];
@@ -27,11 +30,13 @@ export async function addPastKeys(folder: string, added: PublicHalf[]): Promise<
   });
 }
 
-/** A rotation that the user has not yet seen the end of. The server may or may not have made it. */
+/**
+ * A rotation that was begun but not reported to the user. The server may or may not have made it.
+ */
 interface PendingRotation {
   /** The new key, in hex. */
   to: string;
-  /** What to say afterwards, which the rotated name does not show. */
+  /** Warnings to print when it finishes. They cannot be worked out from the rotated record. */
   warnings: string[];
 }
 

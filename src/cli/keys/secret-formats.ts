@@ -16,16 +16,21 @@ import { KEY_BYTES } from "../../protocol/base/limits.js";
 import { decodeText, readBinaryFile } from "../../protocol/base/text.js";
 import { type Locks, parseProtectedKey, unlock } from "./key-file.js";
 
+// Reads secret keys for `densys import`: our own files, other tools' formats, and bare seeds.
+
 export const MAX_KEY_FILE_BYTES = 1_048_576;
 
 interface ReadOptions {
-  /** For a bare seed, which does not say. */
+  /** The scheme of a bare seed. Every other format implies its own. */
   scheme?: Scheme;
-  /** Used only if the key has one. */
+  /** Asked only if the file is encrypted. */
   passphrases: PassphraseSource;
   locks: Locks;
 }
 
+/**
+ * Public keys given by mistake: OpenSSH lines, age recipients, PEM, and their base64 or DER bodies.
+ */
 const PUBLIC_FORMS =
   /^(?:\S+ +)?(ssh-|ecdsa-|sk-)\S+ +AAAA|^age1\w{58}|BEGIN (\w+ )?(PUBLIC KEY|CERTIFICATE)|^(MCowBQYDK2V|AAAAC3NzaC1lZDI1NTE5|0\*0\cE\cF\cC\+e)/m;
 
@@ -45,7 +50,7 @@ export async function readSecrets(file: Uint8Array, options: ReadOptions): Promi
     case "json":
       if (/"(key|publicKey|x)"\s*:/.test(text) && !/"(format|seed|d)"/.test(text))
         throw publicKeyGiven();
-      // It is refused there, with the reason.
+      // This throws, and names what is wrong with the file.
       return readKeyExport(text);
     case "openpgp":
       return { identities: [await readOpenPgpSecret(file, passphrases)] };
@@ -100,7 +105,7 @@ function fromKeyBytes(bytes: Uint8Array, scheme: Scheme | undefined): Identity {
   if (bytes.length === KEY_BYTES) return new Identity({ seed, scheme });
   if (bytes.length !== 2 * KEY_BYTES)
     throw unreadable(`holds ${bytes.length} bytes; a secret key has 32 or 64`);
-  // The public half tells which scheme the seed is for.
+  // 64 bytes are a seed and its public key, which shows the scheme.
   const match = SCHEMES.map((candidate) => new Identity({ seed, scheme: candidate })).find(
     ({ publicKey }) => equalBytes(publicKey.key, bytes.subarray(KEY_BYTES)),
   );

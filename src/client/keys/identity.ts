@@ -5,6 +5,10 @@ import { type PublicKey, publicKeyOf, SCHEMES, type Scheme } from "../../protoco
 import { DensysError } from "../../protocol/base/errors.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
 
+// client/keys/ holds a name's secrets in memory, and reads and writes them as text: identities
+// (here), exports, recovery phrases and gpg's secret keys. It touches neither disk nor network, and
+// no error message quotes a secret.
+
 const FORMAT = "densys-key-1";
 
 export interface Secrets {
@@ -15,7 +19,9 @@ export interface Secrets {
   encryptionSecret?: Uint8Array;
 }
 
-/** The secret keys behind a name. Logging one shows its public half only. */
+/**
+ * The secret keys behind a name. They are private fields, so logging one shows only its public key.
+ */
 export class Identity {
   readonly publicKey: PublicKey;
   readonly #seed: Uint8Array;
@@ -39,7 +45,7 @@ export class Identity {
     try {
       saved = { ...JSON.parse(text) };
     } catch {
-      // The parser's own message would quote the secret.
+      // JSON.parse's error message would quote the secret, so it is not passed on.
       throw invalid("the key file is not JSON; it may have been cut off");
     }
     if (saved.format !== FORMAT) throw invalid(`the key file's format is not ${FORMAT}`);

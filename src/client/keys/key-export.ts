@@ -3,13 +3,17 @@ import { Identity } from "./identity.js";
 import { decryptWithPassphrase, encryptWithPassphrase, isAgeFile } from "./passphrase.js";
 import { refuseAgeIdentity, unreadable } from "./secret-file.js";
 
+// The backup format: all of a name's secret keys in one file, with or without a passphrase.
+
 const FORMAT = "densys-keys-1";
 
 /** All the secrets of one name. */
 export interface KeyExport {
   name?: string;
   server?: string;
-  /** Newest first. The earlier ones open the letters from their time. */
+  /**
+   * Newest first. The earlier ones are kept to open messages that were sealed before a rotation.
+   */
   identities: [Identity, ...Identity[]];
 }
 
@@ -23,7 +27,7 @@ export async function writeKeyExport(
   return passphrase === undefined ? text : encryptWithPassphrase(text, passphrase);
 }
 
-/** One key with its name and server, in the format that `Identity.parse` and release 2920059 read. */
+/** One key with its name and server, in the format that `Identity.parse` and 0.1 read. */
 export function writeLabelledKey(identity: Identity, name: string, server: string): string {
   const { format, ...key } = JSON.parse(identity.export());
   return `${JSON.stringify({ format, name, server, ...key }, null, 2)}\n`;
@@ -58,7 +62,9 @@ function parse(text: string): KeyExport {
   };
 }
 
-/** The fields of a JSON object, or none. The parser's own message could quote a secret. */
+/**
+ * The fields of a JSON object, or {} if it does not parse: the parser's error could quote a secret.
+ */
 export function fieldsOf(text: string): Record<string, unknown> {
   try {
     return { ...JSON.parse(text) };

@@ -8,7 +8,10 @@ import {
   unreadable,
 } from "./secret-file.js";
 
-/** The primary key of what `gpg --export-secret-keys` wrote. OpenPGP.js is loaded only for this. */
+/**
+ * Reads the primary key from the output of `gpg --export-secret-keys`. OpenPGP.js is large, so it
+ * is loaded on demand.
+ */
 export async function readOpenPgpSecret(
   file: Uint8Array,
   ask: PassphraseSource,

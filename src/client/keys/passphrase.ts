@@ -1,7 +1,8 @@
 import { DensysError, messageOf } from "../../protocol/base/errors.js";
 import { decodeText } from "../../protocol/base/text.js";
 
-// age files under a passphrase. The library is large and seldom needed, so it loads on demand.
+// Encryption under a passphrase, in the age format (scrypt). The age library is large and seldom
+// needed, so it is loaded on demand.
 
 const ARMOR = /-----BEGIN AGE ENCRYPTED FILE-----.*/s;
 
@@ -10,23 +11,24 @@ export function isAgeFile(file: string | Uint8Array): boolean {
   return /^\s*-----BEGIN AGE ENCRYPTED FILE-----|^age-encryption\.org\/v1\n/.test(text);
 }
 
-/** Armoured, so that it survives being pasted. */
+/** Returns an armoured age file, which survives being pasted. */
 export async function encryptWithPassphrase(text: string, passphrase: string): Promise<string> {
   if (!passphrase) throw new DensysError("invalid_key", "the passphrase is empty; choose one");
   const { Encrypter, armor } = await import("age-encryption");
   const encrypter = new Encrypter();
-  // Keyboards differ in how they spell an accented letter.
+  // Keyboards differ in whether an accented letter is one code point or two, so use NFC.
   encrypter.setPassphrase(passphrase.normalize());
   return armor.encode(await encrypter.encrypt(text));
 }
 
-/** Undefined if the passphrase is wrong. */
+/** Returns undefined if the passphrase is wrong, and throws if the file is damaged. */
 export async function decryptWithPassphrase(
   file: string | Uint8Array,
   passphrase: string,
 ): Promise<Uint8Array | undefined> {
   const { Decrypter, armor } = await import("age-encryption");
   const decrypter = new Decrypter();
+  // Other age tools do not normalise the passphrase, so try it as typed too.
   for (const spelling of new Set([passphrase.normalize(), passphrase]))
     decrypter.addPassphrase(spelling);
   const armored = ARMOR.exec(textOf(file))?.[0].replace(/\s*\n\s*/g, "\n");

@@ -15,13 +15,16 @@ import { badPhrase, PHRASE_WORDS, readingsOf } from "./words.js";
 const SALT = "densys.v1 recovery key";
 const BITS_PER_WORD = 11;
 
-/** A name and its published recovery key, to hold a phrase against. */
+/** A name and its published recovery key, to check a phrase against. */
 export interface PhraseTarget {
   name: string;
   recoveryKey: Uint8Array;
 }
 
-/** The 24 BIP-39 words behind the recovery keys of any number of names. Logging one shows nothing. */
+/**
+ * 24 BIP-39 words, from which the recovery keys of any number of names are derived. The secret is a
+ * private field, so logging one shows nothing.
+ */
 export class RecoveryPhrase {
   readonly #entropy: Uint8Array;
 
@@ -35,7 +38,8 @@ export class RecoveryPhrase {
 
   /**
    * Reads a phrase in any letter case, with or without numbering, in lines or columns. With a
-   * target, it takes that name's phrase only, and can point at a word that became another word.
+   * `target`, only that name's phrase is accepted, and if one word was mistyped as another word of
+   * the list, the error gives its position.
    */
   static parse(text: string, target?: PhraseTarget): RecoveryPhrase {
     const readings = readingsOf(text);
@@ -62,7 +66,7 @@ export class RecoveryPhrase {
     return entropyToMnemonic(this.#entropy, wordlist).split(" ");
   }
 
-  /** The name's recovery key. Nothing links the keys of two names. */
+  /** Derives the name's recovery key. Without the phrase, two names' keys cannot be linked. */
   keyFor(name: string): Identity {
     const seed = hkdf(sha256, this.#entropy, toBytes(SALT), toBytes(foldName(name)), KEY_BYTES);
     return new Identity({ seed, scheme: RECOVERY_SCHEME });
@@ -75,7 +79,11 @@ function notThePhraseOf(name: string): Error {
   );
 }
 
-/** Tries every word in every place, on the bits: through the words that would take seconds. */
+/**
+ * The position, from 1, of the one word whose replacement gives a phrase that `fits`. It tries
+ * every word in every position, and works on the bits because parsing each phrase would take
+ * seconds.
+ */
 function findWrongWord(
   words: string[],
   fits: (entropy: Uint8Array) => boolean,

@@ -4,7 +4,10 @@ import { decodeText } from "../../protocol/base/text.js";
 import { startsWithKey } from "../../protocol/pki/format/layout.js";
 import { isAgeFile } from "./passphrase.js";
 
-/** Gets a passphrase for `open`, which throws `WrongPassphrase` if it does not fit. */
+// Recognises a file of secret keys, for the command and the owner's page alike, and holds the
+// errors that the readers of each kind share.
+
+/** Calls `open` with a passphrase, and may try another if `open` throws `WrongPassphrase`. */
 export interface PassphraseSource {
   use<T>(open: (passphrase: string) => Promise<T>): Promise<T>;
 }
@@ -45,7 +48,10 @@ export function recognizeKeyFile(file: Uint8Array): KeyFileKind {
   return text.includes("PRIVATE KEY-----") ? "pem" : "other";
 }
 
-/** The libraries' own messages help little, and could quote the secret. */
+/**
+ * Runs a library's key parser, with a passphrase from `ask` if the key is encrypted. Its errors are
+ * replaced with ours, since they help little and could quote the secret.
+ */
 export function readOrRefuse<T>(
   read: (passphrase?: string) => T | Promise<T>,
   ask?: PassphraseSource | false,
@@ -66,7 +72,10 @@ export function publicKeyGiven(): DensysError {
   );
 }
 
-/** What `densys export --format age` and `age-keygen` write is easily taken for a backup. */
+/**
+ * Throws for an age identity (from `densys export --format age` or `age-keygen`), which users
+ * easily mistake for a backup of a name.
+ */
 export function refuseAgeIdentity(text: string): void {
   if (!/^\s*AGE-SECRET-KEY-/im.test(text)) return;
   throw unreadable(

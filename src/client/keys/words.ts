@@ -1,13 +1,13 @@
 import { wordlist } from "@scure/bip39/wordlists/english.js";
 import { DensysError } from "../../protocol/base/errors.js";
 
-// From what a person typed to words of the list. No message here repeats any of the text, since
-// messages end up in logs.
+// Turns a typed recovery phrase into words of the BIP-39 list. No error repeats any of the text,
+// since errors end up in logs.
 
 export const PHRASE_WORDS = 24;
 export const MAX_PHRASE_LENGTH = 4096;
 
-/** The list's words differ within this many letters, so metal backup plates hold no more. */
+/** BIP-39 words differ within their first four letters, and metal backup plates hold only those. */
 const SHORT_FORM = 4;
 
 const WORD = /(?:(\d+)[^\p{L}\d\n]*)?(\p{L}[\p{L}\p{M}\d]*)/gu;
@@ -21,7 +21,10 @@ export function countWords(text: string): number {
   return typedIn(text).length;
 }
 
-/** The orders in which the text can be meant, likeliest first. */
+/**
+ * The word orders that the text may mean, likeliest first: an unnumbered grid can be read by rows
+ * or by columns. Throws unless it has 24 words of the list.
+ */
 export function readingsOf(whole: string): string[][] {
   if (whole.length > MAX_PHRASE_LENGTH) throw badPhrase("is far too long; give its 24 words alone");
   const text = withoutNotes(whole);
@@ -48,7 +51,7 @@ export function badPhrase(fault: string): DensysError {
   return new DensysError("invalid_key", `the recovery phrase ${fault}`);
 }
 
-/** Leaves out lines such as a heading, if a whole phrase remains. */
+/** Drops lines with words that are not in the list, such as a heading, if 24 words then remain. */
 function withoutNotes(text: string): string {
   const isOfPhrase = (line: string): boolean =>
     typedIn(line).every(({ word }) => wordlist.includes(word));

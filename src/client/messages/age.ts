@@ -27,9 +27,10 @@ import {
 } from "./chunks.js";
 import { open, openingSecretsOf, sealingKeyOf } from "./sealed-box.js";
 
-// The age file format, to the same X25519 keys as a sealed box. Its library loads on demand.
+// The age file format, encrypted to the same X25519 keys as a sealed box. It streams, so a file can
+// have any size. The age library is loaded on demand.
 
-/** The header, or the text before the armour, has to end within this. It is 2,600 recipients. */
+/** The age header, or any text before the armour, must end within this: about 2,600 recipients. */
 const START_BYTES = 256 * 1024;
 
 /** What `age --recipient` takes for the name with this `key` file. */
@@ -58,7 +59,10 @@ export async function recognizeAge(input: Chunks): Promise<{ isAge: boolean; fil
   return { isAge, file: isAge ? unarmorAge(all) : all };
 }
 
-/** Each chunk is authentic, but only the end without an error shows that the message is whole. */
+/**
+ * Decrypts an age file. Each chunk is authenticated, but the message is known to be complete only
+ * once the iteration has ended without an error.
+ */
 export async function* openAge(recipients: Identity[], file: Chunks): Chunks {
   const { Decrypter } = await import("age-encryption");
   const decrypter = new Decrypter();
@@ -67,6 +71,7 @@ export async function* openAge(recipients: Identity[], file: Chunks): Chunks {
   const { start, all } = await peek(file, START_BYTES);
   const header = new TextDecoder().decode(start);
   if (!header.includes("\n--- ")) throw damaged();
+  // A failure to read the input must not be reported as a damaged file.
   let readError: unknown;
   async function* watched(): Chunks {
     try {
@@ -114,15 +119,17 @@ function damaged(cause?: unknown): DensysError {
   return new DensysError("not_verified", message, { cause });
 }
 
-// age's own armour, a piece at a time. The library's needs the whole file, and takes no quoting.
-
+/** Streams age's armour. The library's own encoder needs the whole file in memory. */
 export async function* armorAge(file: Chunks): Chunks {
   yield toBytes(boundary("BEGIN", AGE_LABEL));
   for await (const lines of inMultiplesOf(LINE_BYTES, file)) yield toBytes(base64Lines(lines));
   yield toBytes(boundary("END", AGE_LABEL));
 }
 
-/** The first chunk must hold the BEGIN line. The cipher notices a missing end. */
+/**
+ * Streams the bytes out of age's armour, even if a mail program has quoted it. The first chunk must
+ * hold the BEGIN line. A missing END line is not checked, since decryption detects truncation.
+ */
 export async function* unarmorAge(armored: Chunks): Chunks {
   let [held, digits, isFirst, hasEnded] = ["", "", true, false];
   for await (const piece of decodeTextStream(armored)) {

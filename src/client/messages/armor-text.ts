@@ -20,7 +20,7 @@ export function base64Lines(bytes: Uint8Array): string {
   return lines.join("");
 }
 
-/** Safe on text that is not quoted-printable too, since base64 has "=" only as padding. */
+/** Decodes quoted-printable. Plain base64 is unharmed, since it has "=" only as padding. */
 export function withoutQuotedPrintable(text: string): string {
   return text
     .replace(/=\r?\n/g, "")
@@ -46,7 +46,10 @@ export function base64Digits(text: string): string {
   return text.replace(/[^A-Za-z0-9+/]+/g, "");
 }
 
-/** A digit too many is dropped. Damage is for the signature or the cipher to find. */
+/**
+ * Decodes base64, dropping a last digit that makes no whole byte. Damage is not reported here:
+ * verifying or decrypting detects it.
+ */
 export function fromBase64Digits(digits: string): Uint8Array {
   const characters = atob(digits.length % 4 === 1 ? digits.slice(0, -1) : digits);
   const bytes = new Uint8Array(characters.length);

@@ -14,7 +14,10 @@ import {
   withoutQuotedPrintable,
 } from "./armor-text.js";
 
-/** Each is also the field that holds it in the command's JSON. */
+// Writes sealed and signed messages as text, and reads them back from any form in which they
+// travel.
+
+/** These are also the names of the fields that hold a message in the output of `densys --json`. */
 export type MessageKind = "box" | "signed" | "signature";
 
 const KINDS: Record<MessageKind, { label: string; noun: string; use: string }> = {
@@ -27,7 +30,7 @@ const KINDS: Record<MessageKind, { label: string; noun: string; use: string }> =
   },
 };
 
-/** Past this size, input that starts with random bytes is not searched for text. */
+/** Larger input that starts with binary data is taken as raw, and not searched for armour. */
 const SEARCHED_BYTES = 1024 * 1024;
 
 /** Text that survives mail, chat and the clipboard. */
@@ -50,15 +53,18 @@ export function unarmor(kind: MessageKind, input: string | Uint8Array): Uint8Arr
   return (kind === "signature" && bareSignature(bytes)) || inDigits(text) || bytes;
 }
 
-/** A raw signed message may hold armour or JSON as its text, so its first bytes have to decide. */
+/**
+ * Whether the input is raw bytes. The text of a raw signed message may itself contain armour or
+ * JSON, so only the first 64 bytes, where its signature would be, are looked at.
+ */
 function isRaw(kind: MessageKind, input: Uint8Array): boolean {
   const start = input.subarray(0, SIGNATURE_BYTES);
-  // A signature ends with the top byte of a number below 2^253.
+  // A signature ends with a little-endian scalar below 2^253, so its last byte is at most 0x10.
   const mayBeSignature = (start[SIGNATURE_BYTES - 1] ?? 0xff) <= 0x10;
   return (kind === "signed" ? mayBeSignature : input.length > SEARCHED_BYTES) && !isText(start);
 }
 
-/** 64 random bytes have about 57 values, and text in any encoding repeats itself far more. */
+/** Tells text from random bytes: 64 of those have about 57 distinct values, and text far fewer. */
 function isText(start: Uint8Array): boolean {
   const asUtf8 = new TextDecoder().decode(start, { stream: true });
   return new Set(start).size <= 40 || !/[^\P{Cc}\s]|\ufffd/u.test(asUtf8);
@@ -80,7 +86,10 @@ function inJson(field: MessageKind | "message", text: string): Uint8Array | unde
   return fromBase64Digits(base64Digits((value[1] as string).replace(/\\u002b/gi, "+")));
 }
 
-/** What `open --json` or `verify --json` took out of a message may be another message. */
+/**
+ * Looks inside the output of `open --json` or `verify --json`, as for a message signed, then
+ * sealed.
+ */
 function inResult(kind: MessageKind, text: string): Uint8Array | undefined {
   const message = inJson("message", text);
   return message && unarmor(kind, message);

@@ -1,6 +1,8 @@
 import { concatBytes, NO_BYTES } from "../../protocol/base/bytes.js";
 
-/** Data that may be too large to hold. */
+// Helpers for streams of bytes, which work in Node and in browsers.
+
+/** A stream of data that may be too large to hold in memory. */
 export type Chunks = AsyncIterable<Uint8Array>;
 
 export async function* chunksOf(bytes: Uint8Array): Chunks {
@@ -23,7 +25,10 @@ export async function gather(chunks: Chunks): Promise<Uint8Array> {
   return joined(pieces);
 }
 
-/** At least `length` bytes from the start, if there are as many, and all the data again. */
+/**
+ * Reads ahead. `start` has at least `length` bytes, unless the data is shorter, and `all` is the
+ * whole stream from its beginning.
+ */
 export async function peek(
   chunks: Chunks,
   length: number,
@@ -67,7 +72,7 @@ export function toStream(chunks: Chunks): ReadableStream<Uint8Array> {
   });
 }
 
-/** Safari cannot iterate over a stream. */
+/** Uses a reader, because Safari cannot iterate over a ReadableStream. */
 export async function* fromStream(stream: ReadableStream<Uint8Array>): Chunks {
   const reader = stream.getReader();
   for (let next = await reader.read(); !next.done; next = await reader.read()) yield next.value;

@@ -10,7 +10,7 @@ import { base64Lines, boundary } from "./armor-text.js";
 export const KEY_FORMATS = ["age", "ssh", "pem", "hex"] as const;
 export type KeyFormat = (typeof KEY_FORMATS)[number];
 
-/** An Ed25519 SubjectPublicKeyInfo up to its key (RFC 8410). */
+/** In hex, the DER bytes that precede an Ed25519 key in a SubjectPublicKeyInfo (RFC 8410). */
 const SPKI_START = "302a300506032b6570032100";
 const SSH_TYPE = "ssh-ed25519";
 

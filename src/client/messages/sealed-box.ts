@@ -10,8 +10,10 @@ import { encryptionKeyOf, ownerKeyOf } from "../../protocol/records/files.js";
 import type { Resolved } from "../claims/claim.js";
 import type { Identity } from "../keys/identity.js";
 
-// libsodium's sealed box, which is PyNaCl's SealedBox: a one-time X25519 key, then the message
-// under XSalsa20-Poly1305.
+// client/messages/ encrypts and signs messages with a name's keys, in formats that other tools
+// read. It touches neither disk nor network, and throws on whatever fails authentication. This file
+// is libsodium's sealed box (PyNaCl's SealedBox): a one-time X25519 key, then the message under
+// XSalsa20-Poly1305.
 
 /** Encrypts to a resolved name or to a `key` file. The box does not say who sealed it. */
 export function seal(recipient: Resolved | Uint8Array, message: string | Uint8Array): Uint8Array {
@@ -35,7 +37,7 @@ export function open(recipient: Identity | Identity[], box: Uint8Array): Uint8Ar
       const nonce = nonceOf(senderKey, x25519.getPublicKey(secret));
       return xsalsa20poly1305(sharedKey(secret, senderKey), nonce).decrypt(box.subarray(KEY_BYTES));
     } catch {
-      // Not this key.
+      // Sealed to another key: try the next.
     }
   }
   throw new DensysError(
@@ -44,6 +46,9 @@ export function open(recipient: Identity | Identity[], box: Uint8Array): Uint8Ar
   );
 }
 
+/**
+ * The X25519 key to encrypt to: the `key` file's encryption key, or else its converted owner key.
+ */
 export function sealingKeyOf(keyFile: Uint8Array): Uint8Array {
   const published = encryptionKeyOf(keyFile);
   if (published.length === KEY_BYTES) return published;
@@ -53,6 +58,7 @@ export function sealingKeyOf(keyFile: Uint8Array): Uint8Array {
   return ed25519.utils.toMontgomery(keyFile);
 }
 
+/** The X25519 secrets for both of the keys that `sealingKeyOf` may have chosen. */
 export function openingSecretsOf({ publicKey, seed, encryptionSecret }: Identity): Uint8Array[] {
   const converted = expandSeed(publicKey.scheme, seed).scalar;
   return encryptionSecret ? [encryptionSecret, converted] : [converted];

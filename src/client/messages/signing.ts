@@ -29,7 +29,7 @@ export function verify(signer: Resolved | PublicKey, signed: Uint8Array): Uint8A
   return verifyDetached(signer, message, signed.subarray(0, SIGNATURE_BYTES));
 }
 
-/** Returns the message, or throws. There is no `false` to forget to check. */
+/** Returns the message, or throws: a boolean result would be too easy to ignore. */
 export function verifyDetached(
   signer: Resolved | PublicKey,
   message: string | Uint8Array,

@@ -7,6 +7,9 @@ import { foldName } from "../../protocol/names/name.js";
 import type { Owner } from "../channel/peers.js";
 import { type AnnounceChoice, type Announcement, Announcer, type Device } from "./announcer.js";
 
+// peer/announce/ keeps a name's `gua` file at this device's IPv6 address and ssh host keys. Other
+// text in the file is kept, but never signed unless the owner had signed it before.
+
 export type { Announcement };
 
 export interface AnnounceOptions extends Omit<DensysOptions, "transport">, AnnounceChoice {

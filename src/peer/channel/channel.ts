@@ -3,8 +3,10 @@ import type { TLSSocket } from "node:tls";
 import { DensysError } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
 
-// Node reports a TLS connection that was cut just as one that was closed. So data goes in frames,
-// each after its length, and two lengths have a meaning of their own.
+// peer/channel/ is a TLS 1.3 stream between two names, each proved by its owner key. This file is
+// the stream after the handshake. Node reports a TLS connection that was cut just like one that was
+// closed, so data goes in length-prefixed frames, and two special lengths mark the end and its
+// receipt.
 
 const HEADER_BYTES = 4;
 /** The sender has no more to say. */

@@ -9,11 +9,14 @@ const PROTOCOL = "densys-peer/1";
 export const TLS_OPTIONS = { minVersion: "TLSv1.3" as const, ALPNProtocols: [PROTOCOL] };
 export const VERDICT = { admitted: 0, refused: 1, cannotCheck: 2 } as const;
 
-/** For each step that takes no lookup, however the bytes trickle in. */
+/** The timeout of each step that needs no lookup, however slowly the bytes arrive. */
 export const STEP_TIMEOUT_MS = 10_000;
-/** For all of it. Either end may have to wait for the phonebook and its log. */
+/**
+ * The timeout of the whole handshake. Either end may have to wait for the phonebook and its log.
+ */
 export const HANDSHAKE_MS = 60_000;
 
+/** The TLS exporter value. Both ends sign it, which ties their proofs to this connection. */
 export function exportedBy(socket: TLSSocket): Uint8Array {
   if (socket.alpnProtocol !== PROTOCOL) throw new Error("it speaks another protocol");
   return socket.exportKeyingMaterial(32, "EXPORTER-densys-peer-1", Buffer.alloc(0));

@@ -10,7 +10,7 @@ interface Waiting {
   timer: NodeJS.Timeout;
 }
 
-/** The callers who have proved nothing yet, oldest first. It bounds their number and their stay. */
+/** Connections that have not authenticated yet, oldest first, bounded in number and in time. */
 export class PendingHandshakes {
   readonly #waiting = new Map<string, Waiting>();
 
@@ -29,7 +29,7 @@ export class PendingHandshakes {
     if (this.#waiting.size > MAX_UNPROVEN_CALLERS) this.#evictOne();
   }
 
-  /** Takes the TLS socket over one that entered. False if that has been dropped meanwhile. */
+  /** Takes the TLS socket that wraps an added one. False if that was dropped meanwhile. */
   remove(socket: Socket): boolean {
     if (socket.destroyed) return false;
     clearTimeout(this.#waiting.get(keyOf(socket))?.timer);

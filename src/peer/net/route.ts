@@ -19,6 +19,10 @@ import {
   sourceToward,
 } from "./source-address.js";
 
+// peer/net/ deals with this machine's network: source addresses, routes, proxies and certificate
+// authorities. This file finds an IPv6 route to the server, and sends requests from exactly its
+// source address, or says why there is none.
+
 /** A way to whichever of the server's addresses works, from the address that is best for it. */
 export async function findRoute(server: string, choice: SourceChoice): Promise<Route> {
   const routes = await routesTo(server, choice);

@@ -18,6 +18,9 @@ import {
 } from "../shared/dom.js";
 import { sealForm } from "./seal-form.js";
 
+// web/lookup/ shows a resolved name on the front page, with a form to seal a message to it. A file
+// is marked as verified only if this page has checked its signature.
+
 type Fact = [label: Content, ...value: Content[]] | undefined | false | "";
 
 const dates = new Intl.DateTimeFormat("en", { dateStyle: "long" });

@@ -1,5 +1,7 @@
 import { type Content, element, sentence, setStatus } from "../shared/dom.js";
 
+// The owner's page's ways to ask the user: modal dialogs, their controls, and the file picker.
+
 /** Thrown by a question that the user backed out of. */
 export class Cancelled extends Error {}
 
@@ -73,7 +75,7 @@ export function ask<T>(question: Question<T>): Promise<T> {
   });
 }
 
-/** Says so, and lets the browser draw it before a passphrase's hashing takes the thread. */
+/** Shows "Working…", and lets the browser draw it before scrypt blocks the thread. */
 export function working(status: HTMLElement): Promise<void> {
   setStatus(status, "neutral", "Working…");
   return new Promise((resolve) => setTimeout(resolve, 30));
@@ -101,7 +103,7 @@ export function field(label: string, control: HTMLInputElement | HTMLTextAreaEle
   return element("div", { className: "field" }, element("label", { htmlFor: id }, label), control);
 }
 
-/** Call it straight from a click. */
+/** Call it directly from a click handler: browsers open the picker only on a user gesture. */
 export function chooseFile(): Promise<File> {
   return new Promise((resolve, reject) => {
     const picker = element("input", { type: "file", hidden: true });

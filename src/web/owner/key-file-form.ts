@@ -12,7 +12,10 @@ const MAX_KEY_FILE_BYTES = 8 * 2 ** 20;
 
 class PassphraseNeeded extends Error {}
 
-/** The way in: a key file with whatever else it needs, or the recovery phrase. */
+/**
+ * The first screen. It takes a key file, with a passphrase and a name if needed, or a recovery
+ * phrase.
+ */
 export class KeyFileForm {
   readonly #name = byId<HTMLInputElement>("name");
   readonly #passphrase = byId<HTMLInputElement>("passphrase");

@@ -19,9 +19,12 @@ import { MessageOpener } from "./message-opener.js";
 import type { OwnerSession } from "./session.js";
 import { type Action, type Task, tasksFor } from "./tasks.js";
 
+// web/owner/ is the owner's page: it opens a key file and manages the name. Secrets stay in the
+// tab's memory, and a new key has to be downloaded before the name is handed to it.
+
 const dates = new Intl.DateTimeFormat("en", { dateStyle: "long" });
 
-/** The page once it has a key file: how the name stands, and what can be done with it. */
+/** The page once it has a key file: the name's state, and what can be done with it. */
 export class OwnerView {
   readonly #session: OwnerSession;
   readonly #messages: MessageOpener;
@@ -95,7 +98,7 @@ export class OwnerView {
       tell = (status) => showFailure(status, error);
     }
     await this.#refresh();
-    // A card may have gone with what it did.
+    // The action may have removed its own card.
     const status = document.getElementById(`${id}-status`);
     if (status) tell(status);
     (status ?? byId("title")).focus();

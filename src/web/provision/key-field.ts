@@ -8,6 +8,9 @@ import { byId, type Content, code, type State, sentence, setVerdict } from "../s
 import { fromOpenPgp, keyTextOfFile, parseKeyText, type TypedKey } from "./key-text.js";
 import type { MadeKey } from "./made-key.js";
 
+// web/provision/ has the fields of prov.html and its success screen. A key that is made here has to
+// be downloaded before the name is provisioned, and a pasted secret key is refused.
+
 /** The owner key: typed, pasted, read from a file, or made here. */
 export class KeyField {
   readonly input = byId<HTMLTextAreaElement>("key");

@@ -67,7 +67,7 @@ export function showSuccess(success: Success): void {
 }
 
 function urlOf(name: string, file: FileName): HTMLElement {
-  // MessageOpener of any script stay readable; what would break a URL is escaped.
+  // Letters of any script stay readable; what would break a URL is escaped.
   const readable = isolated(name.replace(/[^\p{L}\p{N}\p{M}]/gu, encodeURIComponent));
   return copyable(`the ${file} URL`, fileUrl(name, file), `${SERVER}/`, readable, `/${file}`);
 }

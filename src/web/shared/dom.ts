@@ -1,6 +1,7 @@
 import { messageOf } from "../../protocol/base/errors.js";
 
-// Everything that the pages show is made here, from text nodes. Nothing is ever parsed as HTML.
+// web/shared/ is what the pages have in common. Everything that they show is made here, from text
+// nodes, and nothing is ever parsed as HTML.
 
 export type Content = Node | string;
 export type State = "good" | "bad" | "caution" | "neutral";

@@ -6,6 +6,10 @@ import { define } from "../common/define.js";
 import { withSession } from "../common/session.js";
 import type { WitnessFlags } from "./run-witness.js";
 
+// cli/commands/audit/ runs src/audit/ as `densys audit` and `densys witness`, with their state in a
+// folder that one process uses at a time. Their code is loaded on demand, so other commands start
+// without it.
+
 export function addAuditCommands(program: Command): void {
   define(program, "audit", "replay the server's whole log, and exit with 4 if it has a fault", [
     "densys audit",

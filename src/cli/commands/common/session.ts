@@ -22,6 +22,9 @@ import { Locks, type SavedKey } from "../../keys/key-file.js";
 import { Keyring } from "../../keys/keyring.js";
 import { type PassphraseFiles, Passphrases } from "../../keys/passphrases.js";
 
+// cli/commands/common/ is what the commands share: the session, the help's layout, and the look of
+// results. Commands get their client from the session, so the global flags apply to all alike.
+
 export const DEFAULT_SERVER = "http://localhost:8080";
 
 /** What a client command works with: the server, and the user's keys and pins for it. */
@@ -63,7 +66,7 @@ export class Session {
     return new Densys({ ...this.options, ...options });
   }
 
-  /** For a look at what the server says, which no pin or log stops and nothing is signed on. */
+  /** A client that checks neither pins nor the log. Its answers are only the server's word. */
   unpinned(options: Partial<DensysOptions> = {}): Densys {
     return this.clientWith({ pins: new Map(), skipLog: true, ...options });
   }
@@ -79,7 +82,7 @@ export class Session {
     throw await noSecretKey(this.server, name);
   }
 
-  /** The same with their secrets. */
+  /** `savedKeys` with their secrets. This may ask for the passphrase. */
   async identities(name: string): Promise<[Identity, ...Identity[]]> {
     const [newest, ...older] = await this.savedKeys(name);
     const open = (key: SavedKey): Promise<Identity> => this.keyring(name).open(key);

@@ -1,5 +1,7 @@
 import type { Argument, Command, Option } from "commander";
 
+// Works out what may stand at the cursor, from an unfinished command line and its shell quoting.
+
 /** What may stand at the cursor. */
 export type Expected = "files" | "names" | string[];
 
@@ -67,8 +69,6 @@ function valuesOf(slot: Option | Argument | undefined): Expected {
   if (/^(names?|destination)\b/.test(placeholder)) return "names";
   return /path|file|folder|dir/.test(placeholder) ? "files" : [];
 }
-
-// A shell's quoting, as far as completion needs it.
 
 /** The words of an unfinished line, the last of which may be empty, and the quote that is open. */
 export function splitLine(line: string): { words: string[]; openQuote: string } {

@@ -7,6 +7,9 @@ import { Session, serverUrl } from "../common/session.js";
 import { forBash, placeAfter, splitLine } from "./candidates.js";
 import { SCRIPTS, type Shell } from "./scripts.js";
 
+// cli/commands/completion/ is Tab completion for bash, zsh and fish. Candidates come from the
+// command tree and the names on this device, and no server is asked.
+
 export function addCompletionCommand(program: Command): void {
   define(program, "completion", "print the script that completes commands and names at Tab", [
     "source <(densys completion bash)    # in ~/.bashrc",

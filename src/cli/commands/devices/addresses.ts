@@ -20,6 +20,10 @@ import { type Session, withSession } from "../common/session.js";
 import { checkOwnName } from "../owner/log.js";
 import { addSshCommands } from "./ssh.js";
 
+// cli/commands/devices/ has the commands that find and reach devices by name, on top of src/peer/.
+// A channel or an ssh login is made only to a device that proves its key. This file has `announce`,
+// `address` and `watch`.
+
 export function addAddressCommands(program: Command): void {
   const address = new Option("--address <ipv6>", "publish this address of the device");
   define(program, "announce <names...>", "publish this device's IPv6 address", [

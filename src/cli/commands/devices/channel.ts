@@ -13,6 +13,8 @@ import { tell, warn } from "../../io/terminal.js";
 import { define } from "../common/define.js";
 import { type Session, withSession } from "../common/session.js";
 
+// `densys listen` and `densys connect`: an authenticated channel, joined to stdio or a TCP service.
+
 const STDOUT = 1;
 
 export function addChannelCommands(program: Command): void {
@@ -54,7 +56,7 @@ async function runListen(
   name: string,
   { forward: service, ...options }: { port: number; allow: string[]; forward?: Service },
 ): Promise<void> {
-  // Stdout is the peer's.
+  // Stdout carries the peer's data, so events go to stderr.
   const note = (json: object, line: string): void =>
     tell(session.json ? printable(JSON.stringify(json)) : line);
   const open = new Set<Channel>();

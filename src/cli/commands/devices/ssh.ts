@@ -16,6 +16,9 @@ import { print } from "../../io/terminal.js";
 import { define } from "../common/define.js";
 import { type Session, withSession } from "../common/session.js";
 
+// `densys ssh` and its helpers for ssh_config. They have OpenSSH accept only the host keys that the
+// name's owner has signed.
+
 /** Marks the hosts that ssh_config hands to densys. */
 const SUFFIX = /\.densys$/i;
 

@@ -27,6 +27,9 @@ import {
 } from "../../keys/secret-formats.js";
 import type { Session } from "../common/session.js";
 
+// Reads and saves the secrets for `densys import` and `densys rotate --to`. A public key taken for
+// a seed would give a key that anyone can sign with, so most of this file guards against that.
+
 const NAMED_AS_PUBLIC = /(^|[^a-z])(pub|public|verify|verifying)(key)?([^a-z]|$)/i;
 
 export interface ImportOptions {
@@ -35,7 +38,10 @@ export interface ImportOptions {
   protect?: boolean;
 }
 
-/** The secrets in a file, a key folder or stdin, newest first. None of them is a public key. */
+/**
+ * Reads the secrets in a file, a key folder or stdin, newest first, and throws if one is a known
+ * public key. `isBackup` means that they come from a key folder or an export of this name.
+ */
 export async function readImport(
   session: Session,
   name: string,
@@ -92,7 +98,10 @@ export async function readImport(
   return { identities: [newest, ...older], published, isBackup: isOfThisName || !file };
 }
 
-/** Adds those that bring a new secret, and returns the first as it is kept. */
+/**
+ * Saves the identities that the keyring lacks. Returns the first, with the encryption secret that
+ * the keyring already has for it if it came without one.
+ */
 export async function addMissing(
   keyring: Keyring,
   identities: KeyExport["identities"],

@@ -27,6 +27,8 @@ import { define } from "../common/define.js";
 import { keyAsJson, keyLines } from "../common/describe.js";
 import { type Session, withSession } from "../common/session.js";
 
+// The commands for keys that are already here: `export`, `list`, `protect` and `forget`.
+
 export function addKeyringCommands(program: Command): void {
   define(program, "export <name> [path]", "write all of a name's secrets to one file", [
     "densys export alice alice.keys --protect",
@@ -107,7 +109,7 @@ async function exportKeys(
 interface Listed extends KeyFolder {
   protected: boolean;
   keys: { key: string; scheme: string; encryptionKey?: string; status: KeyStatus }[];
-  /** What a person should know about the name. */
+  /** A problem to show beside the name, such as that its current key is not here. */
   note?: string;
 }
 
@@ -194,6 +196,7 @@ async function forget(
   );
 }
 
+/** Why deleting these keys could lose the name, if it could. */
 async function riskOfForgetting(
   session: Session,
   name: string,
@@ -208,15 +211,16 @@ async function riskOfForgetting(
     return `this includes the key that owns ${quote(name)}`;
   if (includes(published.record?.undo?.previousKey))
     return `this includes the key that can undo the bare rotation of ${quote(name)}`;
-  // The server's word alone must not be what makes the owner's key look disposable.
+  // Check the pin too, or a lying server could get the user to delete the owner key.
   if (includes(await session.pinnedKey(name)) && published.record)
     return `this includes the key that ${quote(name)} had when it was last checked here`;
   return undefined;
 }
 
 /**
- * The file that `age --identity` takes. A signing key can open letters too, but in that form it
- * still signs, so it is included only where the name has no other key to seal to.
+ * The file that `age --identity` takes. A signing key converted to X25519 also decrypts, but
+ * whoever has it can sign too. So it is included only if it has no encryption key here, or the
+ * published `key` file has none.
  */
 async function ageIdentityFile(
   session: Session,

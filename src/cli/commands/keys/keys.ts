@@ -19,6 +19,9 @@ import { addDefaultServerCommand } from "./default-server.js";
 import { addMissing, type ImportOptions, readImport } from "./importing.js";
 import { addKeyringCommands } from "./keyring.js";
 
+// cli/commands/keys/ has the commands that manage this device's secret keys. None of them writes to
+// a server, and all work without one. This file has `keygen` and `import`.
+
 export interface NewKeyOptions {
   scheme?: Scheme;
   protect?: boolean;
@@ -104,6 +107,7 @@ async function importKey(
   showKey(session, name, shown, steps, { status: statusOf(shown.publicKey, published) });
 }
 
+/** Rows that tell the user what the imported key is to the name, and what to do next. */
 function afterImport(
   session: Session,
   name: string,

@@ -10,6 +10,8 @@ import { printBytes, progress } from "../../io/terminal.js";
 import { base64 } from "../common/describe.js";
 import type { Session } from "../common/session.js";
 
+// Input and output of the message commands: size limits, progress, and where a result goes.
+
 /** Signatures and boxes are over a whole message, so it has to fit in memory. */
 const MAX_MESSAGE_BYTES = 256 * MIB;
 /** Armour adds a third, and its line ends and quoting a little more. */

@@ -5,7 +5,8 @@ import { define } from "../common/define.js";
 import type * as Admin from "./admin.js";
 import { databaseOptions, serverOptions, signedZoneOption, withDataDir } from "./options.js";
 
-// These commands import their code when they run, so that the others start without the server.
+// cli/commands/operator/ has `serve` and `admin`, which work on a database and not through a
+// server. They import their code when they run, so that other commands start without the server's.
 
 export function addOperatorCommands(program: Command): void {
   const serve = define(program, "serve", "run the server", [

@@ -21,6 +21,9 @@ import { checkScheme, ensureKey, type NewKeyOptions } from "../keys/keys.js";
 import { type PutOptions, putPki } from "./put-pki.js";
 import { type RotateOptions, rotate, undoRotation } from "./rotate.js";
 
+// cli/commands/owner/ has the commands that change or check a name of yours. A new key is saved,
+// and a new phrase shown, before the server hears of it, so an interruption cannot lose the name.
+
 export function addOwnerCommands(program: Command): void {
   define(program, "provision <name>", "claim a name, making its keys if it has none", [
     "densys provision alice",

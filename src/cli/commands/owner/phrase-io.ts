@@ -44,7 +44,10 @@ async function askPhrase(): Promise<string> {
   return text;
 }
 
-/** Returns once the phrase is safely out. A recovery key whose phrase nobody has is set for good. */
+/**
+ * Returns only once the phrase has reached the user: a recovery key whose phrase nobody has can
+ * never be replaced.
+ */
 export async function showPhrase(
   phrase: RecoveryPhrase,
   name: string,
@@ -68,7 +71,7 @@ export async function showPhrase(
   }
 }
 
-/** Stdin may be taken, by the old phrase. */
+/** Asks on the terminal itself if stdin is a pipe, as when it carried the old phrase. */
 function isWrittenDown(): Promise<boolean> {
   const question = "Have you written it down?";
   if (!process.stdin.isTTY) return agrees(question);

@@ -14,6 +14,8 @@ import { keyAsJson } from "../common/describe.js";
 import { type Session, withSession } from "../common/session.js";
 import { readPhrase, showPhrase } from "./phrase-io.js";
 
+// `densys recovery`, which manages a name's recovery phrase, and `densys recover`, which uses it.
+
 interface RecoveryOptions {
   phraseFile?: string;
   newPhraseFile?: string;
@@ -104,7 +106,7 @@ async function remove(session: Session, name: string, options: RecoveryOptions):
 
 async function recover(session: Session, name: string, options: RecoveryOptions): Promise<void> {
   const { phrase, before } = await readPhraseOf(session, name, options);
-  // Always new, since whatever waits in this keyring may be what was stolen.
+  // Always a new key, since an unused one in this keyring may have been stolen with the rest.
   const keyring = session.keyring(name);
   if (options.protect) await keyring.ensureProtected();
   const successor = await keyring.add(Identity.generate(options.scheme));
@@ -148,7 +150,10 @@ async function readPhraseOf(
   };
 }
 
-/** A new phrase is all that goes to stdout, and the server hears of it only afterwards. */
+/**
+ * Makes the given phrase, or a new one, the name's. A new phrase is printed, alone on stdout,
+ * before the server hears of it.
+ */
 async function install(
   session: Session,
   name: string,
