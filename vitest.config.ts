@@ -1,40 +1,46 @@
+import { readdirSync, readFileSync } from "node:fs";
 import { defineConfig } from "vitest/config";
 
-const project = (
-  name: string,
-  include: string[],
-  exclude: string[],
-  testTimeout: number,
-  env = {},
-) => ({
+/** Set by `npm run test:full`, which adds the tests that are tagged "slow", and axe. */
+const full = process.env.FULL === "1";
+
+/** Files share a process and its loaded modules, except those that replace a module. */
+const mocking = readdirSync("test", { recursive: true, encoding: "utf8" })
+  .map((path) => `test/${path}`)
+  .filter((path) => path.endsWith(".test.ts") && readFileSync(path, "utf8").includes("vi.mock("));
+
+const project = (name: string, include: string[], more = {}) => ({
   test: {
     name,
     include,
-    exclude,
-    testTimeout,
-    env,
+    isolate: false,
+    testTimeout: 180_000,
     hookTimeout: 120_000,
-    setupFiles: ["test/support/seed.ts"],
+    setupFiles: ["test/support/setup.ts"],
+    tags: [{ name: "slow", description: "Slow by nature", ...(!full && { skip: true }) }],
+    provide: { full },
+    server: { deps: { external: [/\/command\.mjs$/] } },
+    ...more,
   },
 });
 
 export default defineConfig({
   test: {
     globalSetup: ["test/support/global-setup.ts"],
-    maxWorkers: 2,
+    // More than two cores can run, since much of a test is waiting for an epoch or a timeout.
+    maxWorkers: 4,
     // The default reporter leaves out the names of skipped tests, which say what to install.
-    reporters: ["default", "./test/support/skip-reporter.ts"],
+    reporters: ["default", ["./test/support/skip-reporter.ts", { full }]],
     projects: [
-      project("tests", ["test/**/*.test.ts"], ["test/faults/**"], 180_000),
+      project("tests", ["test/**/*.test.ts"], { exclude: ["test/faults/**", ...mocking] }),
+      project("tests-isolated", mocking, { isolate: true }),
       // The same behaviour on databases whose operator has changed every default that matters.
       project(
         "tests-odd-defaults",
         ["test/server/{behaviour,bound,concurrency,expiry,watch}.test.ts"],
-        [],
-        180_000,
-        { ODD_DEFAULTS: "1" },
+        { env: { ODD_DEFAULTS: "1" } },
       ),
-      project("faults", ["test/faults/*.test.ts"], [], 900_000),
+      project("faults", ["test/faults/*.test.ts"], { testTimeout: 900_000 }),
     ],
   },
 });

@@ -1,10 +1,11 @@
 import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { armor } from "age-encryption";
 import { expect, test } from "vitest";
 import { Identity, readKeyExport } from "../../src/client/index.js";
 import { shellWord } from "../../src/protocol/base/text.js";
-import { hex, tempDir, tempFile } from "../support/files.js";
-import { CLI, eventually, freePort, person, start } from "../support/processes.js";
+import { hex, tempDir, tempFile, text } from "../support/files.js";
+import { CHEAP_SCRYPT, CLI, eventually, freePort, person, start } from "../support/processes.js";
 import { lostReply, meddlingServer } from "../support/proxy.js";
 import { uniqueName, useServer } from "../support/server.js";
 import { describeWith } from "../support/tools.js";
@@ -97,6 +98,13 @@ test("old letters open on a second device after an import of an export or a fold
   expect(await densys.try(["export", name, tempFile("x")])).toMatchObject(refusal(1, /exists/));
 }, 60_000);
 
+test("the command as it ships guards a passphrase with scrypt at its full cost", async () => {
+  const { densys, name } = await owner();
+  const { stdout } = await densys.start(["export", name], "", { DENSYS_NEW_PASSPHRASE: "pass" })
+    .ended;
+  expect(text(armor.decode(stdout))).toMatch(/^-> scrypt \S+ 18$/m);
+});
+
 test("a seed alone is told where the encryption secret is", async () => {
   const [densys, laptop, name] = [person(server), person(server), uniqueName()];
   const seed = hex(Identity.generate().seed);
@@ -151,7 +159,7 @@ describeWith(["script"], "on a terminal", () => {
     async function typing(args, prompts) {
       const line = [...CLI, ...args].map(shellWord).join(" ");
       const running = start(["script", "-qec", line, "/dev/null"], {
-        env: densys.env,
+        env: { ...densys.env, ...CHEAP_SCRYPT },
         input: null,
       });
       for (const prompt of prompts) {

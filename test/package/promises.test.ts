@@ -1,3 +1,4 @@
+// @module-tag slow
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import * as library from "../../src/client/index.js";
 import { dnsQuery } from "../support/dns.js";

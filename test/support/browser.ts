@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { chromium } from "playwright-core";
-import { afterAll, beforeAll, expect, onTestFinished } from "vitest";
+import { afterAll, beforeAll, expect, inject, onTestFinished } from "vitest";
 import { repoPath } from "./files.js";
 import { pathOf } from "./tools.js";
 
@@ -41,17 +41,23 @@ export function useBrowser() {
 export const shows = (page, selector, expected) =>
   expect.poll(() => page.locator(selector).innerText(), { timeout: 20_000 }).toMatch(expected);
 
-/** Runs axe on a state, wide and light and then narrow and dark. SCREENSHOTS names a folder for pictures. */
+/**
+ * Checks that a state fits, narrow and dark and then wide and light, and in a full run that axe
+ * finds no fault with it. SCREENSHOTS names a folder for pictures.
+ */
 export async function audit(page, state) {
-  await page.evaluate(AXE);
+  const withAxe = inject("full");
+  if (withAxe) await page.evaluate(AXE);
   for (const [colorScheme, width] of [
     ["dark", 340],
     ["light", 760],
   ]) {
     await page.emulateMedia({ colorScheme });
     await page.setViewportSize({ width, height: 900 });
-    const { violations } = await page.evaluate("axe.run({ preload: false })");
-    expect(violations.map(({ id, nodes }) => `${id}: ${nodes[0].html}`)).toEqual([]);
+    if (withAxe) {
+      const { violations } = await page.evaluate("axe.run({ preload: false })");
+      expect(violations.map(({ id, nodes }) => `${id}: ${nodes[0].html}`)).toEqual([]);
+    }
     expect(await page.evaluate("document.documentElement.scrollWidth")).toBeLessThanOrEqual(width);
     if (process.env.SCREENSHOTS)
       await page.screenshot({

@@ -1,9 +1,15 @@
 import { spawn } from "node:child_process";
 import { createServer } from "node:net";
 import { expect, vi } from "vitest";
+import { canRunInProcess, runInProcess } from "./command.js";
 import { repoPath, tempDir } from "./files.js";
 
 export const CLI = [process.execPath, repoPath("dist/src/cli/main.js")];
+
+/** Variables that give a spawned command the cheap scrypt that the test's own process has. */
+export const CHEAP_SCRYPT = {
+  NODE_OPTIONS: `--import=${new URL("cheap-scrypt.mjs", import.meta.url)}`,
+};
 
 /** Without the settings of whoever runs the tests. */
 const environment = () =>
@@ -15,7 +21,19 @@ const environment = () =>
 
 export const eventually = (check, timeout = 20_000) => vi.waitFor(check, { timeout, interval: 50 });
 
-/** Starts a program. Its output so far is in `stdout` and `stderr`. */
+const outputOf = (out, err) => ({
+  get bytes() {
+    return Buffer.concat(out);
+  },
+  get stdout() {
+    return Buffer.concat(out).toString();
+  },
+  get stderr() {
+    return Buffer.concat(err).toString();
+  },
+});
+
+/** Starts a program, always as a process of its own. Its output so far is in `stdout` and `stderr`. */
 export function start([program, ...args], { env, input = "", ...options } = {}) {
   const child = spawn(program, args, { env: { ...environment(), ...env }, ...options });
   const [out, err] = [[], []];
@@ -23,18 +41,9 @@ export function start([program, ...args], { env, input = "", ...options } = {}) 
   child.stderr.on("data", (chunk) => err.push(chunk));
   child.stdin.on("error", () => {});
   if (input !== null) child.stdin.end(input);
-  const running = {
+  const running = Object.assign(outputOf(out, err), {
     child,
     code: undefined,
-    get bytes() {
-      return Buffer.concat(out);
-    },
-    get stdout() {
-      return Buffer.concat(out).toString();
-    },
-    get stderr() {
-      return Buffer.concat(err).toString();
-    },
     stop(signal = "SIGTERM") {
       child.kill(signal);
       return running.ended;
@@ -45,11 +54,20 @@ export function start([program, ...args], { env, input = "", ...options } = {}) 
         resolve(running);
       }),
     ),
-  };
+  });
   return running;
 }
 
-export const run = (command, options) => start(command, options).ended;
+/** Runs a program to its end. A plain call of densys runs in this process; `start` never does. */
+export async function run(command, options = {}) {
+  const args = command.slice(CLI.length);
+  if (!CLI.every((word, index) => command[index] === word) || !canRunInProcess(args, options))
+    return start(command, options).ended;
+  const [out, err] = [[], []];
+  const env = { ...environment(), ...options.env };
+  const code = await runInProcess(args, { ...options, env }, out, err);
+  return Object.assign(outputOf(out, err), { code });
+}
 
 /** Runs a program that has to succeed. */
 export async function succeed(command, options) {

@@ -69,7 +69,10 @@ export const uniqueName = () => `name-${randomUUID().slice(0, 13)}`;
 
 /** The real server in this process, with a clock that a test can move. */
 export async function launch(settings = {}) {
-  const databaseUrl = settings.databaseUrl ?? (await createDatabase());
+  // A copy is quicker than the migrations, but they too have to work under odd defaults.
+  const databaseUrl =
+    settings.databaseUrl ??
+    (await createDatabase(process.env.ODD_DEFAULTS ? "" : "template migrated"));
   const logs = [];
   const clock = { offset: 0 };
   const running = await startServer(

@@ -67,9 +67,15 @@ const TOOLS = {
   script: program("script", "bsdutils"),
 };
 
+const found = new Map();
+function has(tool) {
+  if (!found.has(tool)) found.set(tool, TOOLS[tool][0]());
+  return found.get(tool);
+}
+
 /** A suite that needs system tools. Without them it is skipped, and its name says what to install. */
-export function describeWith(tools, name, body) {
-  const missing = tools.filter((tool) => !TOOLS[tool][0]()).map((tool) => TOOLS[tool][1]);
-  if (missing.length === 0) describe(name, body);
-  else describe.skip(`${name} [needs ${missing.join("; ")}]`, body);
+export function describeWith(tools, name, ...optionsAndBody) {
+  const missing = tools.filter((tool) => !has(tool)).map((tool) => TOOLS[tool][1]);
+  if (missing.length === 0) describe(name, ...optionsAndBody);
+  else describe.skip(`${name} [needs ${missing.join("; ")}]`, ...optionsAndBody);
 }
