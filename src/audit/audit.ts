@@ -1,3 +1,7 @@
+// Checks a server's transparency log from outside, using only its public files. replica/ keeps a
+// verified copy of a log. This file audits one once, and witness/ follows logs and cosigns them.
+// Neither accepts a checkpoint before replaying all its entries, and both save evidence of a fault.
+
 import { type Checkpoint, openCheckpoint, parseCheckpoint } from "../protocol/log/checkpoint.js";
 import { isFarAhead, MAX_EPOCH_AGE_MS } from "../protocol/log/entry.js";
 import { LogFault } from "../protocol/log/fields.js";
@@ -10,17 +14,17 @@ import { type OnProgress, Replica } from "./replica/replica.js";
 
 const POLICY = "policy";
 
-export interface AuditOptions {
+interface AuditOptions {
   server: string;
   folder: Folder;
   /** The policy to hold the log to. The default is the one of the last audit, or the server's. */
   policy?: string | undefined;
-  /** One that a client has seen. */
+  /** A checkpoint that a client has seen, which the log's history must include. */
   checkpoint?: string | undefined;
   onProgress?: OnProgress;
 }
 
-export interface AuditReport {
+interface AuditReport {
   log: string;
   entries: number;
   /** The entries that no earlier audit had checked. */

@@ -1,3 +1,10 @@
+// server/ puts the phonebook on the network: http/ has the transport, routes/ the plain HTTP
+// routes, rpc/ Connect and gRPC, and dns/ the DNS zone. They translate requests and enforce limits
+// on connections and messages. Every rule about names is in phonebook/, so all interfaces agree.
+//
+// This file sends each HTTP request to its route. All but /healthz are first charged to the
+// caller's rate limit.
+
 import type { ArrivalKind } from "../phonebook/limits/arrivals.js";
 import {
   type Handler,
@@ -26,23 +33,23 @@ import { isMethodPath, protocolOf, refuseUnknownMethod } from "./rpc/unknown-met
 type Route = (request: Request, response: Response, query: string) => void | Promise<void>;
 
 /** The allowance that a request is charged to, and its labels in the metrics if it is refused. */
-type Toll = [kind: ArrivalKind, via: Interface, operation: string];
+type Metering = [kind: ArrivalKind, via: Interface, operation: string];
 
-const OTHER: Toll = ["others", "http", "other"];
-const LOG_TOLL: Toll = ["reads", "rest", "log"];
-const FILE_TOLLS = new Map<string | undefined, Toll>([
+const OTHER: Metering = ["others", "http", "other"];
+const LOG_METERING: Metering = ["reads", "rest", "log"];
+const FILE_METERING = new Map<string | undefined, Metering>([
   ["GET", ["reads", "rest", "get"]],
   ["HEAD", ["reads", "rest", "get"]],
   ["POST", ["checks", "rest", "put"]],
   ["DELETE", ["checks", "rest", "delete"]],
 ]);
-const PATH_TOLLS = new Map<string, Toll>([
+const PATH_METERING = new Map<string, Metering>([
   ["/readyz", ["probes", "http", "ready"]],
   ["/pks/lookup", ["reads", "hkp", "lookup"]],
   ["/pks/add", ["checks", "hkp", "add"]],
 ]);
 
-/** Charges for each HTTP request, and sends it to the adapter for its path. */
+/** `shortcut` is offered each HTTP/2 stream first, and `handler` gets all other requests. */
 export function createRouter(
   services: Services,
   pages: Pages,
@@ -62,9 +69,9 @@ export function createRouter(
     if (rpc) return rpc(request, response);
     const protocol = !match && !routes.has(path) && protocolOf(request, { path, query });
     if (protocol) return refuseUnknownMethod(services, request, response, protocol);
-    const toll = match ? (FILE_TOLLS.get(request.method) ?? OTHER) : tollOf(path);
-    // Saying that we are alive costs less than refusing to.
-    const refused = path !== "/healthz" && charge(services, toll, request, response);
+    const metering = match ? (FILE_METERING.get(request.method) ?? OTHER) : meteringOf(path);
+    // Answering a liveness probe costs less than refusing it.
+    const refused = path !== "/healthz" && charge(services, metering, request, response);
     const answered =
       refused ||
       (match
@@ -106,14 +113,14 @@ export function fixedRoutes(services: Services): [string, Route][] {
   ];
 }
 
-function tollOf(path: string): Toll {
-  return PATH_TOLLS.get(path) ?? (isLogPath(path) ? LOG_TOLL : OTHER);
+function meteringOf(path: string): Metering {
+  return PATH_METERING.get(path) ?? (isLogPath(path) ? LOG_METERING : OTHER);
 }
 
 /** Returns nothing if the request may go on, and otherwise answers it. */
 function charge(
   services: Services,
-  [kind, via, operation]: Toll,
+  [kind, via, operation]: Metering,
   request: Request,
   response: Response,
 ): Promise<void> | undefined {

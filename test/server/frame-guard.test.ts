@@ -15,7 +15,7 @@ test("frames are followed wherever the reads divide them", async () => {
     const socket = new PassThrough();
     const passed = [];
     const guard = new FrameGuard(socket).on("data", (chunk) => passed.push(chunk));
-    const refused = once(guard, "misfit");
+    const refused = once(guard, "badFrame");
     for (let at = 0; at < bytes.length; at += size) socket.write(bytes.subarray(at, at + size));
     await refused;
     await new Promise((resolve) => guard.afterReading(resolve));

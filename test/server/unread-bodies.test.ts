@@ -3,13 +3,13 @@ import { connect } from "node:http2";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { MAX_RPC_MESSAGE_BYTES } from "../../src/server/base/limits.js";
-import { OwedAnswers } from "../../src/server/http/owed-answers.js";
+import { PendingResponses } from "../../src/server/http/pending-responses.js";
 import { useServer } from "../support/server.js";
 
 // A stream that the server keeps after its answer counts against its connection's limit.
 
 const server = useServer();
-const opened = vi.spyOn(OwedAnswers.prototype, "add");
+const opened = vi.spyOn(PendingResponses.prototype, "add");
 const RPC = "/densys.v1.PhonebookService";
 const tooLarge = Buffer.alloc(MAX_RPC_MESSAGE_BYTES + 100_000);
 const enveloped = encodeEnvelope(0, tooLarge);

@@ -2,11 +2,11 @@ import { HASH_BYTES } from "../../protocol/log/fields.js";
 import { bitAt, EMPTY_MAP, LABEL_BYTES } from "../../protocol/log/map.js";
 import { Hasher } from "./sha256.js";
 
-// The map of protocol/log/map.ts, kept so that a change costs one path of hashes. Only the forks,
-// where labels part, are stored, so a label takes 142 bytes however the labels are chosen.
+// The map of protocol/log/map.ts, kept so that a change costs one path of hashes. Only the
+// branches, where labels diverge, are stored, so a label takes 142 bytes however they are chosen.
 //
-// Slot n holds the nth label's leaf and the fork that its arrival made, which stays above it.
-// A reference is n for that fork, and ~n for the leaf.
+// Slot n holds the nth label's leaf and the branch that inserting it made, which stays above it.
+// A reference is n for that branch, and ~n for the leaf.
 
 const FIRST_SLOTS = 1024;
 const LABEL_BITS = 8 * LABEL_BYTES;
@@ -21,12 +21,12 @@ export class GrowingMap {
   #heads = new Uint8Array(FIRST_SLOTS * HASH_BYTES);
   #versions = new Uint32Array(FIRST_SLOTS);
   #leafHashes = new Uint8Array(FIRST_SLOTS * HASH_BYTES);
-  /** The bit at which a fork's two sides part. */
+  /** The bit at which a branch's two sides diverge. */
   #depths = new Uint8Array(FIRST_SLOTS);
-  /** Two references for each fork. Slot 0 has no fork, and its first is the top of the tree. */
+  /** Two references for each branch. Slot 0 has no branch, and its first is the top of the tree. */
   #children = new Int32Array(FIRST_SLOTS * 2);
-  /** Of the largest subtree that holds just this fork's leaves. */
-  #forkHashes = new Uint8Array(FIRST_SLOTS * HASH_BYTES);
+  /** Of the largest subtree that holds just this branch's leaves. */
+  #branchHashes = new Uint8Array(FIRST_SLOTS * HASH_BYTES);
   #isStale = new Uint8Array(FIRST_SLOTS);
 
   /** The number of labels. */
@@ -52,10 +52,10 @@ export class GrowingMap {
     const top = this.#child(0);
     this.#refresh(top, 0);
     const at = (top < 0 ? ~top : top) * HASH_BYTES;
-    return (top < 0 ? this.#leafHashes : this.#forkHashes).slice(at, at + HASH_BYTES);
+    return (top < 0 ? this.#leafHashes : this.#branchHashes).slice(at, at + HASH_BYTES);
   }
 
-  /** Finds or makes the label's leaf, and marks the forks above it as stale. */
+  /** Finds or makes the label's leaf, and marks the branches above it as stale. */
   #slotFor(label: Uint8Array): number {
     if (this.#size === this.#versions.length) this.#grow();
     const slot = this.#size;
@@ -80,37 +80,37 @@ export class GrowingMap {
     return this.#size++;
   }
 
-  /** Follows a slot's label through the forks above `depth`, to a place in `#children`. */
+  /** Follows a slot's label through the branches above `depth`, to a place in `#children`. */
   #descend(slot: number, depth: number, marks: boolean): number {
     for (let place = 0; ; ) {
-      const fork = this.#child(place);
-      if (fork < 0 || (this.#depths[fork] as number) >= depth) return place;
-      if (marks) this.#isStale[fork] = 1;
-      place = 2 * fork + this.#bit(slot, this.#depths[fork] as number);
+      const branch = this.#child(place);
+      if (branch < 0 || (this.#depths[branch] as number) >= depth) return place;
+      if (marks) this.#isStale[branch] = 1;
+      place = 2 * branch + this.#bit(slot, this.#depths[branch] as number);
     }
   }
 
-  /** Hashes a stale fork, and on upwards to `top` past the empty subtrees beside it. */
-  #refresh(fork: number, top: number): void {
-    if (fork < 0 || !this.#isStale[fork]) return;
-    const [depth, at] = [this.#depths[fork] as number, fork * HASH_BYTES];
-    const [left, right] = [this.#child(2 * fork), this.#child(2 * fork + 1)];
+  /** Hashes a stale branch, and on upwards to `top` past the empty subtrees beside it. */
+  #refresh(branch: number, top: number): void {
+    if (branch < 0 || !this.#isStale[branch]) return;
+    const [depth, at] = [this.#depths[branch] as number, branch * HASH_BYTES];
+    const [left, right] = [this.#child(2 * branch), this.#child(2 * branch + 1)];
     this.#refresh(left, depth + 1);
     this.#refresh(right, depth + 1);
     this.#take(0, left);
     this.#take(1, right);
-    node.hashInto(this.#forkHashes, at);
+    node.hashInto(this.#branchHashes, at);
     for (let above = depth - 1; above >= top; above--) {
-      const side = this.#bit(fork, above);
-      this.#take(side, fork);
-      node.take((1 - side) * HASH_BYTES, EMPTY_MAP, 0).hashInto(this.#forkHashes, at);
+      const side = this.#bit(branch, above);
+      this.#take(side, branch);
+      node.take((1 - side) * HASH_BYTES, EMPTY_MAP, 0).hashInto(this.#branchHashes, at);
     }
-    this.#isStale[fork] = 0;
+    this.#isStale[branch] = 0;
   }
 
   #take(side: number, reference: number): void {
     if (reference < 0) node.take(side * HASH_BYTES, this.#leafHashes, ~reference * HASH_BYTES);
-    else node.take(side * HASH_BYTES, this.#forkHashes, reference * HASH_BYTES);
+    else node.take(side * HASH_BYTES, this.#branchHashes, reference * HASH_BYTES);
   }
 
   #child(place: number): number {
@@ -128,7 +128,7 @@ export class GrowingMap {
     this.#leafHashes = doubled(this.#leafHashes);
     this.#depths = doubled(this.#depths);
     this.#children = doubled(this.#children);
-    this.#forkHashes = doubled(this.#forkHashes);
+    this.#branchHashes = doubled(this.#branchHashes);
     this.#isStale = doubled(this.#isStale);
   }
 }

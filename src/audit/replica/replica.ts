@@ -1,3 +1,8 @@
+// A verified copy of one log, which an audit and a witness both build on. signed-tree.ts checks
+// what is downloaded against a checkpoint, replay.ts checks the entries against the log's rules,
+// and journal.ts stores those that pass. A fork or a false entry is saved as evidence
+// (evidence.ts).
+
 import { equalBytes } from "../../protocol/base/bytes.js";
 import { type Checkpoint, parseCheckpoint } from "../../protocol/log/checkpoint.js";
 import { LogFault } from "../../protocol/log/fields.js";
@@ -14,8 +19,8 @@ const SEEN = "checkpoint";
 export type OnProgress = (entries: number, total: number) => void;
 
 /**
- * A checked copy of one log. It keeps the longest checkpoint that it has seen, and that
- * checkpoint's entries as far as they have passed. Call one method at a time.
+ * Keeps the longest checkpoint that it has seen, and that checkpoint's
+ * entries as far as they have passed. Call one method at a time.
  */
 export class Replica {
   readonly replay: Replay = new Replay();

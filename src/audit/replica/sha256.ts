@@ -1,8 +1,8 @@
-import { hash } from "node:crypto";
 import { HASH_BYTES, TAGS } from "../../protocol/log/fields.js";
+import { sha256Into } from "../../protocol/log/sha256.js";
 
 // A replay takes tens of millions of hashes. These are the log's tagged hashes without the
-// allocations: Node returns a short string several times faster than a new buffer.
+// allocations: each input buffer is reused, and each digest is written in place.
 
 /** Hashes inputs of one kind and length, which the caller writes into `input` behind the tag. */
 export class Hasher {
@@ -20,8 +20,7 @@ export class Hasher {
   }
 
   hashInto(target: Uint8Array, start: number): void {
-    const digest = hash("sha256", this.input, "binary");
-    for (let at = 0; at < HASH_BYTES; at++) target[start + at] = digest.charCodeAt(at);
+    sha256Into(this.input, target, start);
   }
 }
 

@@ -19,7 +19,7 @@ import { leafHashes, rootOfTile } from "./sha256.js";
 
 const BUNDLES_AHEAD = 8;
 
-export type TileSource = (tile: Tile) => Promise<Uint8Array | undefined>;
+type TileSource = (tile: Tile) => Promise<Uint8Array | undefined>;
 
 /**
  * Reads the tree of one checkpoint, and gives out nothing that its root does not vouch for. The
@@ -29,7 +29,7 @@ export class SignedTree {
   readonly #head: TreeHead;
   readonly #source: TileSource;
   readonly #kept = new Map<string, Promise<Uint8Array>>();
-  #edgeIsTrue: Promise<void> | undefined;
+  #edgeVerified: Promise<void> | undefined;
 
   constructor(head: TreeHead, source: TileSource) {
     this.#head = head;
@@ -49,17 +49,17 @@ export class SignedTree {
   /** The entries from `first` on, in order, a bundle at a time. */
   async *entries(first: number): AsyncGenerator<Uint8Array[]> {
     const { size } = this.#head;
-    const coming: Promise<Uint8Array[]>[] = [];
-    for (let next = first; next < size || coming.length > 0; ) {
-      while (next < size && coming.length < BUNDLES_AHEAD) {
+    const prefetched: Promise<Uint8Array[]>[] = [];
+    for (let next = first; next < size || prefetched.length > 0; ) {
+      while (next < size && prefetched.length < BUNDLES_AHEAD) {
         const [index, skipped] = [Math.floor(next / TILE_WIDTH), next % TILE_WIDTH];
         const bundle = this.#bundle(index).then((entries) => entries.slice(skipped));
-        // Its failure is met in its turn, or never.
+        // A failure is thrown when this bundle is awaited. Until then it is not "unhandled".
         bundle.catch(() => {});
-        coming.push(bundle);
+        prefetched.push(bundle);
         next = (index + 1) * TILE_WIDTH;
       }
-      yield await (coming.shift() as Promise<Uint8Array[]>);
+      yield await (prefetched.shift() as Promise<Uint8Array[]>);
     }
   }
 
@@ -76,8 +76,8 @@ export class SignedTree {
 
   async #hashes(tile: Tile): Promise<Uint8Array> {
     if (tile.width < TILE_WIDTH) {
-      this.#edgeIsTrue ??= this.#checkEdge();
-      await this.#edgeIsTrue;
+      this.#edgeVerified ??= this.#checkEdge();
+      await this.#edgeVerified;
       return this.#partial(tile);
     }
     // The lowest level is nearly all of the tiles, and each of those is needed once.

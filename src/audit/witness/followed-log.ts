@@ -21,9 +21,9 @@ import { type CosignRequest, Declined, notYet } from "./request.js";
 
 const COSIGNED = "cosigned";
 /** How long a request waits for the replay, which then goes on without it. */
-const PATIENCE_MS = 3000;
+const REPLAY_WAIT_MS = 3000;
 
-export interface Following {
+interface FollowedLogOptions {
   key: VerifierKey;
   files: LogFiles;
   folder: Folder;
@@ -33,7 +33,7 @@ export interface Following {
 
 /** One log, as its witness knows it. */
 export class FollowedLog {
-  readonly #of: Following;
+  readonly #options: FollowedLogOptions;
   readonly #mutex = new KeyedMutex<string>();
   #cosigned: Checkpoint | undefined;
   #replica: Replica | undefined;
@@ -41,13 +41,13 @@ export class FollowedLog {
   #busy: Promise<void> | undefined;
   #lastWarning = "";
 
-  private constructor(following: Following, cosigned: Checkpoint | undefined) {
-    this.#of = following;
+  private constructor(options: FollowedLogOptions, cosigned: Checkpoint | undefined) {
+    this.#options = options;
     this.#cosigned = cosigned;
   }
 
-  static async open(following: Following): Promise<FollowedLog> {
-    return new FollowedLog(following, await readCheckpoint(following.folder, COSIGNED));
+  static async open(options: FollowedLogOptions): Promise<FollowedLog> {
+    return new FollowedLog(options, await readCheckpoint(options.folder, COSIGNED));
   }
 
   /** The latest checkpoint that was cosigned, with the log's signature and ours. */
@@ -57,7 +57,7 @@ export class FollowedLog {
 
   /** Replays what the log has published, so that its first request finds little left to do. */
   catchUp(): void {
-    const { files, key } = this.#of;
+    const { files, key } = this.#options;
     this.#replay(async () => {
       const signed = await files.checkpoint(key).catch(() => undefined);
       return signed ? [openCheckpoint(signed, [key])] : [];
@@ -76,10 +76,10 @@ export class FollowedLog {
       // Another request may have been cosigned meanwhile.
       this.#checkFollows(request);
       const { text } = checkpoint.note;
-      const cosignature = signNote(this.#of.signer, text, new Date());
+      const cosignature = signNote(this.#options.signer, text, new Date());
       const note = { text, signatures: [logSignature, cosignature] };
       if (checkpoint.size !== this.#cosigned?.size)
-        await this.#of.folder.replace(COSIGNED, formatNote(note));
+        await this.#options.folder.replace(COSIGNED, formatNote(note));
       this.#cosigned = { ...checkpoint, note };
       return formatSignatures([cosignature]);
     });
@@ -87,7 +87,7 @@ export class FollowedLog {
 
   #signatureOf({ note }: Checkpoint): NoteSignature {
     try {
-      const signature = signatureBy(this.#of.key, note);
+      const signature = signatureBy(this.#options.key, note);
       if (signature) return signature;
     } catch {
       // A false signature is refused like none.
@@ -107,7 +107,7 @@ export class FollowedLog {
 
   async #replayInTime(checkpoint: Checkpoint): Promise<void> {
     const timer = new AbortController();
-    const late = sleep(PATIENCE_MS, timer.signal).then(() => {
+    const late = sleep(REPLAY_WAIT_MS, timer.signal).then(() => {
       throw notYet("this witness is still replaying the log");
     });
     late.catch(() => {});
@@ -126,7 +126,7 @@ export class FollowedLog {
   }
 
   #replay(checkpoints: () => Promise<Checkpoint[]>): Promise<void> {
-    const { key, files, folder, warn } = this.#of;
+    const { key, files, folder, warn } = this.#options;
     const work = (async () => {
       this.#replica ??= await Replica.open(key, files, folder);
       const offered = await checkpoints();

@@ -1,3 +1,7 @@
+// A witness (c2sp.org/tlog-witness) that also replays each log. It cosigns a checkpoint only if
+// that extends the last one it cosigned and all its entries keep the log's rules, and it saves the
+// checkpoint before it answers. followed-log.ts decides for one log, and http.ts is the interface.
+
 import { hash } from "node:crypto";
 import { backoffMs, sleep } from "../../client/net/connection.js";
 import { messageOf } from "../../protocol/base/errors.js";
@@ -23,7 +27,7 @@ export interface LogToFollow {
   key?: VerifierKey | undefined;
 }
 
-export interface WitnessOptions {
+interface WitnessOptions {
   signer: NoteSigner;
   folder: Folder;
   tell(message: string): void;
@@ -35,26 +39,26 @@ export class Witness {
   readonly #options: WitnessOptions;
   /** By the hash of the origin. A cosignature does not name the log's key, so an origin has one log. */
   readonly #logs = new Map<string, FollowedLog>();
-  #unmet = 0;
+  #awaitingKeys = 0;
 
   constructor(options: WitnessOptions) {
     this.#options = options;
   }
 
-  /** A log whose key is not known yet is met in the background, since its server may start later. */
+  /** A key that is not known yet is fetched in the background, since the server may start later. */
   async follow({ server, key }: LogToFollow, signal: AbortSignal): Promise<void> {
     const files = new LogFiles(server);
     const saved = await this.#pins(files).text(KEY);
     const known = key ?? (saved === undefined ? undefined : parseVerifierKey("log", saved.trim()));
     if (known) await this.#add(files, known);
-    else void this.#meet(files, signal);
+    else void this.#discoverKey(files, signal);
   }
 
   addCheckpoint(body: string): Promise<string> {
     const request = parseRequest(body);
     const log = this.#logs.get(hash("sha256", request.checkpoint.origin));
     if (log) return log.cosign(request);
-    if (this.#unmet > 0) throw notYet("this witness has not reached all of its logs yet");
+    if (this.#awaitingKeys > 0) throw notYet("this witness has not reached all of its logs yet");
     throw new Declined(404, "this witness does not follow that log");
   }
 
@@ -62,8 +66,8 @@ export class Witness {
     return this.#logs.get(originHash)?.cosigned;
   }
 
-  async #meet(files: LogFiles, signal: AbortSignal): Promise<void> {
-    this.#unmet++;
+  async #discoverKey(files: LogFiles, signal: AbortSignal): Promise<void> {
+    this.#awaitingKeys++;
     for (let attempt = 0; !signal.aborted; attempt++) {
       try {
         const policy = await files.policy();
@@ -76,7 +80,7 @@ export class Witness {
         await sleep(backoffMs(Math.min(attempt, MAX_BACKOFF_STEPS)), signal);
       }
     }
-    this.#unmet--;
+    this.#awaitingKeys--;
   }
 
   async #add(files: LogFiles, key: VerifierKey): Promise<void> {

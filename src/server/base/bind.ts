@@ -1,3 +1,5 @@
+// Opens ports and limits connections, for HTTP and DNS alike.
+
 import type { AddressInfo, Server, Socket } from "node:net";
 import { networkOf, Tally } from "../../phonebook/limits/rate-limiter.js";
 import { messageOf } from "../../protocol/base/errors.js";

@@ -1,3 +1,5 @@
+// Sends responses in the same way over HTTP/1.1 and HTTP/2.
+
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
 import { isRefusal, REASONS } from "../../protocol/base/errors.js";

@@ -9,8 +9,8 @@ export const MAX_QUEUED_DECOMPRESSIONS = 4096;
 /** For a TLS handshake, for the first bytes, and for a request's headers. */
 export const HEADERS_TIMEOUT_MS = 10_000;
 export const REQUEST_TIMEOUT_MS = 15_000;
-/** The whole life of a stream that asks and is answered in turns, as reflection does. */
-export const CONVERSATION_TIMEOUT_MS = 600_000;
+/** The whole life of a bidirectional stream. Reflection is the only one. */
+export const BIDI_STREAM_TIMEOUT_MS = 600_000;
 /** Longer than a proxy's usual minute, so that the proxy is the one to hang up. */
 export const IDLE_TIMEOUT_MS = 65_000;
 /** How long the rest of a refused body is thrown away, so that its sender can read the answer. */

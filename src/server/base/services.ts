@@ -1,9 +1,12 @@
+// base/ holds what the server's interfaces (HTTP routes, RPC, DNS) share: limits, sockets, callers'
+// addresses, plain responses and telemetry. It knows none of those interfaces. This file has what
+// each HTTP handler is given, and the rate limit that it charges before reading a request.
+
 import type { ArrivalKind, Arrivals } from "../../phonebook/limits/arrivals.js";
 import type { Phonebook } from "../../phonebook/phonebook.js";
 import type { Caller, Sources } from "./source-address.js";
 import type { Telemetry } from "./telemetry.js";
 
-/** What the HTTP adapters work with. */
 export interface Services {
   phonebook: Phonebook;
   sources: Sources;
@@ -11,7 +14,7 @@ export interface Services {
   dnsZone: string | undefined;
 }
 
-/** The allowance that one request draws on while it is being read. */
+/** Charges the cost of reading one request to its address's rate limit. */
 export class Admission {
   readonly #arrivals: Arrivals;
   readonly #kind: ArrivalKind;
@@ -28,11 +31,12 @@ export class Admission {
     }
   }
 
-  /** Returns nothing if the work may be done, and otherwise a promise that must be awaited. */
+  /** Returns nothing if the work may be done, and otherwise a promise that rejects. Await it. */
   charge(cost = 1): Promise<never> | undefined {
     return this.#arrivals.charge(this.#kind, this.#source, cost);
   }
 
+  /** Charges for work that is already done, even past the limit. */
   owe(cost: number): void {
     this.#arrivals.owe(this.#kind, this.#source, cost);
   }

@@ -1,3 +1,7 @@
+// An authoritative DNS server for the phonebook: wire/ reads and writes messages, zone/ decides and
+// signs the answers, and this file serves them over UDP and TCP. It only reads the phonebook. UDP
+// answers are rate-limited, and signing is queued so that it cannot starve other requests.
+
 import { createSocket } from "node:dgram";
 import { lookup } from "node:dns/promises";
 import { createServer, type Socket } from "node:net";
@@ -27,7 +31,6 @@ interface Zone {
   answer(question: Question): Promise<Reply>;
 }
 
-/** Serves a zone on UDP and TCP. */
 export class DnsListener {
   readonly #zone: Zone;
   readonly #telemetry: Telemetry;
@@ -73,7 +76,7 @@ export class DnsListener {
         if (!query || peer.port === 0) return;
         const full = await this.#answer(query);
         let reply = this.#limiter ? this.#limiter.filter(peer.address, query, full) : full;
-        // A real resolver comes back over TCP, where its address cannot be forged.
+        // With the queue full, truncate: a real resolver retries over TCP, which cannot be forged.
         if (reply?.sign)
           reply = this.#signing.isFull ? truncate(reply) : await this.#signing.add(reply.sign);
         if (reply && open) socket.send(encodeReply(query, reply, "udp"), peer.port, peer.address);
@@ -141,7 +144,7 @@ async function* framesOf(socket: Socket): AsyncGenerator<Buffer> {
 }
 
 /** Response rate limiting: keeps forged UDP queries from aiming our answers at a victim. */
-export class ResponseLimiter {
+class ResponseLimiter {
   readonly #limiter = new RateLimiter(DNS_RESPONSE_ALLOWANCE);
 
   /** Over the limit, half the answers are dropped. The rest send a real resolver on to TCP. */

@@ -1,3 +1,5 @@
+// Reads a request's body up to a limit, and drains one that will not be read.
+
 import type { IncomingMessage } from "node:http";
 import { DensysError, type Refusal } from "../../protocol/base/errors.js";
 import type { Request, Response } from "../base/exchange.js";

@@ -10,7 +10,7 @@ const [ACK, PADDED, PRIORITY] = [0x01, 0x08, 0x20];
 const padding = (flags: number): number => (flags & PADDED ? 1 : 0);
 
 /** The lengths that RFC 9113 and RFC 9218 allow, by frame type. */
-const FITS: Record<number, (length: number, flags: number) => boolean> = {
+const IS_VALID_LENGTH: Record<number, (length: number, flags: number) => boolean> = {
   0: (length, flags) => length >= padding(flags), // DATA
   1: (length, flags) => length >= padding(flags) + (flags & PRIORITY ? 5 : 0), // HEADERS
   2: (length) => length === 5, // PRIORITY
@@ -29,9 +29,9 @@ function afterTurns(turns: number, then: () => void): void {
 }
 
 /**
- * Stands between a socket and Node's HTTP/2, and emits "misfit" in place of a frame whose length is
- * wrong for its type. The nghttp2 in Node 20 aborts the process if it reads one just after it has
- * decided to end the session. The socket's end is not passed on, as Node would stop answering.
+ * Stands between a socket and Node's HTTP/2, and emits "badFrame" in place of a frame whose length
+ * is wrong for its type. The nghttp2 in Node 20 aborts the process if it reads one just after it
+ * has decided to end the session. The socket's end is not passed on, as Node would stop answering.
  */
 export class FrameGuard extends Duplex {
   readonly #socket: Socket;
@@ -43,16 +43,16 @@ export class FrameGuard extends Duplex {
     super();
     this.#socket = socket;
     const pass = (chunk: Buffer): void => {
-      const sound = this.#soundBytesOf(chunk);
-      if (sound === chunk.length) return void (this.push(chunk) || socket.pause());
+      const valid = this.#validBytesOf(chunk);
+      if (valid === chunk.length) return void (this.push(chunk) || socket.pause());
       socket.off("data", pass);
-      this.push(chunk.subarray(0, sound));
-      this.emit("misfit");
+      this.push(chunk.subarray(0, valid));
+      this.emit("badFrame");
     };
     socket.on("data", pass).once("close", () => this.destroy());
   }
 
-  /** Calls back in a later turn, once all that was passed on has been read. */
+  /** Calls back in a later turn of the event loop, once all that was passed on has been read. */
   afterReading(then: () => void): void {
     setImmediate(() =>
       this.readableLength === 0 ? then() : this.once("data", () => this.afterReading(then)),
@@ -90,19 +90,20 @@ export class FrameGuard extends Duplex {
     this.#socket.end(() => done());
   }
 
-  #soundBytesOf(chunk: Buffer): number {
+  #validBytesOf(chunk: Buffer): number {
     const header = this.#header;
     let offset = this.#toSkip;
     while (offset < chunk.length) {
       const copied = chunk.copy(header, this.#filled, offset);
-      // Node would tear the session down in the middle of reading, which is not safe. The
-      // frame can be ignored: we start no streams, and its sender goes on to close the connection.
+      // A GOAWAY gets an unassigned type, which Node ignores. Otherwise Node would tear the session
+      // down in the middle of reading, which is not safe. Nothing is lost: we start no streams, and
+      // the sender goes on to close the connection.
       const typeAt = offset + TYPE_OFFSET - this.#filled;
       if (typeAt >= offset && chunk[typeAt] === GOAWAY) chunk[typeAt] = UNASSIGNED;
       this.#filled = (this.#filled + copied) % HEADER_BYTES;
       if (this.#filled === 0) {
         const length = header.readUIntBE(0, 3);
-        if (FITS[header.readUInt8(TYPE_OFFSET)]?.(length, header.readUInt8(4)) === false)
+        if (IS_VALID_LENGTH[header.readUInt8(TYPE_OFFSET)]?.(length, header.readUInt8(4)) === false)
           return offset;
         offset += length;
       }

@@ -7,11 +7,17 @@ import {
   MAX_HEADER_BYTES,
   REQUEST_TIMEOUT_MS,
 } from "../base/limits.js";
-import { OwedAnswers } from "./owed-answers.js";
+import {
+  allowHalfOpen,
+  closeAfter,
+  keepIdleTimer,
+  startRequestTimeouts,
+} from "./node-internals.js";
+import { PendingResponses } from "./pending-responses.js";
 
-type Complaint = [status: number, text: string];
+type ErrorReply = [status: number, text: string];
 
-const PARSER_COMPLAINTS: Record<string, Complaint> = {
+const PARSER_ERRORS: Record<string, ErrorReply> = {
   HPE_HEADER_OVERFLOW: [
     431,
     `the URL and headers are too large; keep them to ${MAX_HEADER_BYTES} bytes`,
@@ -19,7 +25,7 @@ const PARSER_COMPLAINTS: Record<string, Complaint> = {
   HPE_INVALID_URL: [400, "the URL is malformed; percent-encode the name as UTF-8"],
   ERR_HTTP_REQUEST_TIMEOUT: [408, "the request came too slowly; send it again"],
 };
-const NOT_HTTP: Complaint = [400, "the request is not valid HTTP/1.1"];
+const NOT_HTTP: ErrorReply = [400, "the request is not valid HTTP/1.1"];
 
 /** Speaks HTTP/1.1 on connections that are handed to it. */
 export class Http1 {
@@ -27,21 +33,21 @@ export class Http1 {
     maxHeaderSize: MAX_HEADER_BYTES,
     headersTimeout: HEADERS_TIMEOUT_MS,
     requestTimeout: REQUEST_TIMEOUT_MS,
-    // What callers are told. They should hang up before we do.
+    // Advertised in Keep-Alive. It is below our real timeout, so that callers hang up first.
     keepAliveTimeout: IDLE_TIMEOUT_MS - 1000,
     connectionsCheckingInterval: 1000,
   });
-  readonly #owed = new WeakMap<object, OwedAnswers>();
+  readonly #pending = new WeakMap<object, PendingResponses>();
   #draining = false;
 
   constructor(handler: Handler) {
     const serve = (request: IncomingMessage, response: ServerResponse): void => {
-      if (this.#draining) response.shouldKeepAlive = false;
-      this.#owed.get(request.socket)?.add(response);
+      if (this.#draining) closeAfter(response);
+      this.#pending.get(request.socket)?.add(response);
       handler(request, response);
     };
-    // Without this property, Node hangs up as soon as the caller has finished sending.
-    Object.assign(this.#server, { httpAllowHalfOpen: true })
+    allowHalfOpen(this.#server);
+    this.#server
       .setTimeout(IDLE_TIMEOUT_MS)
       .on("request", serve)
       .on("checkContinue", (request, response) => {
@@ -51,22 +57,20 @@ export class Http1 {
       .on("checkExpectation", refuseExpectation)
       .on("connect", (_request, socket) => this.#refuse(socket as Socket, [501, NOT_A_PROXY]))
       .on("clientError", ({ code = "" }: NodeJS.ErrnoException, socket) =>
-        this.#refuse(socket as Socket, PARSER_COMPLAINTS[code] ?? NOT_HTTP),
+        this.#refuse(socket as Socket, PARSER_ERRORS[code] ?? NOT_HTTP),
       );
   }
 
-  /** Starts Node's checks for slow requests. */
   start(): void {
-    this.#server.emit("listening");
+    startRequestTimeouts(this.#server);
   }
 
   serve(socket: Socket): void {
-    const owed = new OwedAnswers(socket);
-    this.#owed.set(socket, owed);
+    const pending = new PendingResponses(socket);
+    this.#pending.set(socket, pending);
     this.#server.emit("connection", socket);
-    // That set the idle timer, which traffic restarts. Node would replace it twice for each request.
-    socket.setTimeout = () => socket;
-    socket.once("end", () => owed.settle(() => socket.destroySoon()));
+    keepIdleTimer(socket);
+    socket.once("end", () => pending.whenAnswered(() => socket.destroySoon()));
   }
 
   stopKeepingAlive(): void {
@@ -85,11 +89,11 @@ export class Http1 {
    * Answers what never became a request; Node's own answer has no text. Earlier requests are
    * answered first, or a write that commits would seem to have been refused.
    */
-  #refuse(socket: Socket, [status, text]: Complaint): void {
-    const owed = this.#owed.get(socket);
-    owed?.settle(() => {
+  #refuse(socket: Socket, [status, text]: ErrorReply): void {
+    const pending = this.#pending.get(socket);
+    pending?.whenAnswered(() => {
       const headers = `Content-Type: text/plain\r\nContent-Length: ${text.length + 1}\r\nConnection: close`;
-      if (socket.writable && !owed.isMidAnswer)
+      if (socket.writable && !pending.isMidAnswer)
         socket.write(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${headers}\r\n\r\n${text}\n`);
       socket.destroy();
     });

@@ -1,6 +1,7 @@
 import { constants, createServer, type Http2Session, type ServerHttp2Stream } from "node:http2";
 import type { Socket } from "node:net";
 import { TLSSocket } from "node:tls";
+import { destroyAfter } from "../base/bind.js";
 import {
   type Handler,
   inviteBody,
@@ -9,20 +10,21 @@ import {
   sendText,
 } from "../base/exchange.js";
 import {
-  CONVERSATION_TIMEOUT_MS,
+  BIDI_STREAM_TIMEOUT_MS,
   IDLE_TIMEOUT_MS,
   MAX_HEADER_BYTES,
   MAX_HTTP2_STREAMS,
   REQUEST_TIMEOUT_MS,
 } from "../base/limits.js";
-import { sweepDeadSessions } from "./dead-sessions.js";
 import { FrameGuard } from "./frame-guard.js";
-import { OwedAnswers } from "./owed-answers.js";
+import { hasStopped } from "./node-internals.js";
+import { PendingResponses } from "./pending-responses.js";
 import { RawStream, type Shortcut } from "./raw-stream.js";
-import { isConversation } from "./request-path.js";
+import { isBidiStream } from "./request-path.js";
 
 /** Node drops a last GOAWAY if an earlier write is still under way. */
 const GOAWAY_DELAY_MS = 50;
+const SWEEP_INTERVAL_MS = 1000;
 
 /** Speaks HTTP/2 on connections that are handed to it. */
 export class Http2 {
@@ -61,24 +63,24 @@ export class Http2 {
   }
 
   #adopt(session: Http2Session, socket: Socket, guard: FrameGuard): void {
-    const owed = new OwedAnswers(socket);
+    const pending = new PendingResponses(socket);
     this.#sessions.set(session, { socket });
     socket.once("close", () => this.#sessions.delete(session));
     session.on("stream", (stream: ServerHttp2Stream, headers, _flags, rawHeaders) => {
       stream.on("error", ignore);
       const raw = new RawStream(stream, headers, rawHeaders, socket, guard);
       if (raw.isGone || !this.#sessions.has(session)) return void stream.destroy();
-      owed.add(stream);
+      pending.add(stream);
       limitDuration(raw);
       this.#dispatch(raw);
     });
     session.setTimeout(IDLE_TIMEOUT_MS, () => session.destroy());
-    // In a later turn, so that the last frames have left.
+    // Deferred, so that the last frames have left.
     const hangUp = (): void => void setImmediate(() => session.destroy());
-    socket.once("end", () => guard.afterReading(() => owed.settle(hangUp)));
+    socket.once("end", () => guard.afterReading(() => pending.whenAnswered(hangUp)));
     const refuse = (): void =>
       session.destroy(new Error("a frame has the wrong size"), constants.NGHTTP2_FRAME_SIZE_ERROR);
-    guard.once("misfit", () => setTimeout(refuse, GOAWAY_DELAY_MS));
+    guard.once("badFrame", () => setTimeout(refuse, GOAWAY_DELAY_MS));
     session.once("close", () => socket.destroySoon());
   }
 
@@ -105,8 +107,33 @@ function limitDuration({ stream, headers }: RawStream): void {
   const cancel = (): void => {
     if (!stream.state.remoteClose) stream.close(constants.NGHTTP2_CANCEL);
   };
-  const converses = isConversation(headers[":path"] ?? "");
-  if (converses) stream.setTimeout(IDLE_TIMEOUT_MS, cancel);
-  const timer = setTimeout(cancel, converses ? CONVERSATION_TIMEOUT_MS : REQUEST_TIMEOUT_MS);
+  const isBidi = isBidiStream(headers[":path"] ?? "");
+  if (isBidi) stream.setTimeout(IDLE_TIMEOUT_MS, cancel);
+  const timer = setTimeout(cancel, isBidi ? BIDI_STREAM_TIMEOUT_MS : REQUEST_TIMEOUT_MS);
   stream.on("close", () => clearTimeout(timer));
+}
+
+/**
+ * After a protocol error, Node sends GOAWAY and stops reading, but emits nothing. The session would
+ * keep its connection and its watches even once the caller has left. This ends those, once an
+ * unanswered ping has confirmed it.
+ */
+function sweepDeadSessions(sessions: Map<Http2Session, { socket: Socket }>): NodeJS.Timeout {
+  const pinged = new WeakSet<Http2Session>();
+  return setInterval(() => {
+    for (const [session, { socket }] of sessions) {
+      if (session.destroyed) {
+        // Node keeps the socket until its last write is done, which a caller can put off for ever.
+        destroyAfter(socket, REQUEST_TIMEOUT_MS);
+        sessions.delete(session);
+      } else if (!hasStopped(session)) {
+        pinged.delete(session);
+      } else if (pinged.has(session)) {
+        session.destroy();
+      } else {
+        pinged.add(session);
+        session.ping((error) => error || pinged.delete(session));
+      }
+    }
+  }, SWEEP_INTERVAL_MS).unref();
 }

@@ -1,3 +1,7 @@
+// HTTP/1.1, HTTP/2 and TLS on one port, with no knowledge of the routes. This folder accepts
+// connections, limits how many and how slow they may be, and passes each request to one handler. A
+// request that arrived whole is answered before its connection is closed, within a time limit.
+
 import { createServer, type Socket } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { TLSSocket } from "node:tls";
@@ -28,7 +32,7 @@ export class HttpListener {
   readonly #tls: TlsTerminator | undefined;
   readonly #http1: Http1;
   readonly #http2: Http2;
-  readonly #silent = new Set<Socket>();
+  readonly #awaitingFirstBytes = new Set<Socket>();
   #bound: Bound | undefined;
 
   constructor(
@@ -74,7 +78,7 @@ export class HttpListener {
       await sleep(20);
       this.#http1.closeIdle();
       this.#http2.drain();
-      for (const socket of this.#silent) socket.destroy();
+      for (const socket of this.#awaitingFirstBytes) socket.destroy();
     }
     this.connections.destroyAll();
     this.#http1.close();
@@ -85,7 +89,7 @@ export class HttpListener {
     const timer = setTimeout(() => socket.destroy(), HEADERS_TIMEOUT_MS);
     const stopWaiting = (): void => {
       clearTimeout(timer);
-      this.#silent.delete(socket);
+      this.#awaitingFirstBytes.delete(socket);
       socket.off("readable", onReadable).off("close", stopWaiting);
     };
     const onReadable = (): void => {
@@ -99,7 +103,7 @@ export class HttpListener {
       socket.unshift(isHttp2 ? start : escapeRequestLine(start));
       handOver(socket, isHttp2 ? this.#http2 : this.#http1);
     };
-    this.#silent.add(socket);
+    this.#awaitingFirstBytes.add(socket);
     socket.on("readable", onReadable).on("close", stopWaiting);
   }
 }

@@ -1,14 +1,15 @@
-import {
+import type {
   Http2ServerRequest,
   Http2ServerResponse,
-  type IncomingHttpHeaders,
-  type OutgoingHttpHeaders,
-  type ServerHttp2Stream,
+  IncomingHttpHeaders,
+  OutgoingHttpHeaders,
+  ServerHttp2Stream,
 } from "node:http2";
 import type { Socket } from "node:net";
 import type { FrameGuard } from "./frame-guard.js";
+import { createHttp2Pair } from "./node-internals.js";
 
-/** Takes a stream and returns true, or leaves it untouched. */
+/** Serves a stream ahead of the ordinary handler and returns true, or leaves it untouched. */
 export type Shortcut = (raw: RawStream) => boolean;
 
 /** An HTTP/2 request without Node's request and response objects, which are costly to make. */
@@ -53,17 +54,20 @@ export class RawStream {
     stream.end(body);
   }
 
-  /** Makes those objects after all. `read` is what has been taken from the body so far. */
+  /** Makes Node's request and response. `read` is what has been taken from the body so far. */
   wrap(read: Buffer[] = []): [Http2ServerRequest, Http2ServerResponse] {
-    const request = new Http2ServerRequest(this.stream, this.headers, {}, this.#rawHeaders);
-    // Node knows only the frame guard, which has no address.
-    Object.defineProperty(request, "socket", { value: this.socket });
+    const [request, response] = createHttp2Pair(
+      this.stream,
+      this.headers,
+      this.#rawHeaders,
+      this.socket,
+    );
     // A stream that is flowing needs its next reader at once.
     if (this.stream.readableFlowing) request.read(0);
     for (const chunk of read) request.push(chunk);
     if (this.stream.readableEnded) request.push(null);
     // Node keeps a stream until its body is read, and a reader that has refused it reads no more.
     this.stream.once("finish", () => this.stream.removeAllListeners("data").resume());
-    return [request, new Http2ServerResponse(this.stream)];
+    return [request, response];
   }
 }

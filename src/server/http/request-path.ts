@@ -1,3 +1,5 @@
+// Parses and decodes a request's URL.
+
 import { DensysError } from "../../protocol/base/errors.js";
 import { type FileName, isFileName } from "../../protocol/records/files.js";
 
@@ -22,8 +24,8 @@ export function matchFilePath(path: string): { segment: string; file: FileName }
   return isFileName(file) ? { segment: path.slice(1, slash), file } : undefined;
 }
 
-/** Whether requests to this URL rightly stay open, to ask more as the answers come. */
-export function isConversation(url: string): boolean {
+/** Whether this URL is a bidirectional stream, whose request may rightly stay open for long. */
+export function isBidiStream(url: string): boolean {
   return /^\/grpc\.reflection\.v1(alpha)?\.ServerReflection\/ServerReflectionInfo$/.test(url);
 }
 

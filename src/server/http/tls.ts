@@ -4,23 +4,24 @@ import { createSecureContext, createServer, type Server, type TLSSocket } from "
 import type { Logger } from "pino";
 import { messageOf } from "../../protocol/base/errors.js";
 import { HEADERS_TIMEOUT_MS } from "../base/limits.js";
+import { isDisconnected } from "./node-internals.js";
 
 const CHECK_INTERVAL_MS = 2000;
 const RESET_CHECK_MS = 1000;
 
-export interface TlsFiles {
+interface TlsFiles {
   cert: string;
   key: string;
 }
 
-/** Ends TLS for connections that are handed to it, and follows its certificate files. */
+/** Terminates TLS on connections that are handed to it, and reloads its certificate on a change. */
 export class TlsTerminator {
   readonly server: Server;
   readonly #files: TlsFiles;
   readonly #log: Logger;
   readonly #timer: NodeJS.Timeout;
   #loaded: TlsFiles;
-  #lastComplaint = "";
+  #lastWarning = "";
 
   constructor(files: TlsFiles, log: Logger) {
     this.#files = files;
@@ -32,7 +33,7 @@ export class TlsTerminator {
       handshakeTimeout: HEADERS_TIMEOUT_MS,
     }).on("tlsClientError", (_error, socket) => socket.destroy());
     this.server.on("secureConnection", checkForReset);
-    // Reading beats watching: renewal tools swap symlinks and whole folders.
+    // Polled, not watched: renewal tools swap symlinks and whole folders.
     this.#timer = setInterval(() => this.reload(), CHECK_INTERVAL_MS).unref();
   }
 
@@ -40,15 +41,15 @@ export class TlsTerminator {
   reload(): void {
     try {
       const pair = load(this.#files, this.#loaded);
-      this.#lastComplaint = "";
+      this.#lastWarning = "";
       if (pair === this.#loaded) return;
       this.server.setSecureContext(pair);
       this.#loaded = pair;
       this.#log.info("loaded a new TLS certificate");
     } catch (error) {
-      const complaint = messageOf(error);
-      if (complaint !== this.#lastComplaint) this.#log.warn(`${complaint}; keeping the old one`);
-      this.#lastComplaint = complaint;
+      const warning = messageOf(error);
+      if (warning !== this.#lastWarning) this.#log.warn(`${warning}; keeping the old one`);
+      this.#lastWarning = warning;
     }
   }
 
@@ -59,12 +60,11 @@ export class TlsTerminator {
 
 /**
  * If a reset meets the handshake's last write, Node reports nothing, and no later write finishes or
- * fails. Only the handle can tell, since `remoteAddress` is remembered.
+ * fails. So we check once, a moment later.
  */
 function checkForReset(socket: TLSSocket): void {
   const timer = setTimeout(() => {
-    const errorNumber = Reflect.get(socket, "_handle")?.getpeername?.({});
-    if (errorNumber < 0) socket.destroy();
+    if (isDisconnected(socket)) socket.destroy();
   }, RESET_CHECK_MS);
   socket.once("close", () => clearTimeout(timer));
 }

@@ -1,3 +1,6 @@
+// `/pks/lookup`: the part of the HTTP Keyserver Protocol (HKP) that fetches and finds keys. Clients
+// spell a search in many ways, so each plausible interpretation of it is tried.
+
 import type { PgpSearch } from "../../phonebook/keyserver/find.js";
 import { concatBytes, NO_BYTES } from "../../protocol/base/bytes.js";
 import { DensysError } from "../../protocol/base/errors.js";
@@ -8,7 +11,13 @@ import type { PkiSummary } from "../../protocol/pki/self-signatures.js";
 import { type Request, type Response, sendError, sendText } from "../base/exchange.js";
 import type { Services } from "../base/services.js";
 
-/** `/pks/lookup`: the part of the HTTP Keyserver Protocol that fetches and finds keys. */
+/** A long key id, a version 4 fingerprint or a version 6 one. Short ids are too easy to forge. */
+const KEY_ID = /^(0x)?([0-9a-f]{16}|[0-9a-f]{40}|[0-9a-f]{64})!?$/i;
+const PLUS_OR_SPACE = /[+ ]/g;
+/** With up to this many of them in a search, every mix of "+" and space is tried. */
+const MAX_MIXED_GAPS = 3;
+const MAX_INTERPRETATIONS = 24;
+
 export async function serveLookup(
   { phonebook, sources, telemetry }: Services,
   request: Request,
@@ -19,7 +28,7 @@ export async function serveLookup(
   try {
     const { operation, search } = parseQuery(query);
     const source = sources.of(request);
-    const keys = await phonebook.findPgpKeys(source, readingsOf(search));
+    const keys = await phonebook.findPgpKeys(source, interpretationsOf(search));
     if (!keys[0]) {
       throw new DensysError(
         "file_not_found",
@@ -27,7 +36,7 @@ export async function serveLookup(
       );
     }
     if (operation === "get") {
-      const text = await armorKey(concatBytes(certificatesForGpg(request, keys[0]), ...keys));
+      const text = await armorKey(concatBytes(revocationsForGpg(request, keys[0]), ...keys));
       sendText(response, 200, text, { "content-type": "application/pgp-keys" });
     } else {
       const found = await Promise.all(keys.map((key) => phonebook.summarizePki(source, key)));
@@ -42,7 +51,7 @@ export async function serveLookup(
 }
 
 function parseQuery(query: string): { operation: string; search: string } {
-  // A "+" may mean itself or a space; `readingsOf` tries both.
+  // A "+" may mean itself or a space; `interpretationsOf` tries both.
   const parameters = new URLSearchParams(query.replaceAll("+", "%2B"));
   const operation = parameters.get("op") ?? "";
   const search = parameters.get("search");
@@ -58,7 +67,7 @@ function parseQuery(query: string): { operation: string; search: string } {
  * revocation that stands before the key. Other programs stumble over that. GnuPG sends no
  * User-Agent, and is known by that and its Pragma header.
  */
-function certificatesForGpg({ headers }: Request, bytes: Uint8Array): Uint8Array {
+function revocationsForGpg({ headers }: Request, bytes: Uint8Array): Uint8Array {
   if (headers["user-agent"] || headers.pragma !== "no-cache") return NO_BYTES;
   const key = readCertificate(bytes);
   if (userIdsOf(key).length > 0) return NO_BYTES;
@@ -94,20 +103,14 @@ function escapeField(bytes: Uint8Array): string {
     );
 }
 
-/** A long key id, a version 4 fingerprint or a version 6 one. Short ids are too easy to forge. */
-const KEY_ID = /^(0x)?([0-9a-f]{16}|[0-9a-f]{40}|[0-9a-f]{64})!?$/i;
-const PLUS_OR_SPACE = /[+ ]/g;
-const MAX_MIXED_GAPS = 3;
-const MAX_READINGS = 24;
-
 /** What a client may have meant by a search, the likeliest first. */
-export function readingsOf(search: string): PgpSearch[] {
+function interpretationsOf(search: string): PgpSearch[] {
   const [, prefix, digits] = KEY_ID.exec(search.replace(PLUS_OR_SPACE, "")) ?? [];
   const ids = digits ? [{ id: digits.toUpperCase() }] : [];
   // A name that is spelled like this must never answer for the fingerprint.
   if (prefix) return ids;
   const names = new Set(unwrapped(search).flatMap(spellingsOf));
-  return [...ids, ...[...names].slice(0, MAX_READINGS).map((name) => ({ name }))];
+  return [...ids, ...[...names].slice(0, MAX_INTERPRETATIONS).map((name) => ({ name }))];
 }
 
 /** gpg marks an exact search with "=" and an address with "<>". Mail programs send "Name <address>". */
@@ -115,7 +118,7 @@ function unwrapped(search: string): string[] {
   const bare = search.replace(/^(=|mailto:)/i, "").trim();
   const address = /<([^<>]+)>$/.exec(bare)?.[1];
   if (!address) return [search, bare];
-  // Nobody catches the searches for an address by provisioning it in brackets.
+  // The address comes first, so that nobody can hijack it by provisioning the name "<address>".
   return bare === `<${address}>` ? [address, search] : [search, bare, address];
 }
 

@@ -22,7 +22,7 @@ const TILE_HEADERS = {
   "access-control-allow-origin": "*",
 };
 
-/** The router asks after it has ruled out the three files of the name "log". */
+/** Call it after ruling out /log/key, /log/pki and /log/gua, which belong to the name "log". */
 export function isLogPath(path: string): boolean {
   return path.startsWith("/log/");
 }

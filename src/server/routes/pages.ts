@@ -1,3 +1,5 @@
+// Serves the built web pages, and redirects a browser from `/<name>` to the lookup page.
+
 import { readdirSync, readFileSync } from "node:fs";
 import { extname } from "node:path";
 import { gzipSync } from "node:zlib";
@@ -99,7 +101,7 @@ export function namePageFor(request: Request): string | undefined {
   }
 }
 
-/** By name: programs accept anything, and a page would pass for the file that they wanted. */
+/** A wildcard does not count: programs send one, and would mistake the page for a file. */
 function asksForHtml({ headers: { accept } }: Request): boolean {
   const types = new Negotiator({ headers: { accept } }).mediaTypes();
   return types.some((type) => type.toLowerCase() === "text/html");

@@ -1,3 +1,7 @@
+// routes/ has the HTTP routes other than RPC: the REST interface here, the keyserver, the log's
+// files, the pages and the OpenAPI description. ../router.ts has charged for a request before it
+// gets here. A refusal is answered in plain text, with the status that protocol/ gives its reason.
+
 import type { WriteRequest } from "../../phonebook/write/authorize.js";
 import { DensysError, type Refusal } from "../../protocol/base/errors.js";
 import { MAX_ARMORED_BYTES, MAX_FILE_BYTES, SIGNATURE_BYTES } from "../../protocol/base/limits.js";
@@ -18,6 +22,10 @@ import { etagOf, isCached, preconditionOf } from "../http/etag.js";
 import { decodeSegment } from "../http/request-path.js";
 
 const METHODS = "GET, HEAD, POST, DELETE, OPTIONS";
+const WRITES = new Map<string | undefined, "put" | "delete">([
+  ["POST", "put"],
+  ["DELETE", "delete"],
+]);
 
 /** `/<name>/key`, `/<name>/pki` and `/<name>/gua`. */
 export async function serveFile(
@@ -50,11 +58,6 @@ export async function serveFile(
     telemetry.finished("rest", operation, startedAt, error);
   }
 }
-
-const WRITES = new Map<string | undefined, "put" | "delete">([
-  ["POST", "put"],
-  ["DELETE", "delete"],
-]);
 
 function sendFile(request: Request, response: Response, content: Uint8Array): void {
   const etag = etagOf(content);

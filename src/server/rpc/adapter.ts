@@ -1,15 +1,13 @@
+// The RPC interface: Connect, gRPC and gRPC-Web on one set of handlers. This file registers the
+// services of methods/ with the Connect library and serves calls through it. fast/ serves the
+// commonest calls without it, and call/ has what the two paths share.
+//
+// On either path, a call is charged to its caller's rate limit before its body is read, a message's
+// size is checked before it is decoded, and a refusal is sent in the caller's own protocol.
+
 import type { DescService } from "@bufbuild/protobuf";
 import { createConnectRouter, createContextValues } from "@connectrpc/connect";
-import {
-  createMethodSerializationLookup,
-  type UniversalHandler,
-  type UniversalServerRequest,
-  validateUniversalHandlerOptions,
-} from "@connectrpc/connect/protocol";
-import {
-  universalRequestFromNodeRequest,
-  universalResponseToNodeResponse,
-} from "@connectrpc/connect-node";
+import { universalResponseToNodeResponse } from "@connectrpc/connect-node";
 import { LogService } from "../../../gen/densys/v1/log_pb.js";
 import { PhonebookService } from "../../../gen/densys/v1/phonebook_pb.js";
 import { Health } from "../../../gen/grpc/health/v1/health_pb.js";
@@ -18,12 +16,26 @@ import { type Request, type Response, send, sendText } from "../base/exchange.js
 import { MAX_RPC_MESSAGE_BYTES } from "../base/limits.js";
 import type { Services } from "../base/services.js";
 import { discardRest } from "../http/body.js";
-import { type Arrival, arrive } from "./call/bounds.js";
-import { CALL, type Call, malformedMessage, operationOf, RPC_HEADERS } from "./call/call.js";
+import { closeWithConnection } from "../http/node-internals.js";
+import { type Arrival, arrive } from "./call/admission.js";
+import {
+  CALL,
+  type Call,
+  operationOf,
+  RPC_HEADERS,
+  unreadableAnswer,
+  wasUnreadable,
+} from "./call/call.js";
 import { COMPRESSIONS } from "./call/compression.js";
-import { admitRpc } from "./call/intake.js";
+import {
+  createMethodSerializationLookup,
+  toUniversalRequest,
+  type UniversalHandler,
+  type UniversalServerRequest,
+  validateUniversalHandlerOptions,
+} from "./call/connect-internals.js";
+import { admitRpc } from "./call/request-body.js";
 import { relayed } from "./call/stream-relay.js";
-import { connectRefusal } from "./fast/plain-call.js";
 import { ShortPath, type UnaryMethod } from "./fast/short-path.js";
 import { healthService } from "./methods/health.js";
 import { logService } from "./methods/log-service.js";
@@ -41,7 +53,7 @@ const OPTIONS = validateUniversalHandlerOptions({
   compressMinBytes: Number.MAX_SAFE_INTEGER,
 });
 
-/** Connect, gRPC and gRPC-Web handlers by path, and the short path to the unary ones. */
+/** A handler for each method, by URL path, and the short path that the router tries first. */
 export function createRpcHandlers(services: Services): {
   rpcs: Map<string, RpcHandler>;
   shortPath: ShortPath;
@@ -66,7 +78,7 @@ export function createRpcHandlers(services: Services): {
         arrival = arrive(services, request, method),
       ): Promise<void> => serveRpc(services, handler, request, response, arrival);
       rpcs.set(requestPath, serve);
-      // Older tools know reflection by its first name. The messages are the same.
+      // Older tools ask for reflection as "v1alpha", which has the same messages.
       rpcs.set(requestPath.replace("reflection.v1.", "reflection.v1alpha."), serve);
       if (method.methodKind !== "unary") continue;
       unary.set(requestPath, {
@@ -80,6 +92,7 @@ export function createRpcHandlers(services: Services): {
   return { rpcs, shortPath: new ShortPath(services, unary) };
 }
 
+/** Serves one call through the Connect library. */
 async function serveRpc(
   services: Services,
   handler: UniversalHandler,
@@ -89,20 +102,14 @@ async function serveRpc(
 ): Promise<void> {
   const { method } = handler;
   const call: Call = { request, reached: false };
-  // Connect needs a host to make a URL of, and we use neither. Node 20's HTTP/2 client sends an
-  // IPv6 one without brackets, which would not parse.
-  Object.defineProperty(request, "authority", { value: "densys" });
   let universal: UniversalServerRequest;
   try {
     const values = createContextValues().set(CALL, call);
-    universal = universalRequestFromNodeRequest(request, response, undefined, values);
+    universal = toUniversalRequest(request, response, values);
   } catch {
+    // A caller that is over its limit has not been charged yet, and this answer is not delayed.
     if (arrival.refusal) arrival.admission.owe(1);
     return sendText(response, 400, "the request's target or headers are malformed");
-  }
-  // Connect's own iterator destroys a request that it leaves, which then cannot be drained.
-  if (!("stream" in request)) {
-    universal = { ...universal, body: request.iterator({ destroyOnReturn: false }) };
   }
   closeWithConnection(request, response);
   for (const [name, value] of Object.entries(RPC_HEADERS)) response.setHeader(name, value);
@@ -114,29 +121,22 @@ async function serveRpc(
   });
   const answer = await handler(admitted).catch(() => undefined);
   if (!call.reached && method.methodKind === "unary") discardRest(request, response);
-  if (!answer || (answer.status === 500 && !call.reached)) {
-    const [status, headers, body] = connectRefusal(malformedMessage());
+  if (!answer || wasUnreadable(call, answer.status)) {
+    const [status, headers, body] = unreadableAnswer();
     return send(response, status, headers, body);
   }
-  // This fails only when the caller has gone. Awaiting it would keep all of the above in memory.
+  // Not awaited, because a suspended function keeps its variables in memory for as long as a stream
+  // is open. It fails only when the caller has gone.
   return universalResponseToNodeResponse(await relayed(call, answer), response).catch(() => {});
 }
 
-/** A pipelined HTTP/1.1 response that still awaits its turn is not told when the caller leaves. */
-function closeWithConnection({ socket }: Request, response: Response): void {
-  if ("stream" in response || response.socket) return;
-  const close = (): void => void response.emit("close");
-  socket.setMaxListeners(0).once("close", close);
-  response.once("socket", () => socket.off("close", close));
-}
-
-/** 24.8 days. A timer cannot wait longer, and would fire at once. */
+/** 24.8 days. Connect sets a timer for a deadline, and a longer one would fire at once. */
 const MAX_TIMEOUT_SECONDS = Math.floor((2 ** 31 - 1) / 1000);
-/** gRPC's eight digits cannot reach the limit in its smaller units. */
+/** The units of grpc-timeout in which its eight digits can exceed that. */
 const SECONDS_IN = { H: 3600, M: 60, S: 1 };
 
 /** Shortens a deadline that is too far off. Malformed ones are left for Connect to refuse. */
-export function clampDeadline(header: Headers): void {
+function clampDeadline(header: Headers): void {
   const grpc = /^(\d{1,8})([HMS])$/.exec(header.get("grpc-timeout") ?? "");
   if (grpc && Number(grpc[1]) * SECONDS_IN[grpc[2] as "H" | "M" | "S"] > MAX_TIMEOUT_SECONDS) {
     header.set("grpc-timeout", `${MAX_TIMEOUT_SECONDS}S`);

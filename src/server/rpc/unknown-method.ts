@@ -1,18 +1,20 @@
+// Answers calls of methods that this server does not have. An RPC client cannot make sense of a
+// plain 404 page, so it gets "unimplemented" in its own protocol.
+
 import { Code, ConnectError } from "@connectrpc/connect";
-import { encodeEnvelope } from "@connectrpc/connect/protocol";
-import {
-  contentTypeStreamRegExp,
-  contentTypeUnaryRegExp,
-  endStreamFlag,
-  endStreamToJson,
-} from "@connectrpc/connect/protocol-connect";
-import { setTrailerStatus } from "@connectrpc/connect/protocol-grpc";
 import { isGone, type Request, type Response, send } from "../base/exchange.js";
 import { Admission, type Services } from "../base/services.js";
 import { discardRest } from "../http/body.js";
 import type { Target } from "../http/request-path.js";
-import { RPC_HEADERS, toConnectError } from "./call/call.js";
-import { connectRefusal } from "./fast/plain-call.js";
+import { connectRefusal, RPC_HEADERS, toConnectError } from "./call/call.js";
+import {
+  contentTypeStreamRegExp,
+  contentTypeUnaryRegExp,
+  encodeEnvelope,
+  endStreamFlag,
+  endStreamToJson,
+  setTrailerStatus,
+} from "./call/connect-internals.js";
 
 type Protocol = "grpc" | "connect" | "connect-stream";
 
@@ -23,7 +25,7 @@ export function isMethodPath(path: string): boolean {
   return /^\/(\w+\.)+[A-Z]\w*\/\w+$/.test(path);
 }
 
-/** The RPC protocol that a request speaks, if any. gRPC-Web refuses a call just as gRPC does. */
+/** The RPC protocol that a request speaks, if any. gRPC-Web is refused in the same way as gRPC. */
 export function protocolOf(
   { method, headers }: Request,
   { path, query }: Target,
@@ -38,7 +40,7 @@ export function protocolOf(
   return isCall && contentTypeUnaryRegExp.test(type) ? "connect" : undefined;
 }
 
-/** Answers a call of a method or service that we do not have, in the caller's protocol. */
+/** Answers "unimplemented", or that the caller is over its rate limit. */
 export async function refuseUnknownMethod(
   services: Services,
   request: Request,

@@ -1,3 +1,5 @@
+// Finds a query's EDNS options (RFC 6891).
+
 export const HEADER_BYTES = 12;
 const OPT = 41;
 /** After a question's name: its type and class. */

@@ -1,3 +1,7 @@
+// The DNS wire format, as pure functions on top of dns-packet. Any packet is safe to parse: it
+// gives a question, an error code to answer with, or nothing. A UDP reply never exceeds the size
+// that the asker can take.
+
 import dnsPacket, { type OptAnswer } from "dns-packet";
 import { type Edns, findEdns, HEADER_BYTES, QUESTION_BYTES } from "./edns.js";
 import { encodeRecords, type RecordSet } from "./records.js";

@@ -4,7 +4,7 @@ import { dataOf, encodeRecords, type RecordSet, wireNameOf } from "../wire/recor
 import { ALGORITHM, SigningKey } from "./key.js";
 
 export const KEY_TYPES = ["DNSKEY", "CDS", "CDNSKEY"] as const;
-export type KeyType = (typeof KEY_TYPES)[number];
+type KeyType = (typeof KEY_TYPES)[number];
 
 export function isKeyType(type: string): type is KeyType {
   return (KEY_TYPES as readonly string[]).includes(type);

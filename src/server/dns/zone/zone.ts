@@ -1,3 +1,6 @@
+// What the zone answers. This file maps names in the phonebook to records, and refuses questions
+// outside the zone and zone transfers. signed-zone.ts adds DNSSEC, signing each answer on demand.
+
 import { createHash } from "node:crypto";
 import type { HostQuestion } from "../../../phonebook/directory.js";
 import type { Phonebook } from "../../../phonebook/phonebook.js";
@@ -23,7 +26,7 @@ const SSHFP_ALGORITHMS: Record<SshHostKey["type"], number> = {
 };
 const SSHFP_SHA256 = 2;
 
-export interface ZoneOptions {
+interface ZoneOptions {
   apex: string;
   nameServers: string[];
   /** Fingerprints are worth nothing unless they are signed. */

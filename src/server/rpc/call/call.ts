@@ -1,4 +1,12 @@
-import type { DescMethod } from "@bufbuild/protobuf";
+// What every RPC shares, whether the Connect library or the short path (../fast/) serves it: the
+// state of one call, the wrapper around its handler, and its errors. The rest of this folder checks
+// a request before it is decoded, and writes long streams.
+//
+// Each call that reaches a handler is counted once in the metrics, and an error that is not a
+// deliberate refusal reaches the caller only as "internal error".
+
+import type { OutgoingHttpHeaders } from "node:http";
+import type { DescMethod, MessageInitShape } from "@bufbuild/protobuf";
 import {
   Code,
   ConnectError,
@@ -8,25 +16,35 @@ import {
 } from "@connectrpc/connect";
 import { RefusalSchema } from "../../../../gen/densys/v1/error_pb.js";
 import { Health } from "../../../../gen/grpc/health/v1/health_pb.js";
-import { isRefusal, REASONS } from "../../../protocol/base/errors.js";
+import { isRefusal, REASONS, type Refusal } from "../../../protocol/base/errors.js";
+import { WIRE_REASONS } from "../../../protocol/records/wire.js";
 import type { Services } from "../../base/services.js";
 import type { Caller } from "../../base/source-address.js";
-import { toRefusal } from "./responses.js";
+import { codeToHttpStatus, connectJsonType, errorToJsonBytes } from "./connect-internals.js";
 
 export interface Call {
   request: Caller;
-  /** Whether the request could be read, and was handed to our code. */
+  /** Whether the request was decoded and reached its handler. */
   reached: boolean;
 }
 
-/** All that a unary handler may use of Connect's context, and so all that the short path makes. */
+/** The part of Connect's context that a unary handler may use. The short path supplies no more. */
 export interface CallContext extends Pick<HandlerContext, "method" | "values"> {
   requestHeader: Pick<Headers, "get">;
 }
 
+/** A whole HTTP response to a unary call. */
+export type Answer = [
+  status: number,
+  headers: OutgoingHttpHeaders,
+  body: Uint8Array | undefined,
+  trailers: OutgoingHttpHeaders | undefined,
+];
+
+/** Where a handler finds its `Call` among the context's values. */
 export const CALL: ContextKey<Call | undefined> = createContextKey<Call | undefined>(undefined);
 
-/** Of every answer to a call. */
+/** Sent with every RPC response. */
 export const RPC_HEADERS: Record<string, string> = {
   "access-control-allow-origin": "*",
   "access-control-expose-headers":
@@ -34,12 +52,12 @@ export const RPC_HEADERS: Record<string, string> = {
   "cache-control": "no-store",
 };
 
-/** A method's label in the metrics. Health has a Watch too. */
+/** A method's label in the metrics. Health's are prefixed, since the phonebook also has a Watch. */
 export function operationOf({ parent, name }: DescMethod): string {
   return parent === Health ? `Health${name}` : name;
 }
 
-/** Runs a method for its caller's address, counts it, and puts a refusal in Connect's terms. */
+/** Runs a method with its caller's IP address, records metrics, and throws only ConnectErrors. */
 export async function runCall<T>(
   { sources, telemetry }: Services,
   context: CallContext,
@@ -60,7 +78,7 @@ export async function runCall<T>(
 
 type Method<In, Out> = (request: In, source: string, context: CallContext) => Promise<Out>;
 
-/** Gives the function that makes a handler of each unary method. */
+/** Returns a wrapper that turns a unary method into a Connect handler, by way of `runCall`. */
 export function unaryMethods(
   services: Services,
 ): <In, Out>(method: Method<In, Out>) => (request: In, context: CallContext) => Promise<Out> {
@@ -68,12 +86,30 @@ export function unaryMethods(
     runCall(services, context, (source) => method(request, source, context));
 }
 
-/** Connect calls it an internal error when it cannot read a request, but the fault is the caller's. */
-export function malformedMessage(): ConnectError {
-  return new ConnectError(
-    "the request is not a well-formed message; encode it as its Content-Type says",
-    Code.InvalidArgument,
-  );
+/**
+ * Whether a call failed because its request could not be decoded. Connect reports that as an
+ * internal error, with this status, although the fault is the caller's.
+ */
+export function wasUnreadable(call: Call, status: number): boolean {
+  return status === 500 && !call.reached;
+}
+
+/** What such a call is answered instead. */
+export function unreadableAnswer(): Answer {
+  const advice = "the request is not a well-formed message; encode it as its Content-Type says";
+  return connectRefusal(new ConnectError(advice, Code.InvalidArgument));
+}
+
+/** An error as the answer to a unary call in Connect's protocol. */
+export function connectRefusal(error: ConnectError): Answer {
+  const body = errorToJsonBytes(error, undefined);
+  const headers = {
+    ...RPC_HEADERS,
+    ...Object.fromEntries(error.metadata),
+    "content-type": connectJsonType,
+    "content-length": body.length,
+  };
+  return [codeToHttpStatus(error.code), headers, body, undefined];
 }
 
 export function toConnectError(error: unknown): ConnectError {
@@ -82,4 +118,12 @@ export function toConnectError(error: unknown): ConnectError {
   const metadata = retryAfterSeconds ? { "retry-after": String(retryAfterSeconds) } : undefined;
   const detail = { desc: RefusalSchema, value: toRefusal(error) };
   return new ConnectError(message, REASONS[reason].code, metadata, [detail]);
+}
+
+export function toRefusal({
+  reason,
+  message,
+  retryAfterSeconds,
+}: Refusal): MessageInitShape<typeof RefusalSchema> {
+  return { reason: WIRE_REASONS[reason], message, retryAfterSeconds };
 }

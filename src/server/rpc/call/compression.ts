@@ -1,4 +1,5 @@
-import type { Compression } from "@connectrpc/connect/protocol";
+// Decompresses requests, with a bound on the memory that one message, and all together, can take.
+
 import { compressionBrotli, compressionGzip } from "@connectrpc/connect-node";
 import { overloaded } from "../../../protocol/base/errors.js";
 import {
@@ -6,6 +7,7 @@ import {
   MAX_QUEUED_DECOMPRESSIONS,
   MAX_RPC_MESSAGE_BYTES,
 } from "../../base/limits.js";
+import type { Compression } from "./connect-internals.js";
 
 /** The smallest Brotli window, of 2^bits − 16 bytes, that holds the largest message. */
 const WINDOW_BITS = Math.ceil(Math.log2(MAX_RPC_MESSAGE_BYTES + 16));
@@ -19,8 +21,8 @@ export const COMPRESSIONS: Compression[] = [
 ];
 
 /**
- * A Brotli decoder fills its whole window, of up to 16 MB, before it gives out a byte to count.
- * A message that fits in a smaller window decodes the same with it, so we declare that one.
+ * A Brotli decoder fills its whole window, of up to 16 MB, before we see any output to limit.
+ * A message within our limit decodes the same with a smaller window, so we rewrite its header.
  */
 function narrowWindow(bytes: Uint8Array): Uint8Array<ArrayBuffer> {
   const copy = new Uint8Array(bytes);

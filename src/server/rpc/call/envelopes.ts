@@ -1,11 +1,15 @@
+// Splits the body of a gRPC, gRPC-Web or streaming Connect request into envelopes. An envelope is
+// one message behind a prefix.
+
 import { MAX_RPC_MESSAGE_BYTES } from "../../base/limits.js";
 
-/** A byte of flags and four of length, before each message in gRPC, gRPC-Web and Connect streams. */
+/** One byte of flags, and four for the message's length. */
 export const PREFIX_BYTES = 5;
 
 /**
- * Yields each envelope with its prefix, and only when asked: Connect's own splitter builds all
- * that a chunk holds, which can be thousands. One that is cut off or too large ends the stream.
+ * Yields one envelope at a time, with its prefix. Connect's own splitter builds all that a chunk
+ * holds at once, which can be thousands. An envelope that is cut off or too large is yielded
+ * incomplete, as the last one.
  */
 export async function* splitEnvelopes(body: AsyncIterable<Uint8Array>): AsyncGenerator<Buffer> {
   let chunks: Uint8Array[] = [];
@@ -30,14 +34,6 @@ export async function* splitEnvelopes(body: AsyncIterable<Uint8Array>): AsyncGen
   if (length > 0) yield Buffer.concat(chunks);
 }
 
-export function envelop(message: Uint8Array): Buffer {
-  const envelope = Buffer.allocUnsafe(PREFIX_BYTES + message.length);
-  envelope[0] = 0;
-  envelope.writeUInt32BE(message.length, 1);
-  envelope.set(message, PREFIX_BYTES);
-  return envelope;
-}
-
 export function isWhole(envelope: Buffer): boolean {
   return sizeOf(envelope) === envelope.length;
 }
@@ -46,7 +42,7 @@ export function isOversized(envelope: Buffer): boolean {
   return isTooLarge(sizeOf(envelope));
 }
 
-/** Of the first envelope, or of its prefix if that is not all there. */
+/** The size that the first envelope declares, with its prefix. Just the prefix's if that is cut. */
 function sizeOf(bytes: Buffer): number {
   return PREFIX_BYTES + (bytes.length < PREFIX_BYTES ? 0 : bytes.readUInt32BE(1));
 }

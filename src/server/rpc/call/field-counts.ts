@@ -1,17 +1,18 @@
+// Counts the values in a protobuf or JSON message without decoding it, so that one which would be
+// costly to decode can be charged for or refused first. A malformed message is counted as far as it
+// goes, and left for the decoder to refuse.
+
 import { type DescField, type DescMessage, ScalarType } from "@bufbuild/protobuf";
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { MAX_BATCH } from "../../../protocol/base/limits.js";
 
-// Counts what a message holds without building any of it, which is what makes decoding costly.
-// Malformed messages are counted as far as they go, and left for the decoder to refuse.
-
-export class FieldCounts {
+class FieldCounts {
   /** Fields, items and brackets, whether or not the schema knows them. */
   values = 0;
   /** The items of each list or map field, summed over the whole message. */
   readonly lists = new Map<DescField, { items: number }>();
 
-  /** Returns whether the list is still short enough for its items to be worth a look. */
+  /** Returns false once the list is too long. It will be refused, so its items can be skipped. */
   addItems(field: DescField, items: number): boolean {
     const list = this.lists.get(field) ?? { items: 0 };
     if (list.items === 0) this.lists.set(field, list);
@@ -23,7 +24,7 @@ export class FieldCounts {
 const isList = ({ fieldKind }: DescField): boolean => fieldKind === "list" || fieldKind === "map";
 
 export function countBinary(schema: DescMessage, bytes: Uint8Array): FieldCounts {
-  const census = new FieldCounts();
+  const counts = new FieldCounts();
   const reader = new BinaryReader(bytes);
 
   const skip = (wireType: WireType): void => {
@@ -33,14 +34,14 @@ export function countBinary(schema: DescMessage, bytes: Uint8Array): FieldCounts
 
   const countPacked = (field: DescField): void => {
     const end = Math.min(reader.uint32() + reader.pos, bytes.length);
-    for (; reader.pos < end; census.values++) {
+    for (; reader.pos < end; counts.values++) {
       skip(wireTypeOf(field));
-      census.addItems(field, 1);
+      counts.addItems(field, 1);
     }
   };
 
   const countMessage = ({ fields }: DescMessage, end: number): void => {
-    for (let groups = 0; reader.pos < end || groups > 0; census.values++) {
+    for (let groups = 0; reader.pos < end || groups > 0; counts.values++) {
       const tag = reader.uint32();
       const sent: WireType = tag & 7;
       const field = groups > 0 ? undefined : numbered(fields, tag >>> 3);
@@ -56,7 +57,7 @@ export function countBinary(schema: DescMessage, bytes: Uint8Array): FieldCounts
         countPacked(field);
         continue;
       }
-      const fits = !isList(field) || census.addItems(field, 1);
+      const fits = !isList(field) || counts.addItems(field, 1);
       if (!fits || !field.message || field.fieldKind === "map") skip(wireType);
       else countMessage(field.message, reader.uint32() + reader.pos);
     }
@@ -65,9 +66,9 @@ export function countBinary(schema: DescMessage, bytes: Uint8Array): FieldCounts
   try {
     countMessage(schema, bytes.length);
   } catch {
-    // The decoder stops here too.
+    // Malformed. The decoder will fail at the same place, and say why.
   }
-  return census;
+  return counts;
 }
 
 const FIXED_BYTES: Partial<Record<WireType, number>> = { [WireType.Bit32]: 4, [WireType.Bit64]: 8 };
@@ -100,9 +101,9 @@ const [QUOTE, BACKSLASH, COMMA, OPEN_OBJECT, CLOSE_OBJECT, OPEN_ARRAY, CLOSE_ARR
   Buffer.from('"\\,{}[]');
 
 export function countJson(schema: DescMessage, bytes: Uint8Array): FieldCounts {
-  const census = new FieldCounts();
+  const counts = new FieldCounts();
   const text = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
-  // The open brackets that the schema knows, and how many others are open inside the last.
+  // The stack of open objects and arrays that the schema describes, and how deep we are in others.
   const known: (DescMessage | DescField)[] = [];
   let unknown = 0;
   let inside: DescMessage | DescField | undefined;
@@ -123,22 +124,22 @@ export function countJson(schema: DescMessage, bytes: Uint8Array): FieldCounts {
       for (at++; at < text.length && text[at] !== QUOTE; at++) if (text[at] === BACKSLASH) at++;
       keyEnd = at;
     } else if (byte === COMMA) {
-      census.values++;
-      if (unknown === 0 && inside?.kind === "field") fits = census.addItems(inside, 1);
+      counts.values++;
+      if (unknown === 0 && inside?.kind === "field") fits = counts.addItems(inside, 1);
     } else if (byte === OPEN_OBJECT || byte === OPEN_ARRAY) {
-      census.values++;
+      counts.values++;
       const child = unknown === 0 ? opened() : undefined;
       if (child) known.push(child);
       else unknown++;
       inside = child ?? inside;
       // A list has one item more than it has commas, or none.
-      if (child?.kind === "field") fits = census.addItems(child, 1);
+      if (child?.kind === "field") fits = counts.addItems(child, 1);
     } else if (byte === CLOSE_OBJECT || byte === CLOSE_ARRAY) {
       if (unknown > 0) unknown--;
       else if (known.pop()) inside = known.at(-1);
     }
   }
-  return census;
+  return counts;
 }
 
 function named(fields: DescField[], key: string): DescField | undefined {

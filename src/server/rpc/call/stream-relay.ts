@@ -1,3 +1,10 @@
+// Writes long-lived server streams (watches) in place of Connect, whose pipeline keeps some 25 kB
+// alive for each open stream. Connect still reads and validates the request and encodes the first
+// message. Then we drop its pipeline and frame the remaining messages here.
+// test/server/stream-relay.test.ts checks that the bytes equal Connect's.
+//
+// A handler yields from `longStream`, and ../adapter.ts passes Connect's response to `relayed`.
+
 import {
   create,
   type DescMessage,
@@ -6,20 +13,25 @@ import {
   toJsonString,
 } from "@bufbuild/protobuf";
 import type { ConnectError, HandlerContext } from "@connectrpc/connect";
-import { encodeEnvelope, type UniversalServerResponse } from "@connectrpc/connect/protocol";
-import { endStreamFlag, endStreamToJson } from "@connectrpc/connect/protocol-connect";
-import { setTrailerStatus } from "@connectrpc/connect/protocol-grpc";
-import { trailerFlag, trailerSerialize } from "@connectrpc/connect/protocol-grpc-web";
 import { CALL, type Call, toConnectError } from "./call.js";
-
-// Connect's pipeline keeps some 25 kB alive for each open stream, and a watch is open for days. So
-// Connect reads the request, refuses what it must and writes the first message. Then we let go of
-// its pipeline and frame the rest here. A test holds the bytes equal to Connect's own.
+import {
+  abortOf,
+  encodeEnvelope,
+  endStreamFlag,
+  endStreamToJson,
+  setTrailerStatus,
+  trailerFlag,
+  trailerSerialize,
+  type UniversalServerResponse,
+} from "./connect-internals.js";
 
 type Messages<Schema extends DescMessage> = AsyncGenerator<MessageInitShape<Schema>>;
 
-/** What is left of a stream after its first message. It must not refer to the handler's context. */
-interface Rest {
+/**
+ * What is left of a stream after its first message. It must not refer to the handler's context,
+ * which would keep Connect's pipeline in memory.
+ */
+interface Remainder {
   messages: Messages<DescMessage>;
   schema: DescMessage;
   protocol: string;
@@ -27,9 +39,9 @@ interface Rest {
   abort: () => void;
 }
 
-const RESTS = new WeakMap<Call, Rest>();
+const REMAINDERS = new WeakMap<Call, Remainder>();
 
-/** The body of a method that streams for long. Its messages may throw refusals. */
+/** Yields `messages`, and registers them for `relayed` to take over. They may throw refusals. */
 export async function* longStream<Schema extends DescMessage>(
   context: HandlerContext,
   schema: Schema,
@@ -37,12 +49,10 @@ export async function* longStream<Schema extends DescMessage>(
 ): Messages<Schema> {
   // Asks nginx to pass each message on at once.
   context.responseHeader.set("x-accel-buffering", "no");
-  // Connect gives every context this function, but leaves it out of the type.
-  const { abort } = context as HandlerContext & Pick<Rest, "abort">;
-  const rest = { messages, schema, protocol: context.protocolName, abort };
+  const remainder = { messages, schema, protocol: context.protocolName, abort: abortOf(context) };
   try {
     for await (const message of messages) {
-      RESTS.set(context.values.get(CALL) as Call, rest);
+      REMAINDERS.set(context.values.get(CALL) as Call, remainder);
       yield message;
     }
   } catch (error) {
@@ -55,16 +65,16 @@ export async function relayed(
   call: Call,
   answer: UniversalServerResponse,
 ): Promise<UniversalServerResponse> {
-  const rest = RESTS.get(call);
-  if (!rest || !answer.body) return answer;
+  const remainder = REMAINDERS.get(call);
+  if (!remainder || !answer.body) return answer;
   const first = await answer.body[Symbol.asyncIterator]().next();
   const isJson = answer.header?.get("content-type")?.endsWith("json") ?? false;
-  return { ...answer, body: frames(first.value, rest, isJson, answer.trailer) };
+  return { ...answer, body: frames(first.value, remainder, isJson, answer.trailer) };
 }
 
 async function* frames(
   first: Uint8Array,
-  { messages, schema, protocol, abort }: Rest,
+  { messages, schema, protocol, abort }: Remainder,
   isJson: boolean,
   trailer = new Headers(),
 ): AsyncGenerator<Uint8Array> {

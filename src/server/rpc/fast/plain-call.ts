@@ -1,28 +1,34 @@
+// The wire format of the calls that short-path.ts serves, in Connect's protocol and in gRPC. We
+// call a unary call "plain" if it is one uncompressed message within the size limit, with headers
+// that the Connect library would accept.
+
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from "node:http";
 import type { ConnectError } from "@connectrpc/connect";
-import { compressionNegotiate } from "@connectrpc/connect/protocol";
-import * as connect from "@connectrpc/connect/protocol-connect";
-import * as grpc from "@connectrpc/connect/protocol-grpc";
 import { MAX_RPC_MESSAGE_BYTES } from "../../base/limits.js";
-import { RPC_HEADERS } from "../call/call.js";
+import { type Answer, connectRefusal, RPC_HEADERS } from "../call/call.js";
 import { COMPRESSIONS } from "../call/compression.js";
-import { envelop, isOversized, isWhole, PREFIX_BYTES } from "../call/envelopes.js";
+import {
+  compressionNegotiate,
+  connectJsonType,
+  connectProtoType,
+  encodeEnvelope,
+  grpcJsonType,
+  grpcProtoType,
+  grpcStatusOk,
+  parseConnectContentType,
+  parseConnectTimeout,
+  parseGrpcContentType,
+  parseGrpcTimeout,
+  setTrailerStatus,
+} from "../call/connect-internals.js";
+import { isOversized, isWhole, PREFIX_BYTES } from "../call/envelopes.js";
 
-// How a plain unary call and its answer look in Connect's protocol and in gRPC. A call is plain if
-// it is one uncompressed message, with headers that Connect would not object to.
-
-export type Answer = [
-  status: number,
-  headers: OutgoingHttpHeaders,
-  body: Uint8Array | undefined,
-  trailers: OutgoingHttpHeaders | undefined,
-];
-
+/** How one protocol wraps a request's message, a response's, and an error. */
 export interface Framing {
   readonly isBinary: boolean;
   /** Whether a body that begins with this chunk, and has this length so far, can still be plain. */
   allows(first: Buffer, length: number): boolean;
-  /** The message in a whole body, if that is plain. */
+  /** The message in a complete body, or nothing if the body is not exactly one message. */
   messageIn(body: Buffer): Buffer | undefined;
   answer(message: Uint8Array): Answer;
   refuse(error: ConnectError): Answer;
@@ -31,19 +37,19 @@ export interface Framing {
 /** Returns nothing unless these are the headers of a plain call. */
 export function framingOf(headers: IncomingHttpHeaders, isHttp2: boolean): Framing | undefined {
   const type = headers["content-type"] ?? "";
-  const bare = connect.parseContentType(type);
-  if (bare) {
+  const connect = parseConnectContentType(type);
+  if (connect) {
     const isPlain =
-      !bare.stream &&
+      !connect.stream &&
       isIdentity(headers["content-encoding"]) &&
-      isTimeout(connect, headers["connect-timeout-ms"]) &&
+      isValidTimeout(parseConnectTimeout, headers["connect-timeout-ms"]) &&
       Number(headers["content-length"] ?? 0) <= MAX_RPC_MESSAGE_BYTES;
-    return isPlain ? new ConnectFraming(bare.binary) : undefined;
+    return isPlain ? new ConnectFraming(connect.binary) : undefined;
   }
-  const enveloped = isHttp2 && grpc.parseContentType(type);
-  if (!enveloped || !isIdentity(headers["grpc-encoding"])) return undefined;
-  if (!isTimeout(grpc, headers["grpc-timeout"])) return undefined;
-  return new GrpcFraming(enveloped.binary, String(headers["grpc-accept-encoding"] ?? ""));
+  const grpc = isHttp2 && parseGrpcContentType(type);
+  if (!grpc || !isIdentity(headers["grpc-encoding"])) return undefined;
+  if (!isValidTimeout(parseGrpcTimeout, headers["grpc-timeout"])) return undefined;
+  return new GrpcFraming(grpc.binary, String(headers["grpc-accept-encoding"] ?? ""));
 }
 
 type Header = string | string[] | undefined;
@@ -52,8 +58,8 @@ function isIdentity(encoding: Header): boolean {
   return encoding === undefined || encoding === "identity";
 }
 
-/** A deadline ends only streams. A unary call is carried out, and its caller stops waiting. */
-function isTimeout({ parseTimeout }: typeof connect | typeof grpc, value: Header): boolean {
+/** Only the syntax matters: a unary call runs to its end, even after its deadline has passed. */
+function isValidTimeout(parseTimeout: typeof parseGrpcTimeout, value: Header): boolean {
   return value === undefined || !parseTimeout(String(value), Number.POSITIVE_INFINITY).error;
 }
 
@@ -73,7 +79,7 @@ class ConnectFraming implements Framing {
   }
 
   answer(message: Uint8Array): Answer {
-    const type = this.isBinary ? connect.contentTypeUnaryProto : connect.contentTypeUnaryJson;
+    const type = this.isBinary ? connectProtoType : connectJsonType;
     const headers = { "content-type": type, "content-length": message.length, ...RPC_HEADERS };
     return [200, headers, message, undefined];
   }
@@ -83,18 +89,7 @@ class ConnectFraming implements Framing {
   }
 }
 
-export function connectRefusal(error: ConnectError): Answer {
-  const body = connect.errorToJsonBytes(error, undefined);
-  const headers = {
-    ...RPC_HEADERS,
-    ...Object.fromEntries(error.metadata),
-    "content-type": connect.contentTypeUnaryJson,
-    "content-length": body.length,
-  };
-  return [connect.codeToHttpStatus(error.code), headers, body, undefined];
-}
-
-const GRPC_OK = { "grpc-status": grpc.grpcStatusOk };
+const GRPC_OK = { "grpc-status": grpcStatusOk };
 
 class GrpcFraming implements Framing {
   readonly isBinary: boolean;
@@ -102,9 +97,10 @@ class GrpcFraming implements Framing {
 
   constructor(isBinary: boolean, accepted: string) {
     this.isBinary = isBinary;
-    const type = isBinary ? grpc.contentTypeProto : grpc.contentTypeJson;
+    const type = isBinary ? grpcProtoType : grpcJsonType;
     this.#headers = { "content-type": type, ...RPC_HEADERS };
-    // This names what an envelope would be compressed with, if its flag said that it was.
+    // Connect sends this header even with an uncompressed message, so we do too. It applies only
+    // to messages that are flagged as compressed, and ours never are.
     const { response } = compressionNegotiate(COMPRESSIONS, null, accepted, "");
     if (response) this.#headers["grpc-encoding"] = response.name;
   }
@@ -119,11 +115,11 @@ class GrpcFraming implements Framing {
   }
 
   answer(message: Uint8Array): Answer {
-    return [200, this.#headers, envelop(message), GRPC_OK];
+    return [200, this.#headers, encodeEnvelope(0, message), GRPC_OK];
   }
 
   refuse(error: ConnectError): Answer {
-    const trailers = Object.fromEntries(grpc.setTrailerStatus(new Headers(), error));
+    const trailers = Object.fromEntries(setTrailerStatus(new Headers(), error));
     return [200, this.#headers, undefined, trailers];
   }
 }

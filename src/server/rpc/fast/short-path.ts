@@ -1,25 +1,28 @@
+// The short path: a fast path for unary calls, around the Connect library's general adapter, which
+// costs several times what a lookup does. It takes only "plain" calls (see plain-call.ts), and
+// promises the same handler, limits, answer and metrics as the library would give. A call that
+// turns out not to be plain is handed to the library, with the bytes read so far put back.
+
 import type { Readable } from "node:stream";
 import { create, type DescMethod, type MessageInitShape } from "@bufbuild/protobuf";
 import { ConnectError, createContextValues } from "@connectrpc/connect";
-import type { createMethodSerializationLookup } from "@connectrpc/connect/protocol";
 import { isRefusal } from "../../../protocol/base/errors.js";
 import { type Request, type Response, send } from "../../base/exchange.js";
 import type { Services } from "../../base/services.js";
 import type { Caller } from "../../base/source-address.js";
 import type { RawStream } from "../../http/raw-stream.js";
-import { type Arrival, arrive, boundMessage } from "../call/bounds.js";
+import { type Arrival, arrive, checkMessage } from "../call/admission.js";
 import {
+  type Answer,
   CALL,
   type CallContext,
-  malformedMessage,
   operationOf,
   toConnectError,
+  unreadableAnswer,
+  wasUnreadable,
 } from "../call/call.js";
-import { type Answer, connectRefusal, type Framing, framingOf } from "./plain-call.js";
-
-// Connect's general adapter costs several times what a lookup does. So a plain unary call is read
-// and answered here, by the same handler and within the same limits. A call that turns out not to
-// be plain goes on to Connect, with its body put back.
+import type { createMethodSerializationLookup } from "../call/connect-internals.js";
+import { type Framing, framingOf } from "./plain-call.js";
 
 export interface UnaryMethod {
   method: DescMethod;
@@ -34,6 +37,7 @@ interface Exchange {
   body: Readable;
   isGone(): boolean;
   send(answer: Answer): void;
+  /** Node's request and response, with `read` back at the start of the body. */
   putBack(read: Buffer[]): [Request, Response];
 }
 
@@ -41,7 +45,7 @@ export class ShortPath {
   readonly #services: Services;
   readonly #methods: Map<string | undefined, UnaryMethod>;
 
-  /** `methods` are by path. */
+  /** `methods` is keyed by URL path. */
   constructor(services: Services, methods: Map<string, UnaryMethod>) {
     this.#services = services;
     this.#methods = methods;
@@ -99,12 +103,13 @@ export class ShortPath {
       if (!framing.allows(chunks[0] as Buffer, length)) handOver();
     };
     const onEnd = (): void => {
-      // A stream that is reset ends too, perhaps in the middle of its message.
+      // An HTTP/2 stream also emits "end" when it is reset, perhaps with half a message.
       if (exchange.isGone()) return;
       const message = framing.messageIn(Buffer.concat(chunks));
       if (!message) handOver();
       else this.#answer(unary, framing, caller, arrival, message).then(exchange.send).catch(fail);
     };
+    // Refusing a caller that is over its rate limit is left to the library.
     if (arrival.refusal) handOver();
     else body.on("data", onData).on("end", onEnd);
   }
@@ -119,7 +124,7 @@ export class ShortPath {
     const { isBinary } = framing;
     const call = { request: caller, reached: false };
     try {
-      const refused = boundMessage(admission, method.input, isBinary ? "binary" : "json", message);
+      const refused = checkMessage(admission, method.input, isBinary ? "binary" : "json", message);
       if (refused) await refused;
       const output = await handle(codecs.getI(isBinary).parse(message), {
         method,
@@ -128,11 +133,12 @@ export class ShortPath {
       });
       return framing.answer(codecs.getO(isBinary).serialize(create(method.output, output)));
     } catch (cause) {
+      // A handler counts its own refusals and throws a ConnectError. This one is from the limits.
       if (isRefusal(cause))
         this.#services.telemetry.finished("rpc", operationOf(method), startedAt, cause);
       const error = cause instanceof ConnectError ? cause : toConnectError(cause);
       const answer = framing.refuse(error);
-      return answer[0] === 500 && !call.reached ? connectRefusal(malformedMessage()) : answer;
+      return wasUnreadable(call, answer[0]) ? unreadableAnswer() : answer;
     }
   }
 }

@@ -9,7 +9,7 @@ import type { Services } from "../../base/services.js";
 import { runCall } from "../call/call.js";
 import { longStream } from "../call/stream-relay.js";
 
-/** Readiness, for gRPC's probes and balancers. All of `served` share the server's one state. */
+/** gRPC's standard health service. Each of `served` reports the whole server's readiness. */
 export function healthService(
   services: Services,
   served: DescService[],

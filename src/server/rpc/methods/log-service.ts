@@ -1,3 +1,5 @@
+// LogService: the transparency log's policy and proofs.
+
 import type { ServiceImpl } from "@connectrpc/connect";
 import type { LogService } from "../../../../gen/densys/v1/log_pb.js";
 import { NO_BYTES } from "../../../protocol/base/bytes.js";

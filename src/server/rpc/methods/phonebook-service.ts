@@ -1,3 +1,7 @@
+// The RPC services, one in each file, of which PhonebookService is the main one. A method converts
+// its request (requests.ts), calls one operation of the phonebook, and converts the result
+// (responses.ts). Who may do what is decided in phonebook/, never here.
+
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { MethodImpl, ServiceImpl } from "@connectrpc/connect";
 import {
@@ -10,15 +14,6 @@ import { foldName } from "../../../protocol/names/name.js";
 import type { RecoveryOperation } from "../../../protocol/records/changes.js";
 import type { Services } from "../../base/services.js";
 import { runCall, unaryMethods } from "../call/call.js";
-import {
-  toChallenge,
-  toGetResponse,
-  toKeyChange,
-  toNameCheck,
-  toRecord,
-  toRecoveryChange,
-  WATCH_EVENTS,
-} from "../call/responses.js";
 import { longStream } from "../call/stream-relay.js";
 import { toBatchGetResponse } from "./encoding.js";
 import {
@@ -31,8 +26,16 @@ import {
   parseScheme,
   type RecoveryMessage,
 } from "./requests.js";
+import {
+  toChallenge,
+  toGetResponse,
+  toKeyChange,
+  toNameCheck,
+  toRecord,
+  toRecoveryChange,
+  WATCH_EVENTS,
+} from "./responses.js";
 
-/** Each method parses, calls one operation and formats. */
 export function phonebookService(services: Services): ServiceImpl<typeof PhonebookService> {
   const { phonebook } = services;
   const unary = unaryMethods(services);
@@ -119,7 +122,7 @@ export function phonebookService(services: Services): ServiceImpl<typeof Phonebo
   };
 }
 
-export function watchMethod(services: Services): MethodImpl<typeof PhonebookService.method.watch> {
+function watchMethod(services: Services): MethodImpl<typeof PhonebookService.method.watch> {
   return async function* ({ names }, context) {
     const events = await runCall(services, context, (source) =>
       services.phonebook.watch(source, names, context.signal),
@@ -128,7 +131,7 @@ export function watchMethod(services: Services): MethodImpl<typeof PhonebookServ
   };
 }
 
-/** One message for each way in which the caller spelled the name. */
+/** A caller may watch one name under several spellings, and gets each event under each of them. */
 async function* toMessages(
   services: Services,
   names: string[],

@@ -50,7 +50,7 @@ export function reflectionService(services: DescService[]): ServiceImpl<typeof S
   return {
     async *serverReflectionInfo(requests) {
       for await (const request of requests) {
-        // The echo keeps questions that we do not know, but thousands would hold megabytes.
+        // The response echoes the request with its unknown fields. Thousands would take megabytes.
         request.$unknown?.splice(MAX_BATCH);
         yield {
           validHost: request.host,

@@ -1,3 +1,5 @@
+// Converts protobuf requests to the phonebook's own, and refuses incomplete ones.
+
 import type {
   DeleteRequest,
   GetRequest,
@@ -15,8 +17,6 @@ import { DensysError, type Refusal } from "../../../protocol/base/errors.js";
 import { RECOVERY_SCHEME, type RecoveryOperation } from "../../../protocol/records/changes.js";
 import type { FileName } from "../../../protocol/records/files.js";
 import { fromWire, WIRE_FILES, WIRE_SCHEMES } from "../../../protocol/records/wire.js";
-
-// From the schema's requests to the phonebook's.
 
 export function parseFile(file: File): FileName {
   const name = fromWire(WIRE_FILES, file);
@@ -57,6 +57,7 @@ export function parseDelete({ authorization, content, ...request }: DeleteReques
   return boundWrite({ operation: "delete", file }, authorization.value);
 }
 
+/** A write whose signature is bound to one registration and revision, so it cannot be replayed. */
 export function boundWrite(
   change: RequestedChange,
   bound: WireBoundSignature | undefined,

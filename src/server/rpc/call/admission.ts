@@ -1,6 +1,9 @@
+// Admission control for RPCs, on both the Connect library's path and the short path. A call is
+// charged to its address's rate limit when it arrives. A large message is then charged for the work
+// of decompressing and decoding it, and one with too long a list is refused before it is decoded.
+
 import type { DescMessage, DescMethod } from "@bufbuild/protobuf";
 import { MethodOptions_IdempotencyLevel } from "@bufbuild/protobuf/wkt";
-import type { Compression } from "@connectrpc/connect/protocol";
 import { PhonebookService } from "../../../../gen/densys/v1/phonebook_pb.js";
 import { Health } from "../../../../gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../../../gen/grpc/reflection/v1/reflection_pb.js";
@@ -16,11 +19,10 @@ import { MAX_RPC_MESSAGE_BYTES } from "../../base/limits.js";
 import { Admission, type Services } from "../../base/services.js";
 import type { Caller } from "../../base/source-address.js";
 import { decompress } from "./compression.js";
+import type { Compression } from "./connect-internals.js";
 import { countBinary, countJson } from "./field-counts.js";
 
-// What stands between a message's bytes and its decoder, whichever way the call came in.
-
-/** The methods whose allowance the schema does not tell. */
+/** The methods whose rate limit does not follow from their idempotency level in the schema. */
 const KINDS = new Map<DescMethod, ArrivalKind>([
   [PhonebookService.method.getChallenge, "provisions"],
   [PhonebookService.method.provision, "provisions"],
@@ -29,16 +31,17 @@ const KINDS = new Map<DescMethod, ArrivalKind>([
   ...Health.methods.map((method) => [method, "probes"] as const),
 ]);
 
-/** Unless it is listed above, a method without side effects is a read, and any other a write. */
-export function arrivalKindOf(method: DescMethod): ArrivalKind {
+/** Unless listed above, a method with side effects is a write ("checks"), and any other a read. */
+function arrivalKindOf(method: DescMethod): ArrivalKind {
   const isRead = method.idempotency === MethodOptions_IdempotencyLevel.NO_SIDE_EFFECTS;
   return KINDS.get(method) ?? (isRead ? "reads" : "checks");
 }
 
+/** A call whose headers are in, and which has been charged for. */
 export interface Arrival {
   startedAt: number;
   admission: Admission;
-  /** Only if the caller is over its allowance. */
+  /** Set if the caller is over its rate limit. It resolves after a pause that slows the caller. */
   refusal: Promise<Refusal> | undefined;
 }
 
@@ -50,14 +53,14 @@ export function arrive(services: Services, caller: Caller, method: DescMethod): 
 }
 
 /** Decompresses a message, and charges for its bytes even if it turns out to be too large. */
-export async function expandMessage(
+export async function decompressMessage(
   admission: Admission,
   compression: Compression,
   bytes: Uint8Array,
 ): Promise<Uint8Array> {
   try {
     const message = await decompress(compression, bytes);
-    // The caller's `boundMessage` charges for the result, which padding can make the shorter.
+    // `checkMessage` will charge for the result. This adds the excess of a padded input over it.
     chargeBytes(admission, bytes.length - message.length);
     return message;
   } catch (error) {
@@ -67,10 +70,10 @@ export async function expandMessage(
 }
 
 /**
- * Throws if a list in the message is too long, and charges for the work of decoding it. As with
- * `Admission.charge`, a returned promise holds a refusal.
+ * Throws if a list in the message is too long, and charges for the work of decoding it. Returns
+ * nothing if the caller can afford that, and otherwise a promise that rejects with the refusal.
  */
-export function boundMessage(
+export function checkMessage(
   admission: Admission,
   schema: DescMessage,
   format: "binary" | "json",

@@ -1,40 +1,41 @@
+// Applies admission.ts's limits to calls that the Connect library serves. Connect has no hook
+// between decompressing and decoding, so we hand it a body whose messages are already decompressed
+// and checked. If that body throws, Connect sends the error in the caller's protocol.
+
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { DescMessage } from "@bufbuild/protobuf";
 import { base64Decode } from "@bufbuild/protobuf/wire";
 import { Code, ConnectError } from "@connectrpc/connect";
-import {
-  type Compression,
-  compressedFlag,
-  encodeEnvelope,
-  readAllBytes,
-  type UniversalHandler,
-  type UniversalServerRequest,
-} from "@connectrpc/connect/protocol";
-import { contentTypeUnaryRegExp } from "@connectrpc/connect/protocol-connect";
 import { PutRequestSchema } from "../../../../gen/densys/v1/phonebook_pb.js";
 import { DensysError, isRefusal, type Refusal } from "../../../protocol/base/errors.js";
 import { MAX_FILE_BYTES } from "../../../protocol/base/limits.js";
 import { EXPORT_MINIMAL } from "../../../protocol/records/files.js";
 import { MAX_RPC_MESSAGE_BYTES } from "../../base/limits.js";
 import type { Admission } from "../../base/services.js";
-import { type Arrival, boundMessage, expandMessage } from "./bounds.js";
+import { type Arrival, checkMessage, decompressMessage } from "./admission.js";
 import { toConnectError } from "./call.js";
 import { COMPRESSIONS } from "./compression.js";
+import {
+  type Compression,
+  compressedFlag,
+  contentTypeUnaryRegExp,
+  encodeEnvelope,
+  readAllBytes,
+  type UniversalHandler,
+  type UniversalServerRequest,
+} from "./connect-internals.js";
 import { isOversized, isWhole, PREFIX_BYTES, splitEnvelopes } from "./envelopes.js";
-
-// Connect has no hook between decompressing and decoding. So it gets a body whose messages are
-// already decompressed and bounded, and words what that body throws in the caller's protocol.
 
 type Body = AsyncIterable<Uint8Array>;
 
-interface Intake {
+interface BodyOptions {
   admission: Admission;
   schema: DescMessage;
   format: "binary" | "json";
   compression: Compression | undefined;
 }
 
-/** Returns the request as Connect should see it. */
+/** The request with a checked body. `onRefusal` is called if that body refuses the call. */
 export async function admitRpc(
   handler: UniversalHandler,
   original: UniversalServerRequest,
@@ -42,15 +43,15 @@ export async function admitRpc(
   onRefusal: (refusal: Refusal) => void,
 ): Promise<UniversalServerRequest> {
   const request = asPost(handler, original);
-  const messages = boundedBody(request, handler.method.input, arrival.admission);
+  const messages = checkedBody(request, handler.method.input, arrival.admission);
   const refusal = await arrival.refusal;
   async function* body(): Body {
     try {
       if (refusal) throw refusal;
       yield* messages;
     } catch (cause) {
-      const isUnread = cause instanceof ConnectError && cause.code === Code.ResourceExhausted;
-      const error = isUnread && handler.method.input === PutRequestSchema ? putTooLarge() : cause;
+      const isTooLarge = cause instanceof ConnectError && cause.code === Code.ResourceExhausted;
+      const error = isTooLarge && handler.method.input === PutRequestSchema ? putTooLarge() : cause;
       if (!isRefusal(error)) throw error;
       onRefusal(error);
       throw toConnectError(error);
@@ -59,7 +60,7 @@ export async function admitRpc(
   return { ...request, body: body() };
 }
 
-/** It is refused unread, so which file it holds is not known. */
+/** An oversized Put is never decoded, so the advice has to fit any of the three files. */
 function putTooLarge(): Refusal {
   return new DensysError(
     "too_large",
@@ -67,7 +68,10 @@ function putTooLarge(): Refusal {
   );
 }
 
-/** Moves a GET's message into a body. Any GET that is left as it is, Connect refuses unread. */
+/**
+ * Turns a GET, whose message is in the query, into a POST, so that it passes the same checks. A GET
+ * that is returned unchanged is one that Connect will refuse without decoding it.
+ */
 function asPost(
   { allowedMethods }: UniversalHandler,
   request: UniversalServerRequest,
@@ -90,52 +94,52 @@ function asPost(
   return { ...request, method: "POST", body: body() };
 }
 
-function boundedBody(
+function checkedBody(
   { header, body }: UniversalServerRequest,
   schema: DescMessage,
   admission: Admission,
 ): Body {
   const type = (header.get("content-type") ?? "").toLowerCase();
-  const isBare = contentTypeUnaryRegExp.test(type);
+  const isUnframed = contentTypeUnaryRegExp.test(type);
   const protocol = type.startsWith("application/grpc") ? "grpc" : "connect-content";
-  const encoding = header.get(isBare ? "content-encoding" : `${protocol}-encoding`);
+  const encoding = header.get(isUnframed ? "content-encoding" : `${protocol}-encoding`);
   const compression = COMPRESSIONS.find(({ name }) => name === encoding);
   const format = type.includes("json") ? "json" : "binary";
-  const intake: Intake = { admission, schema, format, compression };
-  if (!isBare) return envelopedMessages(intake, body as Body);
+  const options: BodyOptions = { admission, schema, format, compression };
+  if (!isUnframed) return envelopedMessages(options, body as Body);
   const length = header.get("content-length");
   header.delete("content-length");
   if (compression) header.delete("content-encoding");
-  return bareMessage(intake, body as Body, length);
+  return unframedMessage(options, body as Body, length);
 }
 
-async function* bareMessage(intake: Intake, body: Body, length: string | null): Body {
+async function* unframedMessage(options: BodyOptions, body: Body, length: string | null): Body {
   const bytes = await readAllBytes(body, MAX_RPC_MESSAGE_BYTES, length);
-  yield await prepare(intake, bytes, intake.compression);
+  yield await prepare(options, bytes, options.compression);
 }
 
-async function* envelopedMessages(intake: Intake, body: Body): Body {
+async function* envelopedMessages(options: BodyOptions, body: Body): Body {
   let isFirst = true;
   for await (const envelope of splitEnvelopes(body)) {
-    // Each further message counts as a request, and lets other callers have their turn.
-    if (!isFirst) await (intake.admission.charge() ?? nextTurn());
+    // Each further message counts as a request, and yields to the event loop.
+    if (!isFirst) await (options.admission.charge() ?? nextTurn());
     isFirst = false;
-    if (intake.schema === PutRequestSchema && isOversized(envelope)) throw putTooLarge();
-    // Connect says what is wrong with it.
+    if (options.schema === PutRequestSchema && isOversized(envelope)) throw putTooLarge();
+    // Cut off or too large: Connect will refuse it, and name the cause.
     if (!isWhole(envelope)) return yield envelope;
     const flags = envelope[0] as number;
-    const compression = flags & compressedFlag ? intake.compression : undefined;
-    const message = await prepare(intake, envelope.subarray(PREFIX_BYTES), compression);
+    const compression = flags & compressedFlag ? options.compression : undefined;
+    const message = await prepare(options, envelope.subarray(PREFIX_BYTES), compression);
     yield compression ? encodeEnvelope(flags ^ compressedFlag, message) : envelope;
   }
 }
 
 async function prepare(
-  { admission, schema, format }: Intake,
+  { admission, schema, format }: BodyOptions,
   bytes: Uint8Array,
   compression: Compression | undefined,
 ): Promise<Uint8Array> {
-  const message = compression ? await expandMessage(admission, compression, bytes) : bytes;
-  await boundMessage(admission, schema, format, message);
+  const message = compression ? await decompressMessage(admission, compression, bytes) : bytes;
+  await checkMessage(admission, schema, format, message);
   return message;
 }

@@ -1,6 +1,7 @@
+// Converts the phonebook's results to protobuf responses.
+
 import type { MessageInitShape as Init } from "@bufbuild/protobuf";
 import { timestampFromDate } from "@bufbuild/protobuf/wkt";
-import type { RefusalSchema } from "../../../../gen/densys/v1/error_pb.js";
 import {
   type CheckNameResponseSchema,
   type GetChallengeResponseSchema,
@@ -28,13 +29,11 @@ import { type FileName, ownerKeyOf, type Proof } from "../../../protocol/records
 import {
   WIRE_KEY_CHANGES,
   WIRE_PROOF_OPERATIONS,
-  WIRE_REASONS,
   WIRE_RECOVERY_OPERATIONS,
   WIRE_SCHEMES,
 } from "../../../protocol/records/wire.js";
 import type { Services } from "../../base/services.js";
-
-// From the phonebook's results to the schema's responses.
+import { toRefusal } from "../call/call.js";
 
 export const WATCH_EVENTS: Record<WatchEvent["kind"], WatchResponse_Event> = {
   record: WatchResponse_Event.RECORD,
@@ -43,14 +42,6 @@ export const WATCH_EVENTS: Record<WatchEvent["kind"], WatchResponse_Event> = {
   expired: WatchResponse_Event.EXPIRED,
   heartbeat: WatchResponse_Event.HEARTBEAT,
 };
-
-export function toRefusal({
-  reason,
-  message,
-  retryAfterSeconds,
-}: Refusal): Init<typeof RefusalSchema> {
-  return { reason: WIRE_REASONS[reason], message, retryAfterSeconds };
-}
 
 export function toGetResponse(file: FoundFile): Init<typeof GetResponseSchema> {
   return {

@@ -4,14 +4,14 @@ import type { Socket } from "node:net";
 
 type Response = ServerResponse | ServerHttp2Stream;
 
-const LOOK_INTERVAL_MS = 250;
+const POLL_INTERVAL_MS = 250;
 
-/** The answers that one connection is still owed, so that it is not closed before them. */
-export class OwedAnswers {
+/** One connection's unfinished responses, so that it is not closed before they are sent. */
+export class PendingResponses {
   readonly #socket: Socket;
-  /** Seldom more than one. A set would make a new table every few requests. */
+  /** Seldom more than one. A Set would reallocate its table every few requests. */
   readonly #open: Response[] = [];
-  #settling = false;
+  #closing = false;
   #onAnswered: (() => void) | undefined;
 
   constructor(socket: Socket) {
@@ -21,7 +21,7 @@ export class OwedAnswers {
   add(response: Response): void {
     this.#open.push(response);
     response.on("close", () => {
-      // A pipelined answer may be told twice.
+      // A pipelined response may emit "close" twice.
       const index = this.#open.indexOf(response);
       if (index >= 0) this.#open.splice(index, 1);
       this.#onAnswered?.();
@@ -33,20 +33,20 @@ export class OwedAnswers {
   }
 
   /**
-   * For when no further request can come: calls `hangUp` once the whole ones are answered. A watch
-   * never ends, and a caller that has left looks like one that has only stopped sending. So an
-   * answer that has begun and gone quiet is not waited for. Only the first call counts.
+   * For when no further request can come: calls `hangUp` once the complete ones are answered. A
+   * watch never ends, and a caller that has left looks like one that has only stopped sending. So
+   * an answer that has begun and gone quiet is not waited for. Only the first call counts.
    */
-  settle(hangUp: () => void): void {
-    if (this.#settling || this.#socket.destroyed) return;
-    this.#settling = true;
+  whenAnswered(hangUp: () => void): void {
+    if (this.#closing || this.#socket.destroyed) return;
+    this.#closing = true;
     let wasQuiet = false;
     const timer = setInterval(() => {
-      const isWorking = this.#open.some((response) => isOwed(response) && !response.headersSent);
+      const isWorking = this.#open.some((response) => isAwaited(response) && !response.headersSent);
       const isQuiet = !isWorking && this.#socket.writableLength === 0;
       if (isQuiet && wasQuiet) finish();
       wasQuiet = isQuiet;
-    }, LOOK_INTERVAL_MS);
+    }, POLL_INTERVAL_MS);
     const stop = (): void => {
       clearInterval(timer);
       this.#onAnswered = undefined;
@@ -57,14 +57,14 @@ export class OwedAnswers {
     };
     this.#socket.once("close", stop);
     this.#onAnswered = () => {
-      if (!this.#open.some(isOwed)) finish();
+      if (!this.#open.some(isAwaited)) finish();
     };
     this.#onAnswered();
   }
 }
 
-/** A request that was cut off is owed nothing, unless its refusal is already on the way. */
-function isOwed(response: Response): boolean {
+/** A request that was cut off needs no answer, unless its refusal is already on the way. */
+function isAwaited(response: Response): boolean {
   if (response.headersSent) return true;
   return "req" in response ? response.req.complete : Boolean(response.state.remoteClose);
 }
