@@ -56,15 +56,4 @@ WHEN (OLD.pki IS DISTINCT FROM NEW.pki) EXECUTE FUNCTION "note_pki_change"();-->
 CREATE TRIGGER "pki_deleted" AFTER DELETE ON "names" FOR EACH ROW
 WHEN (OLD.pki IS NOT NULL) EXECUTE FUNCTION "note_pki_change"();--> statement-breakpoint
 INSERT INTO "pgp_queue" (name, fingerprint, pki)
-SELECT name, pki_fingerprint, pki FROM "names" WHERE pki IS NOT NULL;--> statement-breakpoint
--- A server that is running under a role of its own must still be able to write pki files.
-DO $$
-DECLARE writer text;
-BEGIN
-	FOR writer IN
-		SELECT grantee::regrole::text FROM pg_class, aclexplode(relacl)
-		WHERE pg_class.oid = 'names'::regclass AND privilege_type = 'UPDATE' AND grantee NOT IN (0, relowner)
-	LOOP
-		EXECUTE 'GRANT SELECT, INSERT, UPDATE, DELETE ON pgp_queue, pgp_parts, pgp_subkeys, pgp_revocations TO ' || writer;
-	END LOOP;
-END $$;
+SELECT name, pki_fingerprint, pki FROM "names" WHERE pki IS NOT NULL;

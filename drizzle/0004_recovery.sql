@@ -29,15 +29,4 @@ BEGIN
 	RETURN OLD;
 END $$;--> statement-breakpoint
 CREATE TRIGGER "recoverable_deleted" BEFORE DELETE ON "names" FOR EACH ROW
-WHEN (OLD.recovery_key IS NOT NULL) EXECUTE FUNCTION "keep_recoverable_name"();--> statement-breakpoint
--- A server that runs under a role of its own gets the same rights here as on the other tables.
-DO $$
-DECLARE writer text;
-BEGIN
-	FOR writer IN
-		SELECT grantee::regrole::text FROM pg_class, aclexplode(relacl)
-		WHERE pg_class.oid = 'names'::regclass AND privilege_type = 'UPDATE' AND grantee NOT IN (0, relowner)
-	LOOP
-		EXECUTE 'GRANT SELECT, INSERT, UPDATE, DELETE ON recovery_changes TO ' || writer;
-	END LOOP;
-END $$;
+WHEN (OLD.recovery_key IS NOT NULL) EXECUTE FUNCTION "keep_recoverable_name"();

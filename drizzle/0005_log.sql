@@ -128,15 +128,4 @@ CREATE TRIGGER "log_updated" AFTER UPDATE OF "key", "scheme", "pki", "recovery_k
 WHEN (
 	(substring(OLD.key FOR 64), OLD.scheme, OLD.pki, OLD.recovery_key, OLD.recovery_counter, OLD.registration_id) IS DISTINCT FROM
 	(substring(NEW.key FOR 64), NEW.scheme, NEW.pki, NEW.recovery_key, NEW.recovery_counter, NEW.registration_id)
-) EXECUTE FUNCTION "note_change_for_log"();--> statement-breakpoint
--- A server that runs under a role of its own gets the same rights here as on the other tables.
-DO $$
-DECLARE writer text;
-BEGIN
-	FOR writer IN
-		SELECT grantee::regrole::text FROM pg_class, aclexplode(relacl)
-		WHERE pg_class.oid = 'names'::regclass AND privilege_type = 'UPDATE' AND grantee NOT IN (0, relowner)
-	LOOP
-		EXECUTE 'GRANT SELECT, INSERT, UPDATE, DELETE ON log_state, log_epochs, log_queue, log_staged, log_imports, log_names, log_leaves, log_records, log_nodes, log_tiles TO ' || writer;
-	END LOOP;
-END $$;
+) EXECUTE FUNCTION "note_change_for_log"();

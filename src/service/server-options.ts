@@ -1,8 +1,7 @@
 import { messageOf } from "../protocol/base/errors.js";
 import { quote } from "../protocol/base/text.js";
-import { SETTING_RULES } from "./setting-rules.js";
 import { SettingError } from "./setting-values.js";
-import type { Settings } from "./settings.js";
+import { SETTING_RULES, type Settings } from "./settings.js";
 
 // From the options of `densys/server` to settings. The environment is not read, so that a test
 // cannot stray into the DATABASE_URL of the application that it tests.

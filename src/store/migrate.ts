@@ -45,9 +45,27 @@ async function applyMissing(sql: TransactionSql): Promise<void> {
   for (const [index, migration] of migrations.entries()) {
     if (index < current) continue;
     for (const statement of migration.sql) await sql.unsafe(statement).catch(explainPrivilege);
+    // The first migration makes `names` itself.
+    if (index > 0) await grantNewTables(sql, migration.sql.join("\n"));
     await sql`insert into densys_migrations (version) values (${index + 1})`.catch(
       explainPrivilege,
     );
+  }
+}
+
+/**
+ * Lets each role that may update `names` use the tables that a migration has made. A server that
+ * runs under such a role would otherwise fail at once, since triggers on `names` write to them.
+ */
+async function grantNewTables(sql: TransactionSql, migration: string): Promise<void> {
+  const tables = [...migration.matchAll(/^CREATE TABLE ("\w+")/gm)].map(([, table]) => table);
+  if (tables.length === 0) return;
+  // As text, a regrole is quoted for use in SQL. Grantee 0 is PUBLIC.
+  const writers = await sql<{ role: string }[]>`
+    select grantee::regrole::text as role from pg_class, aclexplode(relacl)
+    where pg_class.oid = 'names'::regclass and privilege_type = 'UPDATE' and grantee not in (0, relowner)`;
+  for (const { role } of writers) {
+    await sql.unsafe(`grant select, insert, update, delete on ${tables.join(", ")} to ${role}`);
   }
 }
 

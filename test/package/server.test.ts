@@ -5,7 +5,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { serverOptions } from "../../src/cli/commands/operator/options.js";
 import * as exported from "../../src/service/index.js";
 import { settingsFrom } from "../../src/service/server-options.js";
-import { SETTING_RULES } from "../../src/service/setting-rules.js";
+import { SETTING_RULES } from "../../src/service/settings.js";
 import { dnsQuery } from "../support/dns.js";
 import { repoPath, tempDir } from "../support/files.js";
 import { eventually, start, succeed } from "../support/processes.js";

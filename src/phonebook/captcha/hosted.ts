@@ -1,7 +1,8 @@
 import { hash } from "node:crypto";
 import { domainToASCII } from "node:url";
 import { unavailable } from "../../protocol/base/errors.js";
-import { CAPTCHA_ACTION, CHALLENGE_LIFETIME_MS } from "../../protocol/base/limits.js";
+import { CHALLENGE_LIFETIME_MS } from "../../protocol/base/limits.js";
+import { CAPTCHA_ACTION } from "../../protocol/records/wire.js";
 import { type Captcha, captchaFailed, type HostedProvider } from "./captcha.js";
 
 const VERIFY_URLS: Record<HostedProvider, string> = {

@@ -1,6 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { equalBytes } from "../../protocol/base/bytes.js";
 import { hasReason } from "../../protocol/base/errors.js";
+import type { KeyIndex } from "../../protocol/pki/key-index.js";
 import { mergeRevocations } from "../../protocol/pki/revocations.js";
+import type { AcceptedPki } from "../../protocol/pki/upload.js";
 import { expiryAfterUse } from "../../protocol/records/expiry.js";
 import type { QueueFilter } from "../../store/pgp/key-index.js";
 import type { Context } from "../core/context.js";
@@ -11,12 +14,23 @@ import type { Context } from "../core/context.js";
 const FILES_PER_STEP = 16;
 const POLL_MS = 5000;
 
-/** Indexes a few queued files, and says whether more may be waiting. */
-export async function indexQueued(context: Context, filter?: QueueFilter): Promise<boolean> {
+/**
+ * Indexes a few queued files, and says whether more may be waiting. `accepted` is a file that the
+ * caller has just verified, which is not verified again.
+ */
+export async function indexQueued(
+  context: Context,
+  filter?: QueueFilter,
+  accepted?: AcceptedPki,
+): Promise<boolean> {
   const { store, verifier, now } = context;
+  const indexOf = async (file: Uint8Array): Promise<KeyIndex | null> =>
+    accepted && equalBytes(file, accepted.content)
+      ? accepted.index
+      : verifier.indexPki(file).catch(unlessUnreadable);
   const changes = await store.pgpIndex.queued(filter, FILES_PER_STEP);
   for (const change of changes) {
-    const index = change.pki && (await verifier.indexPki(change.pki).catch(unlessUnreadable));
+    const index = change.pki && (await indexOf(change.pki));
     // Before the change leaves the queue, so that no crash can lose a revocation.
     if (index) await keepRevocations(context, index);
     await store.pgpIndex.apply(change, index, now());

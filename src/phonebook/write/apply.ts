@@ -3,6 +3,7 @@ import { isOwnerKey, type Scheme } from "../../protocol/base/eddsa.js";
 import { DensysError, type Refusal } from "../../protocol/base/errors.js";
 import { DAY_MS, UNDO_DAYS } from "../../protocol/base/limits.js";
 import { keyIdOf } from "../../protocol/pki/format/certificate.js";
+import type { AcceptedPki } from "../../protocol/pki/upload.js";
 import type { KeyChange } from "../../protocol/records/changes.js";
 import {
   encryptionKeyOf,
@@ -28,7 +29,9 @@ export interface Write {
 }
 
 /** What a write does to a name. An empty patch changes nothing. */
-export type Effect = "delete-name" | { patch: Patch; keyChange?: KeyChange; notice?: string };
+export type Effect =
+  | "delete-name"
+  | { patch: Patch; keyChange?: KeyChange; notice?: string; acceptedPki?: AcceptedPki };
 
 const NO_PKI = { pki: null, pkiProof: null, pkiFingerprint: null, pkiKeyId: null, pkiRank: null };
 
@@ -80,13 +83,14 @@ const PUTS: Record<FileName, (write: Write, content: Uint8Array) => Effect | Pro
   async pki(write, offered) {
     const { context, source, entry } = write;
     const signed = write.authorized.by !== "nobody";
-    const { content, fingerprint, rank } = await context.verifier.checkPkiUpload(source, {
+    const acceptedPki = await context.verifier.checkPkiUpload(source, {
       content: offered,
       ownerKey: ownerKeyOf(entry.key),
       signed,
       stored: entry.pki,
       signedAt: entry.pkiSignedAt,
     });
+    const { content, fingerprint, rank } = acceptedPki;
     const patch = store(write, "pki", content);
     if (patch.pki) {
       Object.assign(patch, {
@@ -98,7 +102,7 @@ const PUTS: Record<FileName, (write: Write, content: Uint8Array) => Effect | Pro
       } satisfies Patch);
     }
     if (signed && (patch.pki || !entry.pkiSignedAt)) patch.pkiSignedAt = await pkiSignedAt(write);
-    return { patch };
+    return { patch, acceptedPki };
   },
 };
 

@@ -57,11 +57,7 @@ export class Writer {
           : await effectOf({ context, source, entry, authorized, now });
     } catch (error) {
       const mayRevoke = request.kind === "unsigned" || request.kind === "pki-body";
-      if (
-        mayRevoke &&
-        (error instanceof AllowanceSpent ||
-          hasReason(error, "locked", "pki_not_newer", "invalid_content", "too_large"))
-      ) {
+      if (mayRevoke && refusesOnlyTheFile(error)) {
         effect = await effectOfRevocations(context, source, entry, request.content);
       }
       if (!effect) throw error;
@@ -69,7 +65,7 @@ export class Writer {
     const written = await this.#commit(entry, effect, now);
     if (written && effect !== "delete-name" && "pki" in effect.patch) {
       // The write stands even if this fails: the file stays in the queue for the next lookup.
-      await indexQueued(context, { name: entry.name }).catch(() => {});
+      await indexQueued(context, { name: entry.name }, effect.acceptedPki).catch(() => {});
     }
     return written;
   }
@@ -104,6 +100,17 @@ async function retry(attempt: () => Promise<Written | undefined>): Promise<Writt
     if (written) return written;
   }
   throw unavailable("the name is changing too fast");
+}
+
+/**
+ * Whether the refusal is of the upload as a new pki file. After any other, such as a bad signature,
+ * a failed precondition or an address's rate limit, the request must have no effect at all.
+ */
+function refusesOnlyTheFile(error: unknown): boolean {
+  return (
+    error instanceof AllowanceSpent ||
+    hasReason(error, "locked", "pki_not_newer", "invalid_content", "too_large")
+  );
 }
 
 /**

@@ -17,6 +17,3 @@ export const MAX_BATCH = 100;
 export const UNDO_DAYS = 30;
 export const CHALLENGE_LIFETIME_MS = 600_000;
 export const WATCH_HEARTBEAT_MS = 20_000;
-
-/** The page has Turnstile write this into its tokens, which tells them from other forms' tokens. */
-export const CAPTCHA_ACTION = "provision";

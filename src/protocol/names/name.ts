@@ -26,9 +26,7 @@ export function isAscii(name: string): boolean {
 /** Checks a name and reduces every spelling of it to one. */
 export function foldName(name: string): FoldedName {
   checkLength(name, "");
-  const folded = ONE_ASCII_WORD.test(name)
-    ? name.toLowerCase()
-    : tidySpaces(isAscii(name) ? name.toLowerCase() : foldUnicode(name));
+  const folded = tidySpaces(isAscii(name) ? name.toLowerCase() : foldUnicode(name));
   checkLength(folded, " once folded");
   if (folded === "") throw invalid("the name is empty or invisible; use a visible character");
   if (folded === "." || folded === "..") {
@@ -51,6 +49,8 @@ export function withoutIgnorables(text: string): string {
 }
 
 export function tidySpaces(text: string): string {
+  // Most names are one word, and every lookup comes through here.
+  if (ONE_ASCII_WORD.test(text)) return text;
   return text.replace(/\p{Zs}+/gu, " ").trim();
 }
 

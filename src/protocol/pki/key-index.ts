@@ -16,14 +16,18 @@ export interface KeyIndex {
 
 export async function indexPki(file: Uint8Array): Promise<KeyIndex> {
   const certificate = readCertificate(file);
-  const signatures = await selfSignaturesOf(certificate);
+  return keyIndexOf(certificate, await selfSignaturesOf(certificate));
+}
+
+/** For a caller that has verified the certificate's self-signatures already. */
+export function keyIndexOf(certificate: Certificate, signatures: SelfSignature[]): KeyIndex {
   const subkeys = new Map<string, boolean>();
   for (const { part, binding } of signatures) {
     if (!part.component || !binding || binding === "lacks-back-signature") continue;
     const subkey = fingerprintOf(part.component.body);
     subkeys.set(subkey, subkeys.get(subkey) || binding === "back-signed");
   }
-  // gpg keeps one of two equal bindings, so the one that was robbed must never be offered.
+  // gpg keeps one of two equal bindings, so one stripped of its back-signature is never served.
   const usable = signatures.filter(({ binding }) => binding !== "lacks-back-signature");
   return {
     fingerprint: certificate.fingerprint,

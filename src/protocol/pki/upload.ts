@@ -4,6 +4,7 @@ import { checkSize } from "../records/files.js";
 import { dearmor } from "./format/armor.js";
 import { type Certificate, invalidPki, readCertificate } from "./format/certificate.js";
 import { layoutOf } from "./format/layout.js";
+import { type KeyIndex, keyIndexOf } from "./key-index.js";
 import { type SelfSignature, selfSignaturesOf } from "./self-signatures.js";
 
 export interface PkiUpload {
@@ -20,6 +21,8 @@ export interface AcceptedPki {
   fingerprint: string;
   /** Among copies of one key under several names, a lookup counts as a use of the highest. */
   rank: number;
+  /** Spares the keyserver a second verification of the file. */
+  index: KeyIndex;
 }
 
 /** Applies every rule on pki content, and returns what to store. */
@@ -39,7 +42,12 @@ export async function checkPkiUpload(upload: PkiUpload): Promise<AcceptedPki> {
     throw invalidPki("has no user ID validly self-signed with SHA-256 or stronger; add one");
   }
   if (!isOwnersChoice) await checkNewerExport(certificate, signatures, upload);
-  return { content, fingerprint: certificate.fingerprint, rank: rankOf(signatures) };
+  return {
+    content,
+    fingerprint: certificate.fingerprint,
+    rank: rankOf(signatures),
+    index: keyIndexOf(certificate, signatures),
+  };
 }
 
 /**

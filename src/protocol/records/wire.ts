@@ -1,3 +1,6 @@
+// The values that servers and clients must agree on in messages: chiefly the schema's enums, which
+// both translate to and from the code's words through these tables.
+
 import { Reason as WireReason } from "../../../gen/densys/v1/error_pb.js";
 import {
   File,
@@ -9,8 +12,6 @@ import type { Scheme } from "../base/eddsa.js";
 import { REASONS, type Reason } from "../base/errors.js";
 import type { KeyChange, RecoveryOperation } from "./changes.js";
 import type { FileName, Proof } from "./files.js";
-
-// The code's words for the schema's enums. Servers and clients translate through these tables.
 
 export const WIRE_FILES: Record<FileName, File> = { key: File.KEY, pki: File.PKI, gua: File.GUA };
 
@@ -52,3 +53,6 @@ export function fromWire<Word extends string>(
   for (const word in table) if (table[word] === value) return word;
   return undefined;
 }
+
+/** The provisioning page has Turnstile write this into its tokens, which tells them from other forms' tokens. */
+export const CAPTCHA_ACTION = "provision";

@@ -4,6 +4,7 @@ import postgres, { type Options, type Sql } from "postgres";
 import { DensysError, unavailable } from "../../protocol/base/errors.js";
 import { destinationOf } from "./destination.js";
 import { dialler } from "./dial.js";
+import { openingThrough } from "./driver-internals.js";
 import { withSafeWrites } from "./session.js";
 
 /** How long a request waits for one answer from the database. */
@@ -25,7 +26,7 @@ export function connect(url: string, options: DriverOptions): Sql {
     user,
     password,
     database,
-    open: dialler(destination),
+    ...openingThrough(dialler(destination)),
     // Never a standby, which could give stale answers. This also follows a failover.
     // Not "read-write": the driver lets a hot standby pass as that.
     target_session_attrs: "primary",

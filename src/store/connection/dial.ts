@@ -1,66 +1,44 @@
-import { createRequire } from "node:module";
-import { pathToFileURL } from "node:url";
 import postgres from "postgres";
 import { hasCode, messageOf } from "../../protocol/base/errors.js";
 import { type Destination, describeHost, type Host } from "./destination.js";
-import { FORMATS, PATIENCE } from "./session.js";
+import type { Dialler } from "./driver-internals.js";
+import { FORMATS, NO_TIMEOUTS } from "./session.js";
 import type { Encryption } from "./tls.js";
-
-type Open = (
-  options: { prepare: boolean; passfile: string | null },
-  signal: { aborted: boolean },
-  firstHost?: number,
-) => Promise<object>;
-
-// The driver lets us replace its way of opening a connection, but does not export the one that we
-// build on. That is why package.json names its exact version.
-const driver = pathToFileURL(createRequire(import.meta.url).resolve("postgres"));
-const { open }: { open: Open } = await import(new URL("startup.js", driver).href);
 
 /** How a pooler refuses a setting that it cannot keep for us. */
 const UNSUPPORTED_SETTING = ["08P01", "0A000"];
 
 /** Opens connections as psql does: host by host, with and without TLS, keeping every reason. */
-export function dialler(destination: Destination): Open {
+export function dialler(destination: Destination): Dialler {
   const { hosts, encryptions, settings, passwordFile, driverOptions } = destination;
   let isPooled = false;
 
-  return async (options, signal, firstHost = 0) => {
+  return async (request) => {
     const attempt = async (host: Host, ssl: Encryption): Promise<object> => {
-      const openWith = (more: object): Promise<object> => {
-        const single = {
-          ...options,
-          host: [host.name],
-          port: [host.port],
-          path: host.socket,
-          ssl,
-          passfile: passwordFile ?? options.passfile,
-          connection: { ...settings, ...more, ...FORMATS },
-        };
-        return open(single, signal);
-      };
+      const openWith = (more: object): Promise<object> =>
+        request.open(host, ssl, { ...settings, ...more, ...FORMATS }, passwordFile);
       try {
-        return await openWith(isPooled ? {} : PATIENCE);
+        return await openWith(isPooled ? {} : NO_TIMEOUTS);
       } catch (error) {
         if (!UNSUPPORTED_SETTING.some((code) => hasCode(error, code))) throw error;
         const ready = await openWith({});
         isPooled = true;
         // A pooler may run each statement on another connection, which has not prepared it.
-        if (!driverOptions.prepare) options.prepare = false;
+        if (!driverOptions.prepare) request.stopPreparing();
         return ready;
       }
     };
 
     const failures: Failure[] = [];
     for (let step = 0; step < hosts.length; step++) {
-      const index = (firstHost + step) % hosts.length;
+      const index = (request.firstHost + step) % hosts.length;
       const host = hosts[index] as Host;
       const ways: Encryption[] = host.socket ? [false] : encryptions;
       for (const ssl of ways) {
         try {
-          return Object.assign(await attempt(host, ssl), { index });
+          return { connection: await attempt(host, ssl), hostIndex: index };
         } catch (error) {
-          if (signal.aborted) throw error;
+          if (request.isAborted()) throw error;
           const isExpected =
             ssl === ways[0] && ways.length > 1 && hasCode(error, "SSL_NOT_SUPPORTED");
           if (!isExpected) failures.push({ host, error: error as Failure["error"] });

@@ -1,5 +1,6 @@
 import { subscribe } from "node:diagnostics_channel";
 import type { Sql, TransactionSql } from "postgres";
+import { connectionIdOf } from "./driver-internals.js";
 
 /** How values are written. These are the only settings that PgBouncer keeps for each client. */
 export const FORMATS = {
@@ -10,7 +11,7 @@ export const FORMATS = {
 };
 
 /** We keep deadlines of our own. Asked for when connecting, unless a pooler refuses them. */
-export const PATIENCE = {
+export const NO_TIMEOUTS = {
   statement_timeout: "0",
   lock_timeout: "0",
   idle_in_transaction_session_timeout: "0",
@@ -83,35 +84,42 @@ export function withSafeWrites(sql: Sql, idleSeconds: number): Sql {
     return results.at(-1);
   }
 
-  function statement(text: string, build: () => Statement): unknown {
-    if (/^\s*select\b/i.test(text)) return build();
-    // Like the driver's own, it runs when it is first awaited.
+  /** The query may yet be used as a fragment of another, so it runs only when it is awaited. */
+  function statement(text: string, query: Statement): Statement {
+    if (/^\s*select\b/i.test(text)) return query;
     let running: Promise<unknown> | undefined;
-    const run = (): Promise<unknown> => (running ??= alone(build()));
-    return Object.assign(build(), {
+    const run = (): Promise<unknown> => (running ??= alone(query));
+    const overrides = {
       // biome-ignore lint/suspicious/noThenProperty: it stands in for a query
       then: (...handlers: []) => run().then(...handlers),
       catch: (...handlers: []) => run().catch(...handlers),
       finally: (...handlers: []) => run().finally(...handlers),
       execute: run,
-      values: () => alone(build().values() as unknown as Statement),
+      values() {
+        query.values();
+        return run();
+      },
+    };
+    // The query itself keeps its methods, which the driver calls when the batch fails.
+    return new Proxy(query, {
+      get: (_, key) => Reflect.get(Object.hasOwn(overrides, key) ? overrides : query, key),
     });
   }
 
-  const unsafe = (...args: Parameters<Sql["unsafe"]>): unknown =>
-    statement(args[0], () => sql.unsafe(...args));
+  const unsafe = (...args: Parameters<Sql["unsafe"]>): Statement =>
+    statement(args[0], sql.unsafe(...args));
 
   return new Proxy(sql, {
     get: (_, key) => (key === "begin" ? begin : key === "unsafe" ? unsafe : Reflect.get(sql, key)),
     apply(_, self, args) {
-      const build = (): Statement => Reflect.apply(sql, self, args);
-      return args[0]?.raw ? statement(args[0][0], build) : build();
+      const built = Reflect.apply(sql, self, args);
+      return args[0]?.raw ? statement(args[0][0], built) : built;
     },
   });
 }
 
 function confirmReplicated(query: unknown): void {
-  const { connection } = query as { connection?: { id: number } };
-  if (connection && unreplicated.delete(connection.id))
+  const connection = connectionIdOf(query);
+  if (connection !== undefined && unreplicated.delete(connection))
     throw new Error("the commit was cancelled before the synchronous standby had it");
 }

@@ -1,7 +1,7 @@
 import { Connection } from "../../client/net/connection.js";
 import { solveAltcha } from "../../client/owner/captcha.js";
 import { hasReason } from "../../protocol/base/errors.js";
-import { CAPTCHA_ACTION } from "../../protocol/base/limits.js";
+import { CAPTCHA_ACTION } from "../../protocol/records/wire.js";
 import { byId, element, SERVER, sentence, setStatus } from "../shared/dom.js";
 
 const RETRY_MS = 3000;

@@ -1,7 +1,11 @@
 import { InvalidArgumentError, Option } from "commander";
-import { SETTING_RULES, type SettingRule } from "../../../service/setting-rules.js";
 import { SettingError } from "../../../service/setting-values.js";
-import type { DatabaseSettings, Settings } from "../../../service/settings.js";
+import {
+  type DatabaseSettings,
+  SETTING_RULES,
+  type SettingRule,
+  type Settings,
+} from "../../../service/settings.js";
 import { defaultDataDir } from "../../home/folders.js";
 
 export function databaseOptions(): Option[] {
