@@ -1,3 +1,5 @@
+// Finding names the way that DNS resolvers ask for them.
+
 import type { PublicKey } from "../protocol/base/eddsa.js";
 import {
   hostLabelsOf,
@@ -10,8 +12,6 @@ import type { FoldedName } from "../protocol/names/name.js";
 import type { Context } from "./core/context.js";
 import { find, hasContent, read } from "./core/read.js";
 import { ownerOf } from "./write/authorize.js";
-
-// Finding names the way that DNS resolvers ask for them.
 
 export type HostQuestion = "gua" | "owner" | "existence";
 

@@ -1,3 +1,7 @@
+// phonebook/ holds the server's rules, apart from any interface: REST, RPC, DNS and HKP only
+// translate to the methods here. So a rule or a limit is the same on all of them. A change is
+// acknowledged only once it is durable, and servers share nothing but the database.
+
 import { hasReason, type Refusal } from "../protocol/base/errors.js";
 import { foldName } from "../protocol/names/name.js";
 import type { PkiSummary } from "../protocol/pki/self-signatures.js";
@@ -42,7 +46,7 @@ import {
 import { changeRecovery, type RecoveryRequest } from "./write/recovery.js";
 import { Writer, type Written } from "./write/writer.js";
 
-export interface PhonebookOptions {
+interface PhonebookOptions {
   store: Store;
   captcha: Captcha;
   inviteToken: string | undefined;
@@ -155,7 +159,7 @@ export class Phonebook {
     return findHost(this.#context, labels, question);
   }
 
-  /** The keys that answer the first of these readings of a search to have any. */
+  /** `readings` are the ways to interpret one search. The first that finds any keys wins. */
   findPgpKeys(source: string, readings: PgpSearch[]): Promise<Uint8Array[]> {
     return this.#search(source, () => findPgpKeys(this.#context, readings));
   }
@@ -188,7 +192,7 @@ export class Phonebook {
     return this.#hub.watchedNames;
   }
 
-  /** Ends what would run for ever: watches, the sweeper, the indexer and epochs. Other requests can still finish. */
+  /** Ends watches, the sweeper, the indexer and epochs. Other requests can still finish. */
   beginStopping(): void {
     this.#stopping.abort();
     this.#hub.close();
@@ -222,7 +226,7 @@ export class Phonebook {
  * A client that repeats a request takes these refusals to mean that its first attempt was carried
  * out. So, like a success, they wait until a failover cannot undo that attempt.
  */
-export async function withDurableRefusal<T>({ store }: Context, write: Promise<T>): Promise<T> {
+async function withDurableRefusal<T>({ store }: Context, write: Promise<T>): Promise<T> {
   try {
     return await write;
   } catch (error) {

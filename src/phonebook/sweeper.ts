@@ -5,7 +5,7 @@ import type { Context } from "./core/context.js";
 const FIRST_SWEEP_MS = 60_000;
 const PAUSE_MS = 50;
 
-/** Frees the space of expired names, and returns how many there were. They were gone already. */
+/** Frees the space of expired names, and returns how many there were. Reads hid them already. */
 export async function sweep({ store, now }: Context, signal?: AbortSignal): Promise<number> {
   // Kept a day longer, so that a server with a slow clock cannot accept one twice.
   await store.cleanup.sweepChallenges(new Date(now().getTime() - DAY_MS));

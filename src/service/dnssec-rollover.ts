@@ -22,7 +22,7 @@ export function nextStep(keys: ZoneKey[]): { step: RolloverStep; notBefore?: Dat
   return { step: other.role === "next" ? "switch" : "finish", notBefore };
 }
 
-export function activeKeyOf(keys: ZoneKey[]): ZoneKey {
+function activeKeyOf(keys: ZoneKey[]): ZoneKey {
   const active = keys.find(({ role }) => role === "active");
   if (!active) throw new Error(NO_ZONE_KEY);
   return active;
@@ -50,7 +50,7 @@ export function takeStep(keys: ZoneKey[], step: RolloverStep, since: Date): Zone
 }
 
 /** What a parent zone needs to know of the active key, and how far a rollover has come. */
-export interface KeyFacts {
+interface KeyFacts {
   zone: string;
   record: string;
   keyTag: number;

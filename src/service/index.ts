@@ -44,8 +44,8 @@ export async function startServer(options: ServerOptions = {}): Promise<Server> 
   }
 }
 
-/** Its input ends when we do. The second try is for a Postgres that was still writing. */
-const JANITOR = 'read -r _; rm -rf "$0"; sleep 2; rm -rf "$0"';
+/** `read` returns when this process dies. The second `rm` is for a Postgres that was still writing. */
+const CLEANUP_SCRIPT = 'read -r _; rm -rf "$0"; sleep 2; rm -rf "$0"';
 
 /**
  * A private folder that also goes if this process is killed, as test runners' workers are. A
@@ -54,18 +54,18 @@ const JANITOR = 'read -r _; rm -rf "$0"; sleep 2; rm -rf "$0"';
 export async function temporaryFolder(): Promise<{ path: string; remove(): Promise<void> }> {
   const path = await mkdtemp(join(tmpdir(), "densys-"));
   // In a process group of its own, so that Ctrl-C spares it.
-  const janitor = spawn("/bin/sh", ["-c", JANITOR, path], {
+  const cleaner = spawn("/bin/sh", ["-c", CLEANUP_SCRIPT, path], {
     stdio: ["pipe", "ignore", "ignore"],
     detached: true,
   });
-  const ended = new Promise((done) => janitor.on("close", done).on("error", done));
+  const ended = new Promise((done) => cleaner.on("close", done).on("error", done));
   return {
     path,
     async remove() {
       try {
         await rm(path, { recursive: true, force: true, maxRetries: 5 });
       } finally {
-        janitor.kill("SIGKILL");
+        cleaner.kill("SIGKILL");
         await ended;
       }
     },

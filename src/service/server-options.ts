@@ -6,7 +6,7 @@ import { SETTING_RULES, type Settings } from "./settings.js";
 // From the options of `densys/server` to settings. The environment is not read, so that a test
 // cannot stray into the DATABASE_URL of the application that it tests.
 
-const THROWAWAY: Settings = {
+const TEST_DEFAULTS: Settings = {
   port: 0,
   dnsPort: 0,
   dataDir: "",
@@ -21,7 +21,7 @@ export function settingsFrom(options: unknown): Settings {
     throw new SettingError("startServer takes an object of options, such as { port: 8080 }");
   const given = Object.entries(options).filter(([, value]) => value !== undefined);
   return {
-    ...THROWAWAY,
+    ...TEST_DEFAULTS,
     ...Object.fromEntries(given.map(([name, value]) => [name, read(name, value)])),
   };
 }

@@ -1,3 +1,5 @@
+// The server's settings: their type, how each is read from text, and the checks across them.
+
 import { hostname } from "node:os";
 import { isHostSyntax } from "../protocol/names/host-name.js";
 import {
@@ -46,32 +48,6 @@ export interface Settings extends DatabaseSettings {
   logLevel: string;
 }
 
-/** What no single setting can check alone. Secrets are checked here too, to keep them out of messages. */
-export function checkSettings(settings: Settings): void {
-  const { tlsCert, tlsKey, captcha, captchaSiteKey, captchaSecret, dnsZone } = settings;
-  if (Boolean(tlsCert) !== Boolean(tlsKey)) {
-    throw new SettingError("TLS needs both DENSYS_TLS_CERT and DENSYS_TLS_KEY");
-  }
-  if (captcha !== "altcha" && !(captchaSiteKey && captchaSecret)) {
-    throw new SettingError(`${captcha} needs DENSYS_CAPTCHA_SITE_KEY and DENSYS_CAPTCHA_SECRET`);
-  }
-  if (settings.dnssec === "on" && !dnsZone) {
-    throw new SettingError("DENSYS_DNSSEC=on needs a zone to sign; set DENSYS_DNS_ZONE");
-  }
-  const inside =
-    dnsZone && nameServersOf(settings).find((host) => `.${host}`.endsWith(`.${dnsZone}`));
-  if (inside) {
-    throw new SettingError(
-      `the name server ${inside} is inside the zone, where anyone could provision it; set DENSYS_DNS_NAME_SERVERS to hosts outside`,
-    );
-  }
-}
-
-export function nameServersOf({ dnsNameServers }: Settings): string[] {
-  const machine = hostname().toLowerCase();
-  return dnsNameServers ?? [isHostSyntax(machine) ? machine : "localhost"];
-}
-
 /** Takes a setting's text, and gives its value or throws a `SettingError`. */
 export type SettingRule = (text: string) => unknown;
 
@@ -110,3 +86,29 @@ export const SETTING_RULES: Record<keyof Settings, SettingRule> = {
   metricsPort: trimmed(port),
   logLevel: trimmed(oneOf("debug", "info", "warn", "error", "silent")),
 };
+
+/** What no single setting can check alone. Secrets are checked here too, to keep them out of messages. */
+export function checkSettings(settings: Settings): void {
+  const { tlsCert, tlsKey, captcha, captchaSiteKey, captchaSecret, dnsZone } = settings;
+  if (Boolean(tlsCert) !== Boolean(tlsKey)) {
+    throw new SettingError("TLS needs both DENSYS_TLS_CERT and DENSYS_TLS_KEY");
+  }
+  if (captcha !== "altcha" && !(captchaSiteKey && captchaSecret)) {
+    throw new SettingError(`${captcha} needs DENSYS_CAPTCHA_SITE_KEY and DENSYS_CAPTCHA_SECRET`);
+  }
+  if (settings.dnssec === "on" && !dnsZone) {
+    throw new SettingError("DENSYS_DNSSEC=on needs a zone to sign; set DENSYS_DNS_ZONE");
+  }
+  const inside =
+    dnsZone && nameServersOf(settings).find((host) => `.${host}`.endsWith(`.${dnsZone}`));
+  if (inside) {
+    throw new SettingError(
+      `the name server ${inside} is inside the zone, where anyone could provision it; set DENSYS_DNS_NAME_SERVERS to hosts outside`,
+    );
+  }
+}
+
+export function nameServersOf({ dnsNameServers }: Settings): string[] {
+  const machine = hostname().toLowerCase();
+  return dnsNameServers ?? [isHostSyntax(machine) ? machine : "localhost"];
+}

@@ -1,3 +1,7 @@
+// service/ assembles a running server from its settings: database, phonebook and listeners. `densys
+// serve` and `densys/server` (index.ts) both start it here, so they read and check settings alike.
+// A server is either wholly started or wholly stopped.
+
 import { readFile } from "node:fs/promises";
 import type { Logger } from "pino";
 import { altchaCaptcha } from "../phonebook/captcha/altcha.js";
@@ -172,7 +176,7 @@ function reachableHost([host = "localhost"]: string[] = []): string {
 }
 
 /** Reads the policy file, and refuses one under which no epoch could ever be published. */
-export async function readWitnessPolicy(path: string | undefined): Promise<Policy> {
+async function readWitnessPolicy(path: string | undefined): Promise<Policy> {
   if (!path) return NO_WITNESSES;
   try {
     const policy = parsePolicy(decodeText(await readFile(path)).replace(/\r\n?/g, "\n"));

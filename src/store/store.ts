@@ -1,3 +1,7 @@
+// store/ is the phonebook's Postgres database, and has all of its SQL. It stores and finds, and
+// leaves the rules to phonebook/. A write that returns is durable, on a synchronous standby too,
+// and a request's query is answered or fails as "unavailable" within a deadline.
+
 import { messageOf } from "../protocol/base/errors.js";
 import { Database, withinDeadline } from "./connection/database.js";
 import { LogReads } from "./log/log-reads.js";
@@ -15,7 +19,6 @@ import { PgpSearches } from "./pgp/searches.js";
 import { Standby } from "./standby.js";
 import { ZoneKeyTable } from "./zone-key-table.js";
 
-/** The phonebook's database. It stores and finds; it decides nothing. */
 export class Store {
   readonly lookups: Lookups;
   readonly searches: Searches;

@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { ED25519_TORSION_SUBGROUP, ed25519 } from "@noble/curves/ed25519.js";
 import { bytesToNumberLE, numberToBytesLE } from "@noble/curves/utils.js";
 import { describe, expect, test } from "vitest";
-import { SODIUM_SHORTCUT } from "../../src/phonebook/crypto/sodium.js";
+import { SODIUM_EDDSA } from "../../src/phonebook/crypto/sodium.js";
 import { verifySignature } from "../../src/protocol/base/eddsa.js";
 import { jsonFixture, unhex } from "../support/files.js";
 
@@ -45,7 +45,7 @@ describe.each([
         verifySignature({ scheme, key }, message, signature, shortcut),
       );
     const plain = verdicts();
-    expect(verdicts(SODIUM_SHORTCUT)).toEqual(plain);
+    expect(verdicts(SODIUM_EDDSA)).toEqual(plain);
     return plain.filter(Boolean).length;
   }
 
@@ -103,7 +103,7 @@ test("no signature can send an owner key the slow way", () => {
   const key = Point.BASE.multiply(5n);
   for (const response of [0n, 1n, 15n, ORDER - 1n]) {
     const expected = Point.BASE.multiplyUnsafe(response).subtract(key.multiply(3n));
-    expect(SODIUM_SHORTCUT.commitmentOf(key.toBytes(), 3n, response)).toEqual(
+    expect(SODIUM_EDDSA.commitmentOf(key.toBytes(), 3n, response)).toEqual(
       Buffer.from(expected.toBytes()),
     );
   }

@@ -1,3 +1,6 @@
+// captcha/ makes provisioning cost something, by a self-hosted proof of work or a hosted provider.
+// Only a clear yes passes, and one answer provisions one name.
+
 import { DensysError, type Refusal } from "../../protocol/base/errors.js";
 import type { SpentChallenge } from "../../store/names/registry.js";
 

@@ -6,12 +6,12 @@ import { NAME_ALLOWANCE } from "../limits/capacity.js";
 import type { Context } from "./context.js";
 
 // Each change of a name's keys or pki leaves something behind, so a name may make only so many.
-// Its row holds two buckets, each as the time at which it is full again. Bound changes drain both
-// and answer to their own, which replays of bare and unsigned writes cannot reach.
+// Its row holds two buckets, each as the time at which it is full again. A bound change drains
+// both but is limited only by the bound bucket, which replayed bare and unsigned writes cannot drain.
 
 export const MS_PER_CHANGE: number = DAY_MS / NAME_ALLOWANCE.perDay;
 
-export type Payer = "bound" | "anyone";
+type Payer = "bound" | "anyone";
 
 export class AllowanceSpent extends DensysError<"rate_limited"> {
   constructor(waitMs: number) {
@@ -24,7 +24,7 @@ export class AllowanceSpent extends DensysError<"rate_limited"> {
   }
 }
 
-/** What pays for one change, or the refusal. It commits with the change, so all servers agree. */
+/** The patch that charges one change, or the refusal. It commits with the change, so all servers agree. */
 export function payment(
   { limitsNames }: Context,
   entry: NameState,

@@ -1,3 +1,7 @@
+// core/ is what the operations share: their dependencies, the reading of names, and each name's
+// allowance of changes. Reads go through read.ts, so an expired name is never served, and a use
+// renews a name before it is answered.
+
 import type { Store } from "../../store/store.js";
 import type { Captcha } from "../captcha/captcha.js";
 import type { Verifier } from "../crypto/verifier.js";

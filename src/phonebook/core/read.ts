@@ -21,7 +21,7 @@ export interface HistoryPage<Change> {
   more: boolean;
 }
 
-/** The name's row if it is alive. Looking is not yet a use. */
+/** The name's row unless it has expired. Unlike `read`, this never renews the name. */
 export function find<Row extends Found>(
   context: Context,
   lookup: Lookup<Row>,
@@ -30,7 +30,7 @@ export function find<Row extends Found>(
   return read(context, lookup, name, () => false);
 }
 
-/** Finds a name and, if `isUse` says that it has what the reader came for, counts the use. */
+/** Finds a name and, if `isUse` says that it has what the reader came for, renews it. */
 export async function read<Row extends Found>(
   context: Context,
   lookup: Lookup<Row>,
@@ -42,7 +42,7 @@ export async function read<Row extends Found>(
 
 /**
  * A renewal is durable before the answer, so no crash can lose a name that was used in time.
- * Most reads need none, and then this makes no promise.
+ * Most reads need none, and then the result is synchronous.
  */
 function use<Row extends Found>(
   { store }: Context,

@@ -6,7 +6,7 @@ import {
   verifySignature,
 } from "../../protocol/base/eddsa.js";
 import { KEY_BYTES, SIGNATURE_BYTES } from "../../protocol/base/limits.js";
-import { SODIUM_SHORTCUT } from "./sodium.js";
+import { SODIUM_EDDSA } from "./sodium.js";
 
 const TAGS = SCHEMES.map((_, index) => Uint8Array.of(index));
 const KEY_START = 1;
@@ -31,6 +31,6 @@ export default function verifyAll(checks: Uint8Array[]): boolean[] {
     const message = check.subarray(MESSAGE_START);
     return scheme === "ed25519"
       ? sodium.crypto_sign_verify_detached(signature, message, key)
-      : verifySignature({ scheme, key }, message, signature, SODIUM_SHORTCUT);
+      : verifySignature({ scheme, key }, message, signature, SODIUM_EDDSA);
   });
 }

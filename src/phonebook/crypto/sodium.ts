@@ -1,11 +1,13 @@
+// The curve arithmetic of VRF proofs and of signature checks, done by libsodium, which is several
+// times as fast as JavaScript.
+
 import { hash } from "node:crypto";
 import { numberToBytesLE } from "@noble/curves/utils.js";
 import sodium from "sodium-native";
-import { IDENTITY, type Scheme, type Shortcut } from "../../protocol/base/eddsa.js";
+import { IDENTITY, type NativeEddsa, type Scheme } from "../../protocol/base/eddsa.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
 import type { Curve } from "../../protocol/log/vrf.js";
 
-/** libsodium's arithmetic, which is several times as fast as JavaScript's. */
 export const SODIUM: Curve = {
   clearCofactor(point) {
     const multiple = Buffer.from(point);
@@ -32,7 +34,7 @@ export const SODIUM: Curve = {
 const HASH_NAMES: Record<Scheme, string> = { ed25519: "sha512", "eddsa-blake2b": "blake2b512" };
 
 /** libsodium verifies with SHA-512 only, but its point operations serve any hash. */
-export const SODIUM_SHORTCUT: Shortcut = {
+export const SODIUM_EDDSA: NativeEddsa = {
   hash: (scheme, data) => hash(HASH_NAMES[scheme], data, "buffer"),
 
   commitmentOf(key, challenge, response) {

@@ -1,3 +1,7 @@
+// crypto/ verifies signatures and OpenPGP files for the server, with libsodium and on worker
+// threads. Its verdicts are those of the portable code in protocol/, and no OpenPGP file is
+// verified on the event loop.
+
 import { availableParallelism } from "node:os";
 import { Batcher } from "../../protocol/base/batcher.js";
 import type { PublicKey } from "../../protocol/base/eddsa.js";
@@ -19,16 +23,16 @@ type Result<Task extends keyof Tasks> = Awaited<ReturnType<Tasks[Task]>>;
  * Fewer signatures than this take less time than handing them over. On two cores that never pays,
  * and a thread serves only to keep a long batch from holding up lookups.
  */
-const WORTH_A_THREAD = availableParallelism() > 2 ? 8 : 64;
+const MIN_BATCH_FOR_THREAD = availableParallelism() > 2 ? 8 : 64;
 
-/** The server's cryptography. What is costly is charged to the address that asks for it. */
+/** What is costly is charged to the address that asks for it. */
 export class Verifier {
   readonly #gate: Gate;
   readonly #pool = createPool("crypto/pki-worker.js");
   /** Threads of their own, so that no OpenPGP file holds up a signature. */
   readonly #signaturePool = createPool("crypto/signature-worker.js");
   readonly #signatures = new Batcher<Uint8Array, boolean>(async (checks) =>
-    checks.length < WORTH_A_THREAD ? verifyAll(checks) : this.#signaturePool.run(checks),
+    checks.length < MIN_BATCH_FOR_THREAD ? verifyAll(checks) : this.#signaturePool.run(checks),
   );
 
   constructor(gate: Gate) {

@@ -1,3 +1,7 @@
+// keyserver/ is the OpenPGP keyserver over the names' pki files: searches here, uploads in
+// receive.ts, and the index in indexer.ts. A key is served with the valid self-signatures of all
+// its copies and with its kept revocations, so no stale copy can hide one.
+
 import { type FoldedName, tryFoldName } from "../../protocol/names/name.js";
 import {
   type Certificate,
@@ -20,7 +24,7 @@ import { indexQueued } from "./indexer.js";
 /** `id` is a fingerprint or a long key id, of a key or a subkey, in upper case. */
 export type PgpSearch = { name: string } | { id: string };
 
-/** For a subkey that has agreed to no key, this many of its earliest claimants, and of its latest. */
+/** Of the keys that bind one subkey, this many of the earliest are read, and of the latest. */
 const MAX_CLAIMS = 8;
 
 export async function findPgpKeys(context: Context, readings: PgpSearch[]): Promise<Uint8Array[]> {

@@ -8,8 +8,8 @@ import { expiryAfterUse } from "../../protocol/records/expiry.js";
 import type { QueueFilter } from "../../store/pgp/key-index.js";
 import type { Context } from "../core/context.js";
 
-// The database queues every change to a pki file, whoever makes it: this server, one of an earlier
-// release, a migration or a restored backup. Any server may take a change from the queue.
+// The database queues every change to a pki file, whoever makes it: this server, one of 0.1,
+// a migration or a restored backup. Any server may take a change from the queue.
 
 const FILES_PER_STEP = 16;
 const POLL_MS = 5000;

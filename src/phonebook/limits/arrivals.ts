@@ -20,7 +20,7 @@ export class Arrivals {
 
   /** Returns nothing if the address has the allowance, and otherwise a promise of the refusal. */
   charge(kind: ArrivalKind, source: string, cost: number): Promise<never> | undefined {
-    // However heavy a request is, an address that has rested can afford it.
+    // However heavy a request is, an address with a full bucket can afford it.
     const tokens = Math.min(cost, ARRIVAL_ALLOWANCES[kind].burst / 2);
     const wait = this.#limiters.get(kind)?.take(networkOf(source), tokens, performance.now());
     return wait ? refuseAfterPause(kind, wait) : undefined;

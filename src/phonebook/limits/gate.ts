@@ -1,3 +1,7 @@
+// limits/ protects one server from its clients. capacity.ts has the numbers, arrivals.ts charges a
+// request before it is parsed, and the gate charges the operation. What is past a limit is refused
+// rather than queued, and the counts take bounded memory.
+
 import { setTimeout as sleep } from "node:timers/promises";
 import { DensysError, hasReason, overloaded } from "../../protocol/base/errors.js";
 import {
@@ -56,7 +60,7 @@ export class Gate {
     }
   }
 
-  /** Returns the function that gives the place back. */
+  /** Returns the function that releases the address's slot. */
   openWatch(source: string): () => void {
     const network = networkOf(source);
     const close = (): void => void this.#watches?.add(network, -1);

@@ -1,3 +1,6 @@
+// What goes into an epoch: the queued changes, and the next part of the import, which logs the
+// names that were there before the log began.
+
 import { randomBytes } from "node:crypto";
 import { NO_BYTES } from "../../protocol/base/bytes.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
@@ -7,12 +10,10 @@ import type { Change, Labelled, LogState } from "../../store/log/rows.js";
 import type { LogKeys } from "./labels/keys.js";
 import type { Labeller } from "./labels/labeller.js";
 
-// What goes into an epoch: the queue, and then the next part of the import.
-
 export const QUEUED_PER_EPOCH = 1000;
 const IMPORTED_PER_EPOCH = 2000;
 
-export interface Intake {
+interface EpochChanges {
   changes: Change[];
   /** Whether every name from before the log is in it after these. */
   complete: boolean;
@@ -23,7 +24,7 @@ export async function takeChanges(
   { labelledTo, importedTo }: LogState,
   keys: LogKeys,
   labeller: Labeller,
-): Promise<Intake> {
+): Promise<EpochChanges> {
   // The import passes over names in the queue, so it must look before the queue is drained.
   const imports =
     labelledTo === null && importedTo !== null

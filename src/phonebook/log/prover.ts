@@ -6,7 +6,7 @@ import { MAX_BATCH } from "../../protocol/base/limits.js";
 import type { EpochProof, NameProof } from "../../protocol/log/proof.js";
 import type { FoldedName } from "../../protocol/names/name.js";
 import { isExpired } from "../../protocol/records/expiry.js";
-import type { LogReads, Standing, StoredLink } from "../../store/log/log-reads.js";
+import type { LogReads, NameLogStatus, StoredLink } from "../../store/log/log-reads.js";
 import type { LabelledName } from "../../store/log/log-writes.js";
 import type { StoredEpoch } from "../../store/log/rows.js";
 import type { LogContext } from "./context.js";
@@ -17,22 +17,32 @@ import { queryFor, StoredMap } from "./stored-map.js";
 import { consistencyProof, entryOf, proofOf } from "./stored-tree.js";
 
 /** A request for a name whose change is on its way waits this long for it. */
-const PATIENCE_MS = 1000;
-const LOOK_AGAIN_MS = 40;
-const MAX_KEPT_PROOFS = 1000;
+const MAX_WAIT_MS = 1000;
+const POLL_MS = 40;
+const MAX_CACHED_PROOFS = 1000;
+/** The 273 map nodes of the first three tiers have lower numbers. They take about a megabyte. */
+const FIRST_UNCACHED_NODE = SLOTS ** 3;
 
 export interface Proofs {
   epoch: EpochProof & { consistency: Uint8Array[] };
   results: Map<FoldedName, NameProof | Refusal>;
 }
 
-/** Answers for names from the published epoch. */
+export function noEpochYet(): Refusal {
+  return unavailable("the log has published no epoch yet");
+}
+
+function stillImporting(): Refusal {
+  return unavailable("the log is still importing names, and cannot yet prove that one is absent");
+}
+
+/** Proves from the published epoch what a name's latest record is, or that it has none. */
 export class Prover {
   readonly #context: LogContext;
   readonly #sequencer: Sequencer;
   readonly #map: PublishedMap;
   /** Consistency proofs that lead to one checkpoint, by their old size. */
-  #kept = { checkpoint: "", proofs: new Map<number, Promise<Uint8Array[]>>() };
+  #cached = { checkpoint: "", proofs: new Map<number, Promise<Uint8Array[]>>() };
 
   constructor(context: LogContext, sequencer: Sequencer) {
     this.#context = context;
@@ -47,11 +57,11 @@ export class Prover {
     names: FoldedName[],
     knownSize: number,
   ): Promise<Proofs | undefined> {
-    const standings = await this.#settled([...new Set(names)]);
+    const statuses = await this.#waitUntilLogged([...new Set(names)]);
     const results: Proofs["results"] = new Map();
-    const unlogged = standings.filter(({ label }) => !label).map(({ name }) => name);
+    const unlogged = statuses.filter(({ label }) => !label).map(({ name }) => name);
     const [logged, others] = await Promise.all([
-      this.#withProofs(keys, standings),
+      this.#withProofs(keys, statuses),
       this.#labelUnlogged(source, keys, unlogged).catch((error) => {
         if (!isRefusal(error)) throw error;
         for (const name of unlogged) results.set(name, error);
@@ -87,33 +97,33 @@ export class Prover {
     afterVersion: number,
   ): Promise<StoredLink[]> {
     const { logReads } = this.#context.store;
-    const [standing] = await logReads.standings([name]);
-    const [labelled] = standing?.label
-      ? [standing]
-      : await this.#labelUnlogged(source, keys, [name]);
+    const [status] = await logReads.statuses([name]);
+    const [labelled] = status?.label ? [status] : await this.#labelUnlogged(source, keys, [name]);
     const after = Math.min(afterVersion, Number.MAX_SAFE_INTEGER);
     return logReads.chain(labelled?.label as Uint8Array, after, MAX_BATCH);
   }
 
-  /** Gives the log a moment to catch up with these names, and puts them first if it must. */
-  async #settled(names: FoldedName[]): Promise<Standing[]> {
+  /** Waits briefly for these names' changes to be published, and queues any that the log lacks. */
+  async #waitUntilLogged(names: FoldedName[]): Promise<NameLogStatus[]> {
     const { store, now } = this.#context;
-    const isOverdue = ({ expiresAtMs, label, waiting }: Standing): boolean =>
+    const needsQueueing = ({ expiresAtMs, label, waiting }: NameLogStatus): boolean =>
       expiresAtMs !== null && (isExpired(new Date(expiresAtMs), now()) || !(label || waiting));
-    for (const deadline = performance.now() + PATIENCE_MS; ; await sleep(LOOK_AGAIN_MS)) {
-      const standings = await store.logReads.standings(names);
-      const overdue = standings.filter(isOverdue).map(({ name }) => name);
-      if (overdue.length > 0) await store.logWrites.bringForward(overdue, now());
-      else if (!standings.some(({ waiting }) => waiting)) return standings;
-      if (this.#sequencer.isStalled || performance.now() > deadline) return standings;
+    for (const deadline = performance.now() + MAX_WAIT_MS; ; await sleep(POLL_MS)) {
+      const statuses = await store.logReads.statuses(names);
+      const missing = statuses.filter(needsQueueing).map(({ name }) => name);
+      if (missing.length > 0) await store.logWrites.queueMissing(missing, now());
+      else if (!statuses.some(({ waiting }) => waiting)) return statuses;
+      if (this.#sequencer.isStalled || performance.now() > deadline) return statuses;
       this.#sequencer.wake();
     }
   }
 
   /** The names that the map has as living. A proof that is not stored yet is made, once. */
-  async #withProofs(keys: LogKeys, standings: Standing[]): Promise<LabelledName[]> {
+  async #withProofs(keys: LogKeys, statuses: NameLogStatus[]): Promise<LabelledName[]> {
     const { store, labeller } = this.#context;
-    const logged = standings.filter((one): one is Standing & LabelledName => one.label !== null);
+    const logged = statuses.filter(
+      (one): one is NameLogStatus & LabelledName => one.label !== null,
+    );
     const unproved = logged.filter(({ vrfProof }) => !vrfProof).map(({ name }) => name);
     const made = await labeller.forRequest(keys, unproved);
     // If this fails, the next request makes them again.
@@ -133,10 +143,10 @@ export class Prover {
 
   async #consistency(oldSize: number, { size, checkpoint }: StoredEpoch): Promise<Uint8Array[]> {
     if (oldSize === 0 || oldSize >= size) return [];
-    if (this.#kept.checkpoint !== checkpoint || this.#kept.proofs.size >= MAX_KEPT_PROOFS) {
-      this.#kept = { checkpoint, proofs: new Map() };
+    if (this.#cached.checkpoint !== checkpoint || this.#cached.proofs.size >= MAX_CACHED_PROOFS) {
+      this.#cached = { checkpoint, proofs: new Map() };
     }
-    const { proofs } = this.#kept;
+    const { proofs } = this.#cached;
     const proof =
       proofs.get(oldSize) ??
       consistencyProof(this.#context.store.logReads, oldSize, size).catch((error) => {
@@ -148,61 +158,50 @@ export class Prover {
   }
 }
 
-export function noEpochYet(): Refusal {
-  return unavailable("the log has published no epoch yet");
-}
-
-function stillImporting(): Refusal {
-  return unavailable("the log is still importing names, and cannot yet prove that one is absent");
-}
-
-/** The 273 nodes of the first three tiers have lower numbers. They take about a megabyte. */
-const FIRST_UNKEPT = SLOTS ** 3;
-
-export interface Wanted {
+interface Wanted {
   label: Uint8Array;
   mayBeAbsent: boolean;
 }
 
-export interface Snapshot {
+interface MapSnapshot {
   epoch: StoredEpoch | undefined;
   map: StoredMap;
 }
 
 /** Reads the map for proofs. Concurrent requests share a statement, and the hashing. */
-export class PublishedMap {
+class PublishedMap {
   readonly #reads: LogReads;
-  readonly #batcher = new Batcher<Wanted, Snapshot>(async (wanted) =>
+  readonly #batcher = new Batcher<Wanted, MapSnapshot>(async (wanted) =>
     new Array(wanted.length).fill(await this.#read(wanted)),
   );
   /** Each is used only for a row with the very same bytes, so none can be out of date. */
-  readonly #kept = new Map<number, { row: Buffer; node: MapNode }>();
+  readonly #cached = new Map<number, { row: Buffer; node: MapNode }>();
 
   constructor(reads: LogReads) {
     this.#reads = reads;
   }
 
   /** One epoch, with the paths of these labels at least. */
-  async read(wanted: Wanted[]): Promise<Snapshot> {
+  async read(wanted: Wanted[]): Promise<MapSnapshot> {
     const [shared] = await this.#batcher.addAll(wanted);
     return shared ?? this.#read([]);
   }
 
-  async #read(wanted: Wanted[]): Promise<Snapshot> {
+  async #read(wanted: Wanted[]): Promise<MapSnapshot> {
     const labelsOf = (some: Wanted[]): Uint8Array[] => some.map(({ label }) => label);
-    const doubtful = wanted.filter(({ mayBeAbsent }) => mayBeAbsent);
-    const rows = await this.#reads.map(queryFor(labelsOf(wanted), labelsOf(doubtful)));
+    const unlogged = wanted.filter(({ mayBeAbsent }) => mayBeAbsent);
+    const rows = await this.#reads.map(queryFor(labelsOf(wanted), labelsOf(unlogged)));
     return { epoch: rows.epoch, map: new StoredMap(rows, (id, row) => this.#nodeOf(id, row)) };
   }
 
   #nodeOf(id: number, row: Uint8Array | undefined): MapNode {
-    if (!row || id >= FIRST_UNKEPT) return new MapNode(row);
-    const kept = this.#kept.get(id);
-    if (kept?.row.equals(row)) return kept.node;
+    if (!row || id >= FIRST_UNCACHED_NODE) return new MapNode(row);
+    const cached = this.#cached.get(id);
+    if (cached?.row.equals(row)) return cached.node;
     // A copy, since the row is a slice that would keep a larger buffer alive.
     const copy = Buffer.alloc(row.length, row);
     const node = new MapNode(copy);
-    this.#kept.set(id, { row: copy, node });
+    this.#cached.set(id, { row: copy, node });
     return node;
   }
 }

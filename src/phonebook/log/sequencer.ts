@@ -5,7 +5,7 @@ import type { LogContext } from "./context.js";
 import { isEpochDue, isMisdated, publishPending, sealEpoch } from "./epochs.js";
 import { newLogSecrets } from "./labels/keys.js";
 
-/** The least time between two looks at the queue, in which changes gather for one epoch. */
+/** The least time between two reads of the queue, in which changes gather for one epoch. */
 const GATHER_MS = 100;
 /** The most, for changes that were made elsewhere. */
 const POLL_MS = 400;
@@ -17,7 +17,7 @@ type Next = "now" | "soon" | "later";
 
 /** Makes epochs. Every server runs one, and whichever gets the lock does the next step. */
 export class Sequencer {
-  /** As the last look found it. */
+  /** As the last step read it. */
   state: LogState | undefined;
   /** Whether the pending epoch failed to get its quorum when it was last tried. */
   isStalled = false;
@@ -124,13 +124,13 @@ export class Sequencer {
 }
 
 const NAMES_PER_STEP = 2000;
-const GIVE_WAY_MS = 5000;
+const BACKOFF_MS = 5000;
 
 /**
  * The first half of the import: labels the names from before the log, in the order of their names,
  * and holds no lock while it does. Epochs then take them in, in the order of their labels.
  */
-export async function labelForImport(
+async function labelForImport(
   { store, labeller, keysOf }: LogContext,
   signal: AbortSignal,
 ): Promise<void> {
@@ -141,7 +141,7 @@ export async function labelForImport(
     const labelled = await labeller.forImport(keysOf(state), names);
     const reached = names[NAMES_PER_STEP - 1] ?? null;
     if (await store.logWrites.addImports(state, reached, labelled)) continue;
-    // Another server is at it.
-    await sleep(GIVE_WAY_MS, undefined, { signal, ref: false });
+    // Another server is labelling the same names.
+    await sleep(BACKOFF_MS, undefined, { signal, ref: false });
   }
 }

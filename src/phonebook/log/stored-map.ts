@@ -20,7 +20,7 @@ const ROOT = 1;
 /** Buckets are numbered on from the last node. */
 const FIRST_BUCKET = 2 ** BUCKET_BITS;
 
-export type Leaf = MapLeaf & StoredLeaf;
+type Leaf = MapLeaf & StoredLeaf;
 
 type NodeMaker = (id: number, row: Uint8Array | undefined) => MapNode;
 

@@ -17,7 +17,7 @@ import type { StoredEpoch } from "../../store/log/rows.js";
 
 // How the log's tree lies in the database: as tiles, and as the edge that each epoch keeps.
 
-export interface Appended extends Pick<StoredEpoch, "entry" | "edge"> {
+interface Appended extends Pick<StoredEpoch, "entry" | "edge"> {
   head: TreeHead;
   tiles: TileGrowth[];
 }

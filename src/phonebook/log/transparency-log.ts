@@ -1,3 +1,7 @@
+// log/ runs the transparency log. The sequencer turns queued changes of names into epochs,
+// witnesses cosign those, and the prover answers from the published one. The log only grows, and no
+// checkpoint leaves the server until a failover cannot lose it.
+
 import { setMaxListeners } from "node:events";
 import { DensysError, isRefusal, messageOf, type Refusal } from "../../protocol/base/errors.js";
 import { formatPolicy, type Policy } from "../../protocol/log/policy.js";
@@ -26,7 +30,7 @@ export interface LogOptions {
   warn: (message: string) => void;
 }
 
-export interface LogHealth {
+interface LogHealth {
   epochAgeSeconds: number;
   queued: number;
   size: number;
@@ -155,7 +159,7 @@ export class TransparencyLog {
     });
   }
 
-  /** From the sequencer's last look, so it also answers while the database is away. */
+  /** From the state that the sequencer last read, so it also answers while the database is away. */
   health(): LogHealth {
     const { published, queued = 0 } = this.#sequencer.state ?? {};
     const time = published ? entryOf(published).time : this.#startedAt;

@@ -33,7 +33,7 @@ export interface LogSource {
 }
 
 /** Another server has shown the witness a later epoch, which is nobody's fault. */
-export class Overtaken extends Error {}
+export class WitnessAhead extends Error {}
 
 export class WitnessClient {
   readonly witness: Witness;
@@ -67,7 +67,7 @@ export class WitnessClient {
       }
       // Before 422 was specified, 409 also meant the same size with another root.
       const itsSize = status === 409 && /^\d+\n?$/.test(text) ? Number(text) : oldSize;
-      if (itsSize > size && itsSize <= (await this.#log.size())) throw new Overtaken();
+      if (itsSize > size && itsSize <= (await this.#log.size())) throw new WitnessAhead();
       if (itsSize === oldSize || itsSize > size || request === MAX_REQUESTS) {
         throw new Error(FAULTS[status] ?? `it answered with status ${status}`);
       }

@@ -3,7 +3,7 @@ import { messageOf } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
 import { formatSignatures, type NoteSignature, parseNote } from "../../protocol/log/note.js";
 import { cosignersOf, hasQuorum, type Policy } from "../../protocol/log/policy.js";
-import { type LogSource, Overtaken, WitnessClient } from "./witness-client.js";
+import { type LogSource, WitnessAhead, WitnessClient } from "./witness-client.js";
 
 /** How long an epoch that has its quorum waits for the other witnesses. */
 const GRACE_MS = 250;
@@ -73,9 +73,9 @@ export class Witnesses {
   #ask(client: WitnessClient, checkpoint: string, signal: AbortSignal): Promise<void> {
     const last = this.#attempts.get(client);
     if (last) {
-      const rests = last.failed && performance.now() - (last.endedAt ?? 0) < RETRY_MS;
+      const isBackingOff = last.failed && performance.now() - (last.endedAt ?? 0) < RETRY_MS;
       const isDone = last.signature && last.checkpoint === checkpoint;
-      if (last.endedAt === undefined || rests || isDone) return last.ended;
+      if (last.endedAt === undefined || isBackingOff || isDone) return last.ended;
     }
     const attempt: Attempt = {
       checkpoint,
@@ -86,7 +86,7 @@ export class Witnesses {
             attempt.signature = signature;
           },
           (error) => {
-            if (error instanceof Overtaken) return;
+            if (error instanceof WitnessAhead) return;
             attempt.failed = true;
             this.#report(
               `the witness ${quote(client.witness.name)} does not cosign: ${messageOf(error)}`,

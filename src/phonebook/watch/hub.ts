@@ -1,3 +1,6 @@
+// watch/ streams changes of names. A reader always ends up with each name's latest state, though it
+// may skip states in between, and a slow reader makes the server buffer nothing.
+
 import { unavailable } from "../../protocol/base/errors.js";
 import type { FoldedName } from "../../protocol/names/name.js";
 import type { Context } from "../core/context.js";

@@ -21,7 +21,8 @@ export type WatchEvent =
 export class Watcher {
   readonly names: FoldedName[];
   readonly #context: Context;
-  readonly #suspect: Set<FoldedName>;
+  /** The names that may have changed since the reader was last told of them. */
+  readonly #dirty: Set<FoldedName>;
   /** What the reader has been told: a version, or null for "not there". */
   readonly #told = new Map<FoldedName, Version | null>();
   #wake: (() => void) | undefined;
@@ -29,12 +30,12 @@ export class Watcher {
 
   constructor(context: Context, names: FoldedName[]) {
     this.#context = context;
-    this.#suspect = new Set(names);
-    this.names = [...this.#suspect];
+    this.#dirty = new Set(names);
+    this.names = [...this.#dirty];
   }
 
   recheck(name: FoldedName): void {
-    this.#suspect.add(name);
+    this.#dirty.add(name);
     this.#wake?.();
   }
 
@@ -71,21 +72,21 @@ export class Watcher {
   async *events(): AsyncGenerator<WatchEvent> {
     let quietSince = performance.now();
     while (!this.#ended) {
-      const events = await this.#readSuspects();
+      const events = await this.#readDirty();
       const quietMs = performance.now() - quietSince;
       if (events?.length || quietMs >= WATCH_HEARTBEAT_MS) {
         yield* events?.length ? events : [{ kind: "heartbeat" }];
         quietSince = performance.now();
-      } else if (!events || this.#suspect.size === 0) {
+      } else if (!events || this.#dirty.size === 0) {
         await this.#sleep(events ? WATCH_HEARTBEAT_MS - quietMs : RETRY_MS);
       }
     }
   }
 
   /** Undefined while the database is away. A stream outlasts that, once it has begun. */
-  async #readSuspects(): Promise<WatchEvent[] | undefined> {
-    const names = [...this.#suspect];
-    this.#suspect.clear();
+  async #readDirty(): Promise<WatchEvent[] | undefined> {
+    const names = [...this.#dirty];
+    this.#dirty.clear();
     const { entry } = this.#context.store.lookups;
     // Opening a watch is a use of its names; keeping it open is not.
     const opening = this.#told.size === 0;
@@ -93,15 +94,15 @@ export class Watcher {
       const entries = await Promise.all(
         names.map((name) => read(this.#context, entry, name, () => opening)),
       );
-      return names.flatMap((name, index) => this.#news(name, entries[index]) ?? []);
+      return names.flatMap((name, index) => this.#eventFor(name, entries[index]) ?? []);
     } catch (error) {
       if (opening) throw error;
-      for (const name of names) this.#suspect.add(name);
+      for (const name of names) this.#dirty.add(name);
       return undefined;
     }
   }
 
-  #news(name: FoldedName, entry: Entry | undefined): WatchEvent | undefined {
+  #eventFor(name: FoldedName, entry: Entry | undefined): WatchEvent | undefined {
     if (this.#isUpToDate(name, entry)) return undefined;
     const gone = this.expectsExpiry(name, this.#context.now()) ? "expired" : "deleted";
     const kind = this.#told.has(name) ? gone : "absent";

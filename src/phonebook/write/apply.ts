@@ -1,3 +1,6 @@
+// What an authorized write does to a name: the rules of each file, key rotation, and the charge to
+// the name's allowance. Nothing is stored here; writer.ts commits the effect.
+
 import { equalBytes } from "../../protocol/base/bytes.js";
 import { isOwnerKey, type Scheme } from "../../protocol/base/eddsa.js";
 import { DensysError, type Refusal } from "../../protocol/base/errors.js";
@@ -20,7 +23,7 @@ import { fileNotFound } from "../core/read.js";
 import type { Authorized } from "./authorize.js";
 
 /** An authorized write, about to be made. */
-export interface Write {
+interface Write {
   context: Context;
   source: string;
   entry: NameState;
@@ -37,12 +40,12 @@ const NO_PKI = { pki: null, pkiProof: null, pkiFingerprint: null, pkiKeyId: null
 
 /** Checks the content against the rules of its file, and works out the effect. */
 export async function effectOf(write: Write): Promise<Effect> {
-  const effect = await charge(write, await changeItself(write));
+  const effect = await chargeAllowance(write, await effectOfChange(write));
   if (effect === "delete-name") return effect;
-  return { ...effect, patch: { ...signersMark(write), ...effect.patch } };
+  return { ...effect, patch: { ...signerPatch(write), ...effect.patch } };
 }
 
-function changeItself(write: Write): Effect | Promise<Effect> {
+function effectOfChange(write: Write): Effect | Promise<Effect> {
   const { change } = write.authorized;
   switch (change.operation) {
     case "put":
@@ -59,12 +62,15 @@ function changeItself(write: Write): Effect | Promise<Effect> {
   }
 }
 
-/** Any signature shows that someone holds the key; a bound one, that they can rotate safely. */
-function signersMark({ entry, authorized }: Write): Patch {
-  const mark: Patch =
+/**
+ * Any signature shows that the present key is in use, which ends the previous key's chance to undo.
+ * A bound one shows that the owner's software can make bound rotations, so bare ones are refused.
+ */
+function signerPatch({ entry, authorized }: Write): Patch {
+  const endsUndo: Patch =
     entry.undoKey && authorized.by !== "nobody" ? { undoKey: null, undoDeadline: null } : {};
-  if (authorized.by !== "bound") return mark;
-  return { ...mark, refusesBareRotation: true, lastRequest: authorized.requestHash };
+  if (authorized.by !== "bound") return endsUndo;
+  return { ...endsUndo, refusesBareRotation: true, lastRequest: authorized.requestHash };
 }
 
 const PUTS: Record<FileName, (write: Write, content: Uint8Array) => Effect | Promise<Effect>> = {
@@ -153,7 +159,10 @@ function rotate(write: Write, scheme: Scheme, content: Uint8Array): Effect {
   return replaceKey(write, "bound", scheme, content, { keyProof: proofOf(write, "rotate") });
 }
 
-/** Anything that the owner ever signed is a validly signed key file, so this is guarded. */
+/**
+ * A bare signature covers only the content, so any message that the owner ever signed could be
+ * replayed as a key file. Hence the refusals, and the time in which the previous key can undo it.
+ */
 function rotateBare(write: Write, content: Uint8Array): Effect {
   const { entry, authorized, now } = write;
   if (authorized.by === "bound") throw rotationRefused("Put cannot do that");
@@ -170,7 +179,7 @@ function rotateBare(write: Write, content: Uint8Array): Effect {
   };
 }
 
-/** What the previous owner key signed does not speak for the next. */
+/** A new owner key drops the pki file and the proofs, which the previous key signed. */
 export function underNewKey(scheme: Scheme, key: Uint8Array): Patch {
   return { key, scheme, keyProof: null, guaProof: null, ...NO_PKI, pkiSignedAt: null };
 }
@@ -207,7 +216,7 @@ function rotationRefused(why: string): Refusal {
 }
 
 /** Adds to an effect what it takes from the name's allowance, or throws if that is spent. */
-export async function charge(write: Write, effect: Effect): Promise<Effect> {
+async function chargeAllowance(write: Write, effect: Effect): Promise<Effect> {
   const { context, entry, authorized, now } = write;
   if (!context.limitsNames || effect === "delete-name" || !isCounted(write, effect.patch)) {
     return effect;

@@ -1,3 +1,6 @@
+// Who may change a name. A bound signature covers a statement that names the registration and the
+// next revision, so it works once. A bare signature covers only the content, and can be replayed.
+
 import { hash } from "node:crypto";
 import { concatBytes, equalBytes } from "../../protocol/base/bytes.js";
 import { checkOwnerKey, type PublicKey, type Scheme } from "../../protocol/base/eddsa.js";
@@ -10,7 +13,7 @@ import type { NameState } from "../../store/names/lookups.js";
 import type { Context } from "../core/context.js";
 import { fileNotFound } from "../core/read.js";
 
-export interface BoundSignature {
+interface BoundSignature {
   registrationId: Uint8Array;
   revision: number;
   signature: Uint8Array;
@@ -41,7 +44,7 @@ interface BareRequest {
   precondition?: Precondition;
 }
 
-/** A change, and on whose word it is made. A bare signature goes no further than this file. */
+/** A change, and the kind of signature that allows it. A bare signature is never stored. */
 export type Authorized =
   | { by: "bare" | "nobody"; change: Change }
   | {
@@ -152,10 +155,10 @@ async function authorizeBound(
     throw badSignature(entry, "statement", change.operation === "undo" ? "previous" : "owner");
   }
   if (change.operation === "rotate" && newKeySignature) {
-    const heir = { scheme: change.scheme, key: ownerKeyOf(change.content) };
-    checkOwnerKey(heir.key);
-    if (!(await context.verifier.verify(source, heir, statement, newKeySignature))) {
-      throw badSignature(heir, "statement", "new");
+    const newOwner = { scheme: change.scheme, key: ownerKeyOf(change.content) };
+    checkOwnerKey(newOwner.key);
+    if (!(await context.verifier.verify(source, newOwner, statement, newKeySignature))) {
+      throw badSignature(newOwner, "statement", "new");
     }
   }
   return { by: "bound", change, signature, newKeySignature, requestHash };

@@ -113,7 +113,7 @@ async function checkRightToProvision(
 
 function judge(
   spelling: string,
-  { blocked, taken, blockedLookAlikes, lookAlikes, crowded }: Obstacles,
+  { blocked, taken, blockedLookAlikes, lookAlikes, hasMoreLookAlikes }: Obstacles,
 ): { refusal?: Refusal; warning?: string } {
   const refuse = (reason: Refusal["reason"], fault: string): { refusal: Refusal } => ({
     refusal: new DensysError(reason, `the name ${quote(spelling)} ${fault}; choose another`),
@@ -127,7 +127,7 @@ function judge(
   if (blockedLookAlikes.some(clashes))
     return refuse("look_alike", "looks like a name that the operator has blocked");
   // Among those that were not read, one may clash. For ASCII, any that could has been read.
-  if (crowded && !isAscii(spelling))
+  if (hasMoreLookAlikes && !isAscii(spelling))
     return refuse("look_alike", "looks like too many existing names");
   const [lookAlike] = lookAlikes;
   if (lookAlike === undefined) return {};

@@ -1,3 +1,5 @@
+// Setting, replacing and removing a name's recovery key, and taking the name back with it.
+
 import { equalBytes } from "../../protocol/base/bytes.js";
 import { checkOwnerKey, type PublicKey, samePublicKey } from "../../protocol/base/eddsa.js";
 import { DensysError } from "../../protocol/base/errors.js";
@@ -23,57 +25,6 @@ import type { Written } from "./writer.js";
 
 export interface RecoveryRequest extends SignedRecoveryAction {
   registrationId: Uint8Array;
-}
-
-/** Checks all of a request that a name's state decides, and says whose signature it needs. */
-export function authorityFor(entry: Entry, request: RecoveryRequest): PublicKey {
-  const { operation, registrationId, counter } = request;
-  checkIsNext(entry, registrationId, "recovery counter", counter, entry.recoveryCounter);
-  const { recoveryKey } = entry;
-  const owner = ownerOf(entry);
-  const authority = authorityOver(request, { owner, recoveryKey });
-  if (!authority && operation === "set") {
-    throw new DensysError(
-      "recovery_key_set",
-      "the name has a recovery key already; only that key can replace or remove itself",
-    );
-  }
-  if (!authority) {
-    throw new DensysError(
-      "no_recovery_key",
-      "the name has no recovery key; its owner key can set one",
-    );
-  }
-  const newKey = newKeyOf(request)?.key;
-  if (newKey && [owner.key, recoveryKey].some((held) => held && equalBytes(held, newKey))) {
-    throw new DensysError(
-      "invalid_key",
-      "the new key is the name's owner key or its recovery key; use another",
-    );
-  }
-  return authority;
-}
-
-export async function checkSignatures(
-  { verifier }: Context,
-  source: string,
-  { name }: Entry,
-  request: RecoveryRequest,
-  authority: PublicKey,
-): Promise<void> {
-  const { registrationId, operation, signature, newKeySignature } = request;
-  const statement = encodeRecoveryStatement({ name, registrationId }, request);
-  checkSignatureLength(signature);
-  if (!(await verifier.verify(source, authority, statement, signature))) {
-    throw badSignature(authority, "statement", operation === "set" ? "owner" : "recovery");
-  }
-  const newKey = newKeyOf(request);
-  if (!newKey) return;
-  checkOwnerKey(newKey.key);
-  checkSignatureLength(newKeySignature);
-  if (!(await verifier.verify(source, newKey, statement, newKeySignature))) {
-    throw badSignature(newKey, "statement", "new");
-  }
 }
 
 /**
@@ -105,6 +56,57 @@ export async function changeRecovery(
   });
   if (!step) throw nameNotFound(spelling);
   return { revision: step.revision, changed: step.change !== undefined };
+}
+
+/** Checks all of a request that a name's state decides, and says whose signature it needs. */
+function authorityFor(entry: Entry, request: RecoveryRequest): PublicKey {
+  const { operation, registrationId, counter } = request;
+  checkIsNext(entry, registrationId, "recovery counter", counter, entry.recoveryCounter);
+  const { recoveryKey } = entry;
+  const owner = ownerOf(entry);
+  const authority = authorityOver(request, { owner, recoveryKey });
+  if (!authority && operation === "set") {
+    throw new DensysError(
+      "recovery_key_set",
+      "the name has a recovery key already; only that key can replace or remove itself",
+    );
+  }
+  if (!authority) {
+    throw new DensysError(
+      "no_recovery_key",
+      "the name has no recovery key; its owner key can set one",
+    );
+  }
+  const newKey = newKeyOf(request)?.key;
+  if (newKey && [owner.key, recoveryKey].some((held) => held && equalBytes(held, newKey))) {
+    throw new DensysError(
+      "invalid_key",
+      "the new key is the name's owner key or its recovery key; use another",
+    );
+  }
+  return authority;
+}
+
+async function checkSignatures(
+  { verifier }: Context,
+  source: string,
+  { name }: Entry,
+  request: RecoveryRequest,
+  authority: PublicKey,
+): Promise<void> {
+  const { registrationId, operation, signature, newKeySignature } = request;
+  const statement = encodeRecoveryStatement({ name, registrationId }, request);
+  checkSignatureLength(signature);
+  if (!(await verifier.verify(source, authority, statement, signature))) {
+    throw badSignature(authority, "statement", operation === "set" ? "owner" : "recovery");
+  }
+  const newKey = newKeyOf(request);
+  if (!newKey) return;
+  checkOwnerKey(newKey.key);
+  checkSignatureLength(newKeySignature);
+  if (!(await verifier.verify(source, newKey, statement, newKeySignature))) {
+    throw badSignature(newKey, "statement", "new");
+  }
 }
 
 function isRepeat(request: RecoveryRequest, entry: Entry, last: RecoveryChange): boolean {
@@ -140,7 +142,7 @@ function stepOf(
     revision,
     recoveryKey: recoveryKeyAfter(action, entry.recoveryKey),
     recoveryCounter: action.counter,
-    // Servers of release 2920059 heed these too, so none of them lets a bare signature take the name.
+    // Servers of 0.1 heed these too, so none of them lets a bare signature take the name.
     refusesBareRotation: true,
     undoKey: null,
     undoDeadline: null,
@@ -152,7 +154,8 @@ function stepOf(
     patch,
     revision,
     change: { ...action, revision, time: now, ownerKey: ownerKeyOf(key), ownerScheme, recoveryKey },
-    // Nobody needs a recovery that the next one overrode, so unpaid ones take no more room than one.
+    // A recovery is never refused for the allowance. Past it, each replaces the one before it in
+    // the history, which so stays bounded.
     replacesLast: isUnpaid && last?.operation === "recover",
   };
 }

@@ -1,3 +1,7 @@
+// write/ holds every change to a name: provisioning, writes of its files, and recovery. A write is
+// authorized (authorize.ts), turned into an effect (apply.ts), and committed here only if the name
+// is still at the revision that both were checked against. Otherwise it starts again.
+
 import { hasReason, unavailable } from "../../protocol/base/errors.js";
 import { KeyedMutex } from "../../protocol/base/keyed-mutex.js";
 import { type FoldedName, foldName } from "../../protocol/names/name.js";
@@ -20,7 +24,6 @@ export interface Written {
   notice?: string;
 }
 
-/** Reads the name, checks the write against what it read, and commits only if that still stands. */
 export class Writer {
   readonly #context: Context;
   /** For writes that lost a race. All at once, n of them would need n rounds with one winner each. */
@@ -115,9 +118,9 @@ function refusesOnlyTheFile(error: unknown): boolean {
 
 /**
  * For an unsigned upload that may not replace the pki file. Its revocations count all the same,
- * and if they are news the upload is accepted for their sake.
+ * and if any is new the upload is accepted for their sake.
  */
-export async function effectOfRevocations(
+async function effectOfRevocations(
   context: Context,
   source: string,
   { name, pki: stored, key, locked }: NameState,

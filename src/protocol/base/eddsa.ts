@@ -25,7 +25,7 @@ const ORDER = Point.CURVE().n;
 export const IDENTITY: Uint8Array = Point.ZERO.toBytes();
 
 /** Native arithmetic for verifying, which a server has and a browser lacks. */
-export interface Shortcut {
+export interface NativeEddsa {
   hash(scheme: Scheme, data: Uint8Array): Uint8Array;
   /**
    * response × base − challenge × key, encoded. It may decline with undefined, and must do so
@@ -66,15 +66,15 @@ export function verifySignature(
   { scheme, key }: PublicKey,
   message: Uint8Array,
   signature: Uint8Array,
-  shortcut?: Shortcut,
+  native?: NativeEddsa,
 ): boolean {
   if (signature.length !== SIGNATURE_BYTES) return false;
   const commitment = signature.subarray(0, 32);
   const response = bytesToNumberLE(signature.subarray(32));
   if (response >= ORDER) return false;
   const hashed = concatBytes(commitment, key, message);
-  const challenge = toScalar(shortcut?.hash(scheme, hashed) ?? HASHES[scheme](hashed));
-  const expected = shortcut?.commitmentOf(key, challenge, response);
+  const challenge = toScalar(native?.hash(scheme, hashed) ?? HASHES[scheme](hashed));
+  const expected = native?.commitmentOf(key, challenge, response);
   // That point is canonical and in the main subgroup, where only the identity has small order.
   if (expected) return equalBytes(commitment, expected) && !equalBytes(expected, IDENTITY);
   const [keyPoint, commitmentPoint] = [decodePoint(key), decodePoint(commitment)];

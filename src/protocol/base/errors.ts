@@ -1,3 +1,9 @@
+// protocol/ holds the formats and rules that servers and clients must agree on. It does no I/O and
+// imports no other layer, so the same code decides on the server, in the command and in a browser.
+//
+// base/ is what the rest builds on: bytes, text, signatures, limits, and these errors. Every
+// expected failure is a `DensysError`, whose reason has one HTTP status and one RPC code.
+
 import { Code } from "@connectrpc/connect";
 import type { Reason as WireReason } from "../../../gen/densys/v1/error_pb.js";
 

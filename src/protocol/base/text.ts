@@ -57,7 +57,7 @@ const PREFIXES = {
 };
 const ANY_PREFIX = /^[a-z][\w.:-]{0,30}[-:_]$/i;
 
-export interface Binary {
+interface Binary {
   bytes: Uint8Array;
   /** What its prefix says that it is. */
   kind?: keyof typeof PREFIXES;

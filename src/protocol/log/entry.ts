@@ -23,7 +23,7 @@ export function isFarAhead(time: Date, nowMs: number): boolean {
 const CHANGE = 1;
 const EPOCH = 2;
 
-export interface ChangeEntry {
+interface ChangeEntry {
   kind: "change";
   label: Uint8Array;
   recordHash: Uint8Array;
@@ -36,7 +36,7 @@ export interface EpochEntry {
   mapRoot: Uint8Array;
 }
 
-export type LogEntry = ChangeEntry | EpochEntry;
+type LogEntry = ChangeEntry | EpochEntry;
 
 export function encodeEntry(entry: LogEntry): Uint8Array {
   return entry.kind === "change"

@@ -1,3 +1,6 @@
+// What the log's binary formats are made of: tagged hashes, numbers and lengths, and the error for
+// bytes that do not parse or prove.
+
 import { numberToBytesBE } from "@noble/curves/utils.js";
 import { concatBytes } from "../base/bytes.js";
 import { DensysError } from "../base/errors.js";
@@ -11,8 +14,6 @@ export class LogFault extends DensysError<"not_verified"> {
     super("not_verified", message);
   }
 }
-
-// The pieces that the log's binary formats are made of.
 
 export const HASH_BYTES = 32;
 

@@ -41,7 +41,7 @@ export function sameChain(a: Chain, b: Chain): boolean {
   return a.version === b.version && equalBytes(a.head, b.head);
 }
 
-export function mapLeafHash({ label, version, head }: MapLeaf): Uint8Array {
+function mapLeafHash({ label, version, head }: MapLeaf): Uint8Array {
   return taggedHash("mapLeaf", label, uint64(version), head);
 }
 

@@ -18,12 +18,12 @@ import {
   type VerifierKey,
 } from "./note.js";
 
-export const MAX_POLICY_LENGTH = 65_536;
+const MAX_POLICY_LENGTH = 65_536;
 /** Of logs, of witnesses, and of groups. */
 const MAX_OF_A_KIND = 32;
 const NONE = "none";
 
-export interface Party {
+interface Party {
   key: VerifierKey;
   url: string | undefined;
 }
@@ -32,7 +32,7 @@ export interface Witness extends Party {
   name: string;
 }
 
-export interface Group {
+interface Group {
   name: string;
   threshold: number;
   members: string[];

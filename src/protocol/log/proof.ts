@@ -1,4 +1,7 @@
-// How the parts prove a name's state. The log's signature covers a checkpoint, whose last entry is
+// log/ has the transparency log's formats and their verification, shared by server, clients and
+// auditors. Whatever is malformed or does not prove its claim is a `LogFault`.
+//
+// This file proves a name's state. The log's signature covers a checkpoint, whose last entry is
 // an epoch. The epoch's VRF key gives the name's label, its map root gives that label's chain, and
 // the chain ends in the record.
 

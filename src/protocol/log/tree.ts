@@ -26,7 +26,7 @@ type Span = [start: number, end: number];
 
 export const EMPTY_TREE: TreeHead = { size: 0, root: sha256(NO_BYTES) };
 
-export function leafHash(entry: Uint8Array): Uint8Array {
+function leafHash(entry: Uint8Array): Uint8Array {
   return taggedHash("treeLeaf", entry);
 }
 
@@ -43,6 +43,38 @@ export function edgeOf(size: number): TreeNode[] {
 export function rootOfEdge(hashes: Uint8Array[]): Uint8Array {
   if (hashes.length === 0) return EMPTY_TREE.root;
   return hashes.reduceRight((right, left) => nodeHash(left, right));
+}
+
+/** The right edge of a tree, which is all that it takes to go on appending. */
+export class TreeEdge {
+  /** Of the nodes in `edgeOf(size)`. */
+  readonly hashes: Uint8Array[];
+  #size: number;
+
+  constructor(size = 0, hashes: Uint8Array[] = []) {
+    this.#size = size;
+    this.hashes = [...hashes];
+  }
+
+  get size(): number {
+    return this.#size;
+  }
+
+  head(): TreeHead {
+    return { size: this.#size, root: rootOfEdge(this.hashes) };
+  }
+
+  /** Returns the hashes of the nodes that the entry completes, by level. The first is its leaf. */
+  append(entry: Uint8Array): Uint8Array[] {
+    let hash = leafHash(entry);
+    const completed = [hash];
+    for (let index = this.#size++; index % 2 === 1; index = (index - 1) / 2) {
+      hash = nodeHash(this.hashes.pop() as Uint8Array, hash);
+      completed.push(hash);
+    }
+    this.hashes.push(hash);
+    return completed;
+  }
 }
 
 export function proveInclusion(
@@ -134,36 +166,4 @@ async function hashSpans(spans: Span[], read: HashReader): Promise<Uint8Array[]>
 
 function fits(proof: Uint8Array[], spans: Span[]): boolean {
   return proof.length === spans.length && proof.every(({ length }) => length === HASH_BYTES);
-}
-
-/** The right edge of a tree, which is all that it takes to go on appending. */
-export class TreeEdge {
-  /** Of the nodes in `edgeOf(size)`. */
-  readonly hashes: Uint8Array[];
-  #size: number;
-
-  constructor(size = 0, hashes: Uint8Array[] = []) {
-    this.#size = size;
-    this.hashes = [...hashes];
-  }
-
-  get size(): number {
-    return this.#size;
-  }
-
-  head(): TreeHead {
-    return { size: this.#size, root: rootOfEdge(this.hashes) };
-  }
-
-  /** Returns the hashes of the nodes that the entry completes, by level. The first is its leaf. */
-  append(entry: Uint8Array): Uint8Array[] {
-    let hash = leafHash(entry);
-    const completed = [hash];
-    for (let index = this.#size++; index % 2 === 1; index = (index - 1) / 2) {
-      hash = nodeHash(this.hashes.pop() as Uint8Array, hash);
-      completed.push(hash);
-    }
-    this.hashes.push(hash);
-    return completed;
-  }
 }

@@ -8,7 +8,7 @@ import { sha512 } from "@noble/hashes/sha2.js";
 import { concatBytes, equalBytes } from "../base/bytes.js";
 import { expandSeed, IDENTITY } from "../base/eddsa.js";
 
-export const VRF_PROOF_BYTES = 80;
+const VRF_PROOF_BYTES = 80;
 
 const { Point } = ed25519;
 type Point = typeof Point.BASE;

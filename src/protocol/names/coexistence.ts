@@ -1,3 +1,6 @@
+// What only a new name must satisfy: its characters are assigned, and it does not clash with an
+// existing look-alike.
+
 import { foldName, isAscii, refuseCharacter, tidySpaces, withoutIgnorables } from "./name.js";
 import { normalize } from "./unicode/normalize.js";
 import { readingOf } from "./unicode/reading.js";
@@ -22,6 +25,16 @@ const ONE_LETTER: Pair[] = [
 ];
 
 const EMOJI = /^(?!\p{ASCII})\p{Emoji}$/u;
+
+const UNASSIGNED = new RegExp(`[^${ASSIGNED}]`, "u");
+
+/**
+ * For new names only, and by our own table so that all servers agree. A later character may fold
+ * to something else once it is known.
+ */
+export function checkAssigned(spelling: string): void {
+  refuseCharacter(spelling, UNASSIGNED, "unassigned code point");
+}
 
 /**
  * Whether two names that look alike are different words to their readers, like "modem" and
@@ -62,14 +75,4 @@ function differencesOf(ours: string[], theirs: string[]): Pair[] | undefined {
 
 function isOneLetter(pair: Pair): boolean {
   return ONE_LETTER.some((forms) => forms.every((form) => pair.includes(form)));
-}
-
-const UNASSIGNED = new RegExp(`[^${ASSIGNED}]`, "u");
-
-/**
- * For new names only, and by our own table so that all servers agree. A later character may fold
- * to something else once it is known.
- */
-export function checkAssigned(spelling: string): void {
-  refuseCharacter(spelling, UNASSIGNED, "unassigned code point");
 }

@@ -1,3 +1,7 @@
+// names/ says what a name is: how spellings fold to one name, which names look alike, and which DNS
+// labels stand for one. Folded names and skeletons are stored, so neither may ever change for an
+// existing name.
+
 import { caseFold } from "unicode-case-folding";
 import { toBytes } from "../base/bytes.js";
 import { DensysError, type Refusal } from "../base/errors.js";

@@ -15,7 +15,7 @@ const SOFT_REASONS = [1, 3];
 export interface KeptRevocations {
   /** The primary key, and its revocations with the components that they revoke. */
   packets: Uint8Array;
-  /** The foremost revocation of the whole key, as one packet. */
+  /** The strongest revocation of the whole key, as one packet. */
   keyRevocation: Uint8Array | null;
 }
 
@@ -30,14 +30,14 @@ export function mergeRevocations(kept: Uint8Array | undefined, added: Uint8Array
   for (const part of partsOf(readCertificate(assembleKey(key, all)).packets)) {
     bySubject.set(subjectOf(part), [...(bySubject.get(subjectOf(part)) ?? []), part]);
   }
-  const foremost = (subject: string, count: number): Part[] =>
+  const strongest = (subject: string, count: number): Part[] =>
     (bySubject.get(subject) ?? [])
       .map((part) => ({ part, weakness: weaknessOf(part, key) }))
       .sort((a, b) => a.weakness - b.weakness)
       .slice(0, count)
       .map(({ part }) => part);
 
-  const ofKey = foremost(subjectOf({ component: undefined }), MAX_KEY_REVOCATIONS);
+  const ofKey = strongest(subjectOf({ component: undefined }), MAX_KEY_REVOCATIONS);
   const isRevoked = ofKey.some((part) => isApplied(part, key));
   // A revoked key takes its user IDs with it, so their text need not be kept.
   const others = all.filter(
@@ -45,7 +45,7 @@ export function mergeRevocations(kept: Uint8Array | undefined, added: Uint8Array
   );
   let room = MAX_KEPT_BYTES - MAX_KEY_REVOCATIONS * MAX_FILE_BYTES;
   const ofComponents = [...new Set(others.map(subjectOf))]
-    .flatMap((subject) => foremost(subject, 1))
+    .flatMap((subject) => strongest(subject, 1))
     .filter((part) => {
       const { length } = writePart(part);
       if (length > room) return false;

@@ -1,3 +1,5 @@
+// Verifies a key's self-signatures with OpenPGP.js, and summarizes the key from the valid ones.
+
 import { config, enums, PublicKeyPacket, SignaturePacket } from "openpgp";
 import { NO_BYTES, toHex } from "../base/bytes.js";
 import {

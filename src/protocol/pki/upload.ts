@@ -1,3 +1,7 @@
+// pki/ has the rules for a name's OpenPGP key: which uploads are accepted (this file), what its
+// self-signatures say, and which revocations are kept. Only signatures that verify count, and an
+// unsigned upload can never take the file back to an older state.
+
 import { equalBytes, toHex } from "../base/bytes.js";
 import { DensysError, type Refusal } from "../base/errors.js";
 import { checkSize } from "../records/files.js";
@@ -52,8 +56,8 @@ export async function checkPkiUpload(upload: PkiUpload): Promise<AcceptedPki> {
 
 /**
  * Guesses which copy is the owner's latest, as opposed to a stranger's old or pruned one: a key
- * revocation counts most, then other revocations, then the
- * newest self-signature, then the number of signed parts.
+ * revocation counts most, then other revocations, then the newest self-signature, then the number
+ * of signed parts.
  */
 export function rankOf(signatures: SelfSignature[]): number {
   const parts = (list: SelfSignature[]): number => new Set(list.map((s) => s.component)).size;

@@ -1,3 +1,5 @@
+// The entries of a name's two public histories: changes of its owner key, and recovery actions.
+
 import type { Scheme } from "../base/eddsa.js";
 
 /** One entry of a name's public key history. */

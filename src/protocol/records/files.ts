@@ -1,3 +1,6 @@
+// records/ describes what is stored under a name: its three files, its histories of keys and
+// recoveries, and its expiry. Server and clients parse and bound these with the same functions.
+
 import { DensysError, type Refusal } from "../base/errors.js";
 import { KEY_BYTES, MAX_FILE_BYTES } from "../base/limits.js";
 

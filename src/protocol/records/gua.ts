@@ -3,7 +3,7 @@ import { NO_BYTES } from "../base/bytes.js";
 import { DensysError } from "../base/errors.js";
 import { quote } from "../base/text.js";
 
-export interface Gua {
+interface Gua {
   /** In canonical spelling. */
   address: string;
   /** The newline and whatever follows it, or nothing. */

@@ -12,13 +12,13 @@ import { checkSize, ownerKeyOf } from "../records/files.js";
 import { WIRE_FILES, WIRE_RECOVERY_OPERATIONS, WIRE_SCHEMES } from "../records/wire.js";
 import { type Fields, layOut } from "./statement.js";
 
-export interface Registration {
+interface Registration {
   name: FoldedName;
   registrationId: Uint8Array;
 }
 
 /** The keys that a name has before a change. */
-export interface Keyholders {
+interface Keyholders {
   owner: PublicKey;
   recoveryKey: Uint8Array | null;
 }
@@ -31,7 +31,7 @@ export function encodeRecoveryStatement(
   return layOut(registration, "recovery counter", action.counter, fieldsOf(action));
 }
 
-/** Whose word the action takes, or undefined if the name is in no state for it. */
+/** The key that must sign the action, or undefined if the name's state does not allow it. */
 export function authorityOver(
   { operation }: RecoveryAction,
   { owner, recoveryKey }: Keyholders,

@@ -1,3 +1,7 @@
+// signing/ lays out the bytes that an owner's keys sign, and the fingerprint of those keys. Every
+// statement has one prefix and says what it is for, so a signature made for one purpose, name or
+// revision is good for no other.
+
 import { numberToBytesBE } from "@noble/curves/utils.js";
 import { Operation } from "../../../gen/densys/v1/record_pb.js";
 import { concatBytes, equalBytes, NO_BYTES, toBytes } from "../base/bytes.js";
@@ -20,7 +24,7 @@ export type Change =
   | { operation: "lock" | "unlock" };
 
 /** The one moment in one name's life that a statement is good for. */
-export interface Binding {
+interface Binding {
   name: FoldedName;
   registrationId: Uint8Array;
   /** The revision that the change makes. */

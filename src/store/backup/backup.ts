@@ -1,3 +1,6 @@
+// backup/ exports a database as text (format.ts) and imports it again. An export is one snapshot,
+// and an import is whole or leaves the database as it was.
+
 import type { TransactionSql } from "postgres";
 import { hasCode } from "../../protocol/base/errors.js";
 import { printable } from "../../protocol/base/text.js";
@@ -16,7 +19,7 @@ import {
 const ROWS_AT_ONCE = 1000;
 const UNDEFINED_COLUMN = "42703";
 
-export type Progress = (rows: number) => void;
+type Progress = (rows: number) => void;
 
 /** Writes one snapshot of the database without holding up its servers. Returns the row count. */
 export function exportBackup(

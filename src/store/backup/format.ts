@@ -16,7 +16,7 @@ export const PHONEBOOK_TABLES = [
 ] as const;
 export const TABLES_WITHOUT_LOG = [...PHONEBOOK_TABLES, "zone_keys"] as const;
 export const TABLES = [...TABLES_WITHOUT_LOG, ...LOG_TABLES] as const;
-export type Table = (typeof TABLES)[number];
+type Table = (typeof TABLES)[number];
 
 export interface BackupRow {
   table: Table;

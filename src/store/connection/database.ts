@@ -1,3 +1,7 @@
+// connection/ turns DATABASE_URL into connections, reading it as psql does. Each goes to the
+// primary and has the settings that our queries rely on (session.ts), whatever the defaults of the
+// database or a pooler in between.
+
 import { DrizzleQueryError } from "drizzle-orm";
 import { drizzle, type PostgresJsDatabase } from "drizzle-orm/postgres-js";
 import postgres, { type Options, type Sql } from "postgres";
@@ -8,7 +12,7 @@ import { openingThrough } from "./driver-internals.js";
 import { withSafeWrites } from "./session.js";
 
 /** How long a request waits for one answer from the database. */
-export const DEADLINE_SECONDS = 4;
+const DEADLINE_SECONDS = 4;
 const IDLE_TRANSACTION_SECONDS = 10;
 
 export type Orm = PostgresJsDatabase & { $client: Sql };
@@ -43,7 +47,7 @@ export function connect(url: string, options: DriverOptions): Sql {
   return withSafeWrites(sql, options.query_timeout ? IDLE_TRANSACTION_SECONDS : 0);
 }
 
-/** Two pools, so that statements waiting for a row lock cannot starve the batches. */
+/** Two pools, so that statements waiting for a row lock cannot starve batched lookups. */
 export class Database {
   /** For statements that never wait for a lock. */
   readonly batches: Orm;
@@ -82,7 +86,7 @@ export function withinDeadline<T>(query: PromiseLike<T>): Promise<T> {
 }
 
 /** Drizzle's own message lists the parameters, and those must stay out of logs. */
-export function driverError(error: unknown): unknown {
+function driverError(error: unknown): unknown {
   return error instanceof DrizzleQueryError ? error.cause : error;
 }
 

@@ -14,7 +14,7 @@ export function runAs(id: number): { uid?: number; gid?: number } {
   return AS_ROOT ? { uid: id, gid: id } : {};
 }
 
-/** In a container, root may be root in name only. */
+/** In a container, root may lack the capabilities or the ids to run Postgres as another user. */
 export function checkRootCanSwitchUser(): void {
   if (!AS_ROOT) return;
   const refuse = (lack: string): never => {

@@ -1,3 +1,5 @@
+// Finds Postgres's programs, and checks that their version can open the data folder.
+
 import { execFile } from "node:child_process";
 import { existsSync, readFileSync, statSync } from "node:fs";
 import {
@@ -41,6 +43,23 @@ export async function findBinaries(dataDir: string, asRoot: boolean): Promise<st
   return join(copy, "native", "bin");
 }
 
+/** Postgres opens only the folders of its own major version. */
+export async function checkVersion(folder: string, binaries: string): Promise<void> {
+  const ours = await majorVersionOf(join(binaries, "postgres"));
+  // A folder that is not there yet has no version, and Postgres itself explains a damaged one.
+  const theirs = (await readFile(join(folder, "PG_VERSION"), "utf8").catch(() => "")).trim();
+  if (theirs === ours || !/^[\d.]+$/.test(theirs)) return;
+  const steps = [
+    `install Postgres ${theirs}`,
+    `run "densys admin export backup.jsonl --postgres-bin /usr/lib/postgresql/${theirs}/bin" (or wherever its programs are)`,
+    `move ${folder} away`,
+    `and run "densys admin import backup.jsonl", both with the same data folder as here`,
+  ];
+  throw new Error(
+    `${folder} was made by Postgres ${theirs}, which Postgres ${ours} cannot open; to carry the data over, ${steps.join(", ")}`,
+  );
+}
+
 async function copyInto(
   destination: string,
   native: string,
@@ -80,23 +99,6 @@ function isOpenToAll(folder: string): boolean {
 
 function readJson<T>(path: string): T {
   return JSON.parse(readFileSync(path, "utf8"));
-}
-
-/** Postgres opens only the folders of its own major version. */
-export async function checkVersion(folder: string, binaries: string): Promise<void> {
-  const ours = await majorVersionOf(join(binaries, "postgres"));
-  // A folder that is not there yet has no version, and Postgres itself explains a damaged one.
-  const theirs = (await readFile(join(folder, "PG_VERSION"), "utf8").catch(() => "")).trim();
-  if (theirs === ours || !/^[\d.]+$/.test(theirs)) return;
-  const steps = [
-    `install Postgres ${theirs}`,
-    `run "densys admin export backup.jsonl --postgres-bin /usr/lib/postgresql/${theirs}/bin" (or wherever its programs are)`,
-    `move ${folder} away`,
-    `and run "densys admin import backup.jsonl", both with the same data folder as here`,
-  ];
-  throw new Error(
-    `${folder} was made by Postgres ${theirs}, which Postgres ${ours} cannot open; to carry the data over, ${steps.join(", ")}`,
-  );
 }
 
 async function majorVersionOf(program: string): Promise<string | undefined> {

@@ -23,7 +23,7 @@ const HAS_PROC = existsSync("/proc/self/cwd");
 const SOCKET = ".s.PGSQL.5432";
 const ENVIRONMENT = { PATH: process.env.PATH, LC_ALL: "C" };
 
-/** One Postgres data folder. Its only door is a socket inside it, which no other user can reach. */
+/** One Postgres data folder. Postgres listens only on a socket inside it. */
 export class Cluster {
   readonly folder: string;
   readonly url: string;

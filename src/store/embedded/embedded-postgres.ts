@@ -1,3 +1,7 @@
+// embedded/ runs a Postgres in the data folder when there is no DATABASE_URL. It listens only on a
+// socket that no other user can reach. One server and any number of admin commands share it: the
+// first to come starts it, and the last to go stops it.
+
 import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -8,9 +12,6 @@ import { Cluster } from "./cluster.js";
 import { FolderLocks, unusableFolder } from "./locks.js";
 import { Postmaster } from "./postmaster.js";
 
-// One server and any number of admin commands share a data folder's Postgres. The first to come
-// starts it, and the last to go stops it.
-
 const WATCH_MS = 500;
 
 export interface RunningDatabase {
@@ -20,7 +21,7 @@ export interface RunningDatabase {
 
 type Warn = (message: string) => void;
 
-export class DataFolderBusy extends Error {}
+class DataFolderBusy extends Error {}
 
 /** For the server: keeps Postgres running in `dataDir` until `stop`, even if it dies. */
 export async function startEmbeddedPostgres(dataDir: string, warn: Warn): Promise<RunningDatabase> {
@@ -29,7 +30,7 @@ export async function startEmbeddedPostgres(dataDir: string, warn: Warn): Promis
   const stopping = new AbortController();
   const watching = (async () => {
     while (await sleep(WATCH_MS, true, { signal: stopping.signal }).catch(() => false)) {
-      await user.revive().catch((error) => warn(messageOf(error)));
+      await user.restartIfStopped().catch((error) => warn(messageOf(error)));
     }
   })();
   return {
@@ -49,7 +50,7 @@ export async function shareEmbeddedPostgres(
 ): Promise<RunningDatabase> {
   const user = new FolderUser(dataDir, warn, binaries);
   try {
-    return { url: await user.enter("guest"), stop: () => user.leave() };
+    return { url: await user.enter("admin"), stop: () => user.leave() };
   } catch (error) {
     if (error instanceof DataFolderBusy) return borrowEmbeddedPostgres(dataDir);
     throw error;
@@ -90,11 +91,11 @@ class FolderUser {
   }
 
   /** Returns the URL of a Postgres that is ready. */
-  enter(role: "server" | "guest"): Promise<string> {
-    return this.#locks.inTurn(async () => {
+  enter(role: "server" | "admin"): Promise<string> {
+    return this.#locks.withStartStopLock(async () => {
       try {
         const alone = this.#isAlone();
-        const admitted = role === "guest" || this.#locks.take("server");
+        const admitted = role === "admin" || this.#locks.take("server");
         if (!admitted || !this.#locks.take("user", { shared: true })) {
           throw new DataFolderBusy(
             `another densys is using the data folder ${this.#dataDir}; stop it, or set DENSYS_DATA_DIR`,
@@ -103,17 +104,17 @@ class FolderUser {
         process.on("exit", this.#onExit);
         return await this.#joinOrStart(alone);
       } catch (error) {
-        this.#letGo();
+        this.#release();
         throw error;
       }
     });
   }
 
-  async revive(): Promise<void> {
+  async restartIfStopped(): Promise<void> {
     const postmaster = this.#postmaster;
     if (!postmaster || (await postmaster.isRunning())) return;
     this.#warn("the embedded Postgres stopped; starting it again");
-    await this.#locks.inTurn(async () => {
+    await this.#locks.withStartStopLock(async () => {
       if (!(await postmaster.isRunning())) await postmaster.start(await this.#binaries());
     });
   }
@@ -121,13 +122,13 @@ class FolderUser {
   async leave(): Promise<void> {
     // A folder that has been deleted or moved has no locks to ask, and must not be made again.
     if (!hasEmbeddedDatabase(this.#dataDir)) {
-      return this.#postmaster?.stop().finally(() => this.#letGo());
+      return this.#postmaster?.stop().finally(() => this.#release());
     }
     await this.#locks
-      .inTurn(async () => {
+      .withStartStopLock(async () => {
         if (this.#isAlone()) await this.#postmaster?.stop();
       })
-      .finally(() => this.#letGo());
+      .finally(() => this.#release());
   }
 
   async #joinOrStart(alone: boolean): Promise<string> {
@@ -153,7 +154,7 @@ class FolderUser {
     return binaries;
   }
 
-  /** Gives up our own share to find out. */
+  /** Whether no other process uses the folder. Releases our own shared lock to find out. */
   #isAlone(): boolean {
     this.#locks.release("user");
     const alone = this.#locks.take("user");
@@ -161,15 +162,15 @@ class FolderUser {
     return alone;
   }
 
-  #letGo(): void {
+  #release(): void {
     process.off("exit", this.#onExit);
-    this.#postmaster?.abandon();
+    this.#postmaster?.detach();
     this.#cluster?.close();
     this.#cluster = this.#postmaster = undefined;
     this.#locks.release("user", "server");
   }
 
-  /** After a crash, there is no time to wait for a turn. */
+  /** After a crash, there is no time to wait for the start-stop lock. */
   readonly #onExit = (): void => {
     if (this.#isAlone()) this.#postmaster?.interrupt();
   };

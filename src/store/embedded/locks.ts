@@ -6,15 +6,15 @@ import { hasCode, messageOf } from "../../protocol/base/errors.js";
 import { AS_ROOT } from "./accounts.js";
 
 const RETRY_MS = 50;
-const TURN_PATIENCE_MS = 60_000;
+const START_STOP_TIMEOUT_MS = 60_000;
 
 const FILES = {
-  /** Shared by all who use the Postgres. Release 2920059 holds it alone, and knows no other. */
+  /** Shared by all who use the Postgres. 0.1 holds it exclusively, and has no other lock. */
   user: "lock",
   /** Held by the one server. */
   server: "server.lock",
-  /** Held by whoever is coming or going, and so may be starting or stopping the Postgres. */
-  turn: "turn.lock",
+  /** Held while a process joins or leaves, since it may start or stop the Postgres. */
+  startStop: "turn.lock",
 };
 type Lock = keyof typeof FILES;
 
@@ -43,9 +43,9 @@ export class FolderLocks {
     }
   }
 
-  async inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const deadline = Date.now() + TURN_PATIENCE_MS;
-    while (!this.take("turn")) {
+  async withStartStopLock<T>(work: () => Promise<T>): Promise<T> {
+    const deadline = Date.now() + START_STOP_TIMEOUT_MS;
+    while (!this.take("startStop")) {
       if (Date.now() > deadline) {
         throw new Error(
           `another densys is still starting or stopping the Postgres in ${this.#dataDir}; try again`,
@@ -53,7 +53,7 @@ export class FolderLocks {
       }
       await sleep(RETRY_MS);
     }
-    return work().finally(() => this.release("turn"));
+    return work().finally(() => this.release("startStop"));
   }
 
   #open(lock: Lock): number {

@@ -6,7 +6,7 @@ import { messageOf } from "../../protocol/base/errors.js";
 import type { Cluster } from "./cluster.js";
 
 const RETRY_MS = 100;
-const PATIENCE_MS = 30_000;
+const TIMEOUT_MS = 30_000;
 
 /** The main process of one cluster's Postgres, whether we started it or another densys did. */
 export class Postmaster {
@@ -23,7 +23,7 @@ export class Postmaster {
   /** Waits for one that is starting or stopping to be done with that. */
   async isRunning(): Promise<boolean> {
     if (this.#child) return true;
-    const deadline = Date.now() + PATIENCE_MS;
+    const deadline = Date.now() + TIMEOUT_MS;
     while (await this.#cluster.isListening()) {
       if ((await this.#cluster.readPidFile())?.ready || Date.now() > deadline) return true;
       await sleep(RETRY_MS);
@@ -33,7 +33,7 @@ export class Postmaster {
 
   /** The backends of a killed Postgres take a moment to notice and leave. */
   async start(binaries: string): Promise<void> {
-    const deadline = Date.now() + PATIENCE_MS;
+    const deadline = Date.now() + TIMEOUT_MS;
     for (;;) {
       try {
         return await this.#launch(binaries);
@@ -56,14 +56,14 @@ export class Postmaster {
   }
 
   /** Lets this process end while Postgres runs on. */
-  abandon(): void {
+  detach(): void {
     this.#child?.stderr?.destroy();
     this.#child?.unref();
   }
 
   /** While a Postgres answers on our socket, its pid file is true. */
   async #stopByPidFile(): Promise<void> {
-    const deadline = Date.now() + PATIENCE_MS;
+    const deadline = Date.now() + TIMEOUT_MS;
     while (await this.#cluster.isListening()) {
       const signal = Date.now() < deadline ? "SIGINT" : "SIGKILL";
       try {

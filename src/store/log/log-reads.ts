@@ -5,8 +5,8 @@ import type { FoldedName } from "../../protocol/names/name.js";
 import { type Orm, withinDeadline } from "../connection/database.js";
 import { type LogState, levelOf, type MapQuery, type MapRows, readMap, readState } from "./rows.js";
 
-/** Where a name stands with the log. */
-export interface Standing {
+/** What the phonebook and the log each have of one name. */
+export interface NameLogStatus {
   name: FoldedName;
   /** Null unless the map has the name as living. */
   label: Uint8Array | null;
@@ -22,7 +22,7 @@ export interface StoredLink {
   hash: Uint8Array | null;
 }
 
-export interface StoredTile {
+interface StoredTile {
   content: Uint8Array;
   origin: string;
   /** The latest, whether pending or published. */
@@ -36,7 +36,7 @@ export class LogReads {
     const state = await withinDeadline(readState(this.#sql));
     return asked.map(() => state);
   });
-  readonly #standings = new Batcher<FoldedName, Standing>((names) => this.#readStandings(names));
+  readonly #statuses = new Batcher<FoldedName, NameLogStatus>((names) => this.#readStatuses(names));
   readonly #tiles = new Batcher<Tile, StoredTile | undefined>((tiles) => this.#readTiles(tiles));
 
   constructor(orm: Orm) {
@@ -47,8 +47,8 @@ export class LogReads {
     return this.#states.add();
   }
 
-  standings(names: FoldedName[]): Promise<Standing[]> {
-    return this.#standings.addAll(names);
+  statuses(names: FoldedName[]): Promise<NameLogStatus[]> {
+    return this.#statuses.addAll(names);
   }
 
   /** Each at its greatest width. */
@@ -76,8 +76,8 @@ export class LogReads {
     return (await withinDeadline(query.values())).flat();
   }
 
-  #readStandings(names: FoldedName[]): Promise<Standing[]> {
-    return withinDeadline(this.#sql<Standing[]>`
+  #readStatuses(names: FoldedName[]): Promise<NameLogStatus[]> {
+    return withinDeadline(this.#sql<NameLogStatus[]>`
       select wanted as name, label, vrf_proof as "vrfProof",
         (select (extract(epoch from expires_at) * 1000)::float8 from names where name = wanted) as "expiresAtMs",
         exists (select from log_queue where name = wanted offset 0)

@@ -48,7 +48,7 @@ export class LogWrites {
     return withinDeadline(transaction as Promise<T | undefined>);
   }
 
-  /** Takes the import from `from` to `to`, unless another server has done so. */
+  /** Stores labels and advances the import's cursor to `to`, unless another server has done so. */
   addImports(from: LogState, to: string | null, names: LabelledName[]): Promise<boolean> {
     const transaction = this.#sql.begin(async (sql) => {
       const { count } = await sql`
@@ -66,7 +66,7 @@ export class LogWrites {
   }
 
   /** Queues what the log lacks about these names: that they have expired, or that they exist. */
-  async bringForward(names: FoldedName[], now: Date): Promise<void> {
+  async queueMissing(names: FoldedName[], now: Date): Promise<void> {
     const transaction = this.#sql.begin(async (sql) => {
       await sql`
         delete from names where ${sql.unsafe(removalAs("expired"))} and name in (

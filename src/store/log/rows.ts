@@ -1,8 +1,12 @@
+// log/ stores the transparency log: log-reads.ts reads it, log-writes.ts changes it, and
+// locked-log.ts is the transaction that makes an epoch. One server at a time holds that lock, and
+// the map's tables always show the published epoch.
+//
+// This file has the rows' types, and the queries that readers and writers share.
+
 import type { PendingQuery, Row, Sql, TransactionSql } from "postgres";
 import type { Tile } from "../../protocol/log/tiles.js";
 import type { FoldedName } from "../../protocol/names/name.js";
-
-// What the log's tables hold, and the queries that readers and writers share.
 
 export type Client = Sql | TransactionSql;
 

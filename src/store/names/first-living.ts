@@ -4,7 +4,7 @@ import { names } from "../tables/names.js";
 
 const MAX_ROWS_READ = 32;
 
-export interface IndexSearch {
+interface IndexSearch {
   /** Write equality as `between`. With `=`, Postgres ignores the order and may scan the table. */
   where: SQL | undefined;
   /** The order of the index that is to answer. */

@@ -1,3 +1,7 @@
+// names/ has the queries on names and their histories: lookups here, changes in writes.ts and
+// recoveries.ts, new names in registry.ts. No row is cached, so a lookup sees every write that was
+// acknowledged before it began.
+
 import { getTableColumns, type SQL, sql } from "drizzle-orm";
 import type { PgColumn } from "drizzle-orm/pg-core";
 import { Batcher } from "../../protocol/base/batcher.js";

@@ -7,7 +7,7 @@ const ROWS_AT_ONCE = 1000;
 const LOCKED_PAUSE_MS = 20;
 
 /**
- * Release 2920059 stores names and blocks without some of their skeletons, and SQL cannot work
+ * 0.1 stores names and blocks without some of their skeletons, and SQL cannot work
  * them out. Partial indexes hold just those rows, so each is read only once.
  */
 export async function addMissingSkeletons(sql: Sql): Promise<void> {

@@ -27,21 +27,21 @@ export interface Obstacles {
   blockedLookAlikes: FoldedName[];
   /** The spellings of living names that look the same: the first few, and the first few outside ASCII. */
   lookAlikes: string[];
-  /** There may be more of them. */
-  crowded: boolean;
+  /** Whether the search stopped at its limit. */
+  hasMoreLookAlikes: boolean;
 }
 
-export interface Block {
+interface Block {
   spelling: string;
   time: Date;
 }
 
 export type SpentChallenge = typeof spentChallenges.$inferInsert;
 
-export interface Registration {
+interface Registration {
   entry: typeof names.$inferInsert & Candidate;
   challenge: SpentChallenge | undefined;
-  /** Runs while no rival can register, and throws to call the whole thing off. */
+  /** Runs while no equal or look-alike name can be registered. Throwing rolls back. */
   approve: (obstacles: Obstacles, challengeIsSpent: boolean) => void;
 }
 
@@ -49,7 +49,7 @@ export interface Registration {
 export class Registry {
   readonly #orm: Orm;
   readonly #feed: ChangeFeed;
-  #catchingUp: Promise<void> | undefined;
+  #backfilling: Promise<void> | undefined;
 
   constructor(orm: Orm, feed: ChangeFeed) {
     this.#orm = orm;
@@ -57,13 +57,13 @@ export class Registry {
   }
 
   async obstacles(candidate: Candidate, now: Date): Promise<Obstacles> {
-    await this.#catchUp();
+    await this.#backfillSkeletons();
     return withinDeadline(findObstacles(this.#orm, candidate, now));
   }
 
   async register({ entry, challenge, approve }: Registration): Promise<Entry> {
     const { name, createdAt: now } = entry;
-    await this.#catchUp();
+    await this.#backfillSkeletons();
     const transaction = this.#orm.transaction(async (orm) => {
       await lockSkeletons(orm, hashesOf(entry));
       await orm
@@ -109,12 +109,12 @@ export class Registry {
     return wasThere;
   }
 
-  /** Takes in what a backup or a server of an earlier release has stored since we started. */
-  #catchUp(): Promise<void> {
-    this.#catchingUp ??= addMissingSkeletons(this.#orm.$client).finally(() => {
-      this.#catchingUp = undefined;
+  /** For rows that a backup or a server of 0.1 has stored since we started. */
+  #backfillSkeletons(): Promise<void> {
+    this.#backfilling ??= addMissingSkeletons(this.#orm.$client).finally(() => {
+      this.#backfilling = undefined;
     });
-    return withinDeadline(this.#catchingUp);
+    return withinDeadline(this.#backfilling);
   }
 
   async unblock(name: FoldedName): Promise<boolean> {
@@ -134,7 +134,7 @@ export class Registry {
   }
 }
 
-/** Equal names and look-alikes share a skeleton, so this puts all rivals in one queue. */
+/** Equal names and look-alikes share a skeleton, so these locks serialize their registrations. */
 async function lockSkeletons(orm: Transaction, hashes: bigint[]): Promise<void> {
   for (const hash of hashes.toSorted()) {
     await orm.execute(sql`select pg_advisory_xact_lock(${hash}::bigint)`);
@@ -163,7 +163,7 @@ async function findObstacles(
     taken,
     blockedLookAlikes: blocked.filter((other) => other !== name),
     lookAlikes: [...new Set(lookAlikes.map(({ found }) => found))],
-    crowded: lookAlikes.some((row) => row.at_limit),
+    hasMoreLookAlikes: lookAlikes.some((row) => row.at_limit),
   };
 }
 

@@ -59,7 +59,7 @@ const RENEW_MANY = `
 
 /**
  * Changes to existing names. Each is conditional on the version that it was checked against and
- * answers false if the name has moved on. Concurrent ones share a commit.
+ * answers false if the name has changed since. Concurrent ones share a commit.
  */
 export class Writes {
   readonly #database: Database;

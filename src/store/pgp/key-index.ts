@@ -1,3 +1,7 @@
+// pgp/ stores the keyserver's index of the pki files, and the revocations that outlast them. A
+// trigger queues each change of a file, and it leaves the queue in the transaction that indexes it,
+// so none is lost. searches.ts reads the index.
+
 import { and, eq, lt, sql } from "drizzle-orm";
 import { equalBytes, NO_BYTES } from "../../protocol/base/bytes.js";
 import type { FoldedName } from "../../protocol/names/name.js";
@@ -7,7 +11,7 @@ import type { KeptRevocations } from "../../protocol/pki/revocations.js";
 import { type Orm, type Transaction, withinDeadline } from "../connection/database.js";
 import { names, pgpParts, pgpQueue, pgpRevocations, pgpSubkeys } from "../tables/names.js";
 
-export type QueuedChange = typeof pgpQueue.$inferSelect;
+type QueuedChange = typeof pgpQueue.$inferSelect;
 export type QueueFilter = { name: FoldedName } | { fingerprint: string };
 
 /** Keeps the keyserver's tables in step with the pki files. */
@@ -18,7 +22,7 @@ export class PgpIndex {
     this.#orm = orm;
   }
 
-  /** In no useful order, and none is needed: `apply` knows a change that has been overtaken. */
+  /** In no useful order, and none is needed: `apply` skips a file that has since been replaced. */
   queued(filter: QueueFilter | undefined, limit: number): Promise<QueuedChange[]> {
     const matches =
       filter &&

@@ -139,7 +139,7 @@ export const logTiles = pgTable(
 
 /**
  * A condition that is always true, for deletions that no owner asked for. It tells the log why the
- * name goes, and lets its transaction past the trigger that keeps servers of release 2920059 from
+ * name goes, and lets its transaction past the trigger that keeps servers of 0.1 from
  * deleting a name with a recovery key.
  */
 export function removalAs(kind: "expired" | "removed"): string {

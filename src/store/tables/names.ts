@@ -1,3 +1,7 @@
+// tables/ declares the schema, from which `npm run generate` writes the migrations in drizzle/.
+// Triggers are in the migrations alone. This file has the names and what belongs to them, and
+// log.ts the transparency log. Servers of 0.1 and 0.2 must keep working while a newer one migrates.
+
 import { type SQL, sql } from "drizzle-orm";
 import {
   bigint,
@@ -55,7 +59,7 @@ export const names = pgTable(
     expiresAt: timestamp("expires_at", ZONED).notNull(),
     foldedSkeleton: bigint("folded_skeleton", { mode: "bigint" }).notNull(),
     spelledSkeleton: bigint("spelled_skeleton", { mode: "bigint" }),
-    /** Null in a row from release 2920059, until `addMissingSkeletons` has passed. ASCII needs none. */
+    /** Null in a row from 0.1, until `addMissingSkeletons` has passed. ASCII needs none. */
     plainSkeleton: bigint("plain_skeleton", { mode: "bigint" }),
     scheme: scheme("scheme").notNull(),
     locked: boolean("locked").notNull().default(false),
@@ -166,7 +170,7 @@ export const blockedNames = pgTable(
   {
     name: exactText("name").$type<FoldedName>().primaryKey(),
     blockedAt: timestamp("blocked_at", ZONED).notNull(),
-    /** Null in a row from release 2920059, until `addMissingSkeletons` has passed. */
+    /** Null in a row from 0.1, until `addMissingSkeletons` has passed. */
     skeletons: bigint("skeletons", { mode: "bigint" }).array(),
   },
   (table) => [

@@ -1,3 +1,6 @@
+// labels/ computes the VRF label that the log files a name under, from the log's secret keys. A
+// name has one label in a log, and nobody without the secret can compute it.
+
 import { Batcher } from "../../../protocol/base/batcher.js";
 import { overloaded } from "../../../protocol/base/errors.js";
 import type { FoldedName } from "../../../protocol/names/name.js";
@@ -8,11 +11,11 @@ import type { LogKeys } from "./keys.js";
 import labelAll from "./worker.js";
 
 /** Fewer names than this take less time than waking a thread. */
-const WORTH_A_THREAD = 8;
+const MIN_BATCH_FOR_THREAD = 8;
 const LABELS_PER_JOB = 250;
 const PROOFS_PER_JOB = 50;
 
-/** Computes labels and their proofs. Each use has its own threads, so that none holds up another. */
+/** Each use has its own threads, so that none holds up another. */
 export class Labeller {
   readonly #forRequests = createPool("log/labels/worker.js");
   readonly #forEpochs = createPool("log/labels/worker.js");
@@ -39,7 +42,7 @@ export class Labeller {
 
   /** A busy epoch leaves each proof to the first request for it. */
   async forEpoch({ vrfSeed }: LogKeys, names: FoldedName[]): Promise<LabelledName[]> {
-    if (names.length >= WORTH_A_THREAD) return labelOn(this.#forEpochs, vrfSeed, names);
+    if (names.length >= MIN_BATCH_FOR_THREAD) return labelOn(this.#forEpochs, vrfSeed, names);
     return labelAll({ vrfSeed, names, withProofs: true });
   }
 

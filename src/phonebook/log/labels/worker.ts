@@ -5,7 +5,7 @@ import type { FoldedName } from "../../../protocol/names/name.js";
 import type { LabelledName } from "../../../store/log/log-writes.js";
 import { SODIUM } from "../../crypto/sodium.js";
 
-export interface LabelJob {
+interface LabelJob {
   vrfSeed: Uint8Array;
   names: FoldedName[];
   withProofs: boolean;

@@ -1,3 +1,6 @@
+// unicode/ has the Unicode data that names need, kept here so that every supported Node gives the
+// same result.
+//
 // Supported Nodes know Unicode 15 to 17, and leave a character that they do not know as it is.
 // These are the later characters that normalization moves, replaces or composes.
 

@@ -1,3 +1,6 @@
+// format/ reads and writes OpenPGP's bytes (RFC 9580): armour, packets, keys and signature fields.
+// It verifies no signature, so nothing that it returns is yet to be trusted.
+
 import { sha1 } from "@noble/hashes/legacy.js";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { concatBytes, equalBytes, fromHex, toHex } from "../../base/bytes.js";

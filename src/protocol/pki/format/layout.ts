@@ -1,7 +1,7 @@
 import { type Packet, packetAt, readNumber, Tag, walkPackets } from "./packets.js";
 
 /** What the framing alone says about a pki file. Nothing here is verified. */
-export interface Layout {
+interface Layout {
   /** The first key, from its primary packet to its last signature. Empty if none starts the file. */
   key: Packet[];
   hasSecretKey: boolean;

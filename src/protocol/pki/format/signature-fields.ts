@@ -18,7 +18,7 @@ export const Field = {
 export const KEY_REVOCATION = 0x20;
 export const REVOCATION_TYPES = [KEY_REVOCATION, 0x28, 0x30];
 
-export interface Subpacket {
+interface Subpacket {
   type: number;
   isCritical: boolean;
   data: Uint8Array;
