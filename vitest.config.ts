@@ -19,7 +19,6 @@ const project = (name: string, include: string[], more = {}) => ({
     setupFiles: ["test/support/setup.ts"],
     tags: [{ name: "slow", description: "Slow by nature", ...(!full && { skip: true }) }],
     provide: { full },
-    server: { deps: { external: [/\/command\.mjs$/] } },
     ...more,
   },
 });

@@ -1,6 +1,6 @@
-import { symlinkSync, writeFileSync } from "node:fs";
+import { mkdirSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
-import { join, resolve } from "node:path";
+import { resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { build } from "esbuild";
 
@@ -11,7 +11,7 @@ const IMPORT = /^import [^;]*;$/gm;
  * Compiles the command, from its real entry point, to a module that exports it as a function. Each
  * call has its own `process` and the command's modules afresh, and shares the loaded libraries.
  */
-export async function buildCommand(folder) {
+export async function buildCommand() {
   const { dependencies } = createRequire(import.meta.url)("../../package.json");
   const { outputFiles } = await build({
     entryPoints: [ENTRY],
@@ -28,8 +28,9 @@ export async function buildCommand(folder) {
   });
   const code = outputFiles[0].text.replace(/^#!.*/, "");
   const head = "export default async function ({ process, require, fetch }) {";
-  const path = join(folder, "command.mjs");
+  // There it finds the libraries, and Vitest leaves it to Node.
+  mkdirSync("node_modules/.cache", { recursive: true });
+  const path = resolve(`node_modules/.cache/densys-command-${process.pid}.mjs`);
   writeFileSync(path, [...code.match(IMPORT), head, code.replace(IMPORT, ""), "}"].join("\n"));
-  symlinkSync(resolve("node_modules"), join(folder, "node_modules"));
   return path;
 }

@@ -14,13 +14,14 @@ export default async function setup({ provide }) {
   const folder = mkdtempSync(join(tmpdir(), "densys-tests-"));
   const [database, command] = await Promise.all([
     startPostgres(join(folder, "data")),
-    buildCommand(folder),
+    buildCommand(),
   ]);
   provide("postgresUrl", database.url);
   provide("scratch", folder);
   provide("command", command);
   return async () => {
     await database.stop();
+    rmSync(command);
     rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
   };
 }
