@@ -65,7 +65,7 @@ test("the check beside announce goes on, and warns of a later change", async () 
   expect([counts, stop.signal.reason]).toEqual([[0, 1], expect.stringContaining("densys check")]);
 });
 
-describeWith(["release"], "a name that the command of 0.1 made", () => {
+describeWith(["release"], "a name that the command of 0.1 made", { tags: "slow" }, () => {
   test("is read by both commands, whose pins stay shared", async () => {
     const [name, ours] = [uniqueName(), person(server, { env })];
     const theirs = person(server, {

@@ -130,7 +130,7 @@ test("the phrase signs no counter of the server's choosing", async () => {
   expect([failure.problem, (await recordOf(name)).recoveryCounter]).toEqual(["forged", 9n]);
 });
 
-describeWith(["release"], "release 0.1", () => {
+describeWith(["release"], "release 0.1", { tags: "slow" }, () => {
   test("gets a clean trust error for a recovered name, and carries on after trust", async () => {
     const [{ name, phrase }, heir] = [await protectedName(), Identity.generate()];
     const { command } = await earlierRelease("0.1");

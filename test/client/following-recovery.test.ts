@@ -174,7 +174,7 @@ describe("the server cannot", () => {
   });
 });
 
-describeWith(["release"], "pins shared with 0.1", () => {
+describeWith(["release"], "pins shared with 0.1", { tags: "slow" }, () => {
   test("work for both, and follow a recovery", async () => {
     const { name, identity, owner, client, pins, url, change, sayAlso, paper, heir, ownerKey } =
       await scene();

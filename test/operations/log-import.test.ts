@@ -123,7 +123,7 @@ test.each([
   }
 });
 
-describeWith(["release"], "beside release 0.1", () => {
+describeWith(["release"], "beside release 0.1", { tags: "slow" }, () => {
   test("what its running server writes is logged", async () => {
     const env = { DATABASE_URL: await createDatabase(), DENSYS_INVITE_TOKEN: INVITE };
     const old = await spawnServer(env, { command: (await earlierRelease("0.1")).command });

@@ -1,4 +1,3 @@
-// @module-tag slow
 import { cpSync, existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { join, relative } from "node:path";
 import { build } from "esbuild";
@@ -102,7 +101,7 @@ async function checkClientPackage(source, server) {
   expect(await node(cwd, locked)).toBe(`true ${Object.keys(library).sort()}\n`);
 }
 
-describeWith(["git"], "the package, installed elsewhere", () => {
+describeWith(["git"], "the package, installed elsewhere", { tags: "slow" }, () => {
   let source;
 
   // A copy, since packing rebuilds dist/ while other tests run from it.

@@ -148,7 +148,7 @@ test("pinned peers connect while the phonebook is down, but not once it denies t
   expect(await reasonOf(call({ port }))).toBe("name_not_found");
 });
 
-test("silent and slow callers are dropped, and keep nobody out", async () => {
+test("silent and slow callers are dropped, and keep nobody out", { tags: "slow" }, async () => {
   const { port, call } = await pair();
   const silent = Array.from({ length: MAX_UNPROVEN_CALLERS + 20 }, () =>
     net.connect(port, "::1").on("error", () => {}),

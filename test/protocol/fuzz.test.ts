@@ -1,3 +1,4 @@
+// @module-tag slow
 import { test } from "vitest";
 import { fuzz, TARGETS } from "../support/fuzz.js";
 

@@ -165,7 +165,7 @@ test("reads work as HTTP GET, and writes do not", async () => {
   expect((await server.fetch(`${RPC}/Delete?${query}`)).status).toBe(405);
 });
 
-test("no request causes a 500", async () => {
+test("no request causes a 500", { tags: "slow" }, async () => {
   const { name } = await server.provision();
   const field = fc.constantFrom(
     "name",
@@ -255,7 +255,9 @@ test("HTTP/2 serves REST too, and states its limits", async () => {
   });
 });
 
-test("connections that say nothing, or never finish a request, are closed, but not reflection", async () => {
+test("connections that say nothing, or never finish a request, are closed, but not reflection", {
+  tags: "slow",
+}, async () => {
   const session = connectHttp2(server.url);
   onTestFinished(() => session.destroy());
   const [talked, silent] = [REFLECTION, REFLECTION.replace("v1", "v1alpha")].map((path) =>

@@ -1,3 +1,4 @@
+// @module-tag slow
 import { expect, test } from "vitest";
 import { fuzzSockets } from "../support/socket-fuzz.js";
 import { describeWith } from "../support/tools.js";
