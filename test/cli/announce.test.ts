@@ -63,7 +63,9 @@ describeWith(["namespaces", "dig", "unbound", "nft"], "a device on another host"
   });
   afterAll(() => Promise.all([first?.stop(), second?.stop()]));
 
-  test("stays reachable by name while its address changes and its server restarts", async () => {
+  test("stays reachable by name while its address changes and its server restarts", {
+    tags: "slow",
+  }, async () => {
     await device(["put", NAMES[0], "gua"], "2001:db8::a\nport 631\n");
     const announcing = device.start(["announce", ...NAMES, "--watch"]);
     const watching = observer.start(["watch", ...NAMES]);

@@ -276,7 +276,9 @@ describe("with rate limits on", () => {
   });
 });
 
-test("bursts of Brotli bombs add under 100 MB, even with rate limits off", async () => {
+test("bursts of Brotli bombs add under 100 MB, even with rate limits off", {
+  tags: "slow",
+}, async () => {
   const server = await spawnServer({
     DATABASE_URL: await createDatabase(),
     DENSYS_RATE_LIMIT: "off",

@@ -79,7 +79,7 @@ describeWith(["root", "mounts"], "as in a container", () => {
   });
 });
 
-describeWith(["postgres"], "a data folder of another Postgres version", () => {
+describeWith(["postgres"], "a data folder of another Postgres version", { tags: "slow" }, () => {
   test("is refused with both versions, and with steps that carry its data over", async () => {
     const env = { DENSYS_DATA_DIR: tempDir(), DENSYS_PORT: "0" };
     const [folder, backup] = [join(env.DENSYS_DATA_DIR, "postgres"), join(tempDir(), "backup")];

@@ -37,7 +37,7 @@ beforeAll(async () => {
   await server.stop();
 }, 60_000);
 
-describe("a server under npm", () => {
+describe("a server under npm", { tags: "slow" }, () => {
   const LAUNCHERS = {
     "npm start": ["npm", "start", "--silent", "--", "--json"],
     npx: ["npx", "densys", "serve", "--json"],

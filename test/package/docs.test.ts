@@ -48,7 +48,7 @@ describeWith(["python", "gpg", "curl"], "the examples", () => {
     (page) => page !== "docs/python.md" && /^```.* example$/m.test(read(page)),
   );
 
-  test.each(pages)("in %s work", async (page) => {
+  async function examplesWork(page) {
     const server = await launch({ rateLimit: "on" });
     onTestFinished(() => server.stop());
     // A project of the reader's, with densys installed in it.
@@ -73,7 +73,13 @@ describeWith(["python", "gpg", "curl"], "the examples", () => {
       }
     }
     expect(output).toMatch(OUTPUTS[page] ?? expect.unreachable("say what this page prints"));
-  });
+  }
+
+  // Each line of an example is a process, so only the first page that people read is always run.
+  for (const page of pages)
+    test(`in ${page} work`, { tags: page === "README.md" ? [] : ["slow"] }, () =>
+      examplesWork(page),
+    );
 });
 
 test("every setting is documented", () => {

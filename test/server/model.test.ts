@@ -1,3 +1,4 @@
+// @module-tag slow
 import { createClient } from "@connectrpc/connect";
 import { readKey } from "openpgp";
 import { expect, onTestFinished, test } from "vitest";

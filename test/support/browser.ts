@@ -7,13 +7,24 @@ import { pathOf } from "./tools.js";
 
 const AXE = readFileSync(repoPath("node_modules/axe-core/axe.min.js"), "utf8");
 
+const UNWANTED = [
+  // Chromium renders these for each window, which doubles the cost of opening a page.
+  "WebUIOmniboxPopup,WebUIOmniboxAimPopup,WebUIOmniboxFullPopup,InitialWebUI,WebUIReloadButton",
+  "PreloadTopChromeWebUI,SpareRendererForSitePerProcess",
+  // The flag replaces Playwright's own, which keeps the browser predictable and off the network.
+  "AvoidUnnecessaryBeforeUnloadCheckSync,DestroyProfileOnBrowserClose,HttpsUpgrades,PaintHolding",
+  "HttpsFirstBalancedModeAutoEnable,LensOverlay,MediaRouter,ThirdPartyStoragePartitioning",
+  "AvoidCorsURLLoaderRestartOnRedirect,OptimizationHints,NetworkTimeServiceQuerying,AimEnabled",
+  "PreconnectToSearch",
+].join();
+
 /** Gives a function that opens a page. A script error or a CSP violation fails its test. */
 export function useBrowser() {
   let browser;
   beforeAll(async () => {
     browser = await chromium.launch({
       executablePath: pathOf("chromium"),
-      args: ["--disable-quic"],
+      args: ["--disable-quic", "--disable-gpu", `--disable-features=${UNWANTED}`],
     });
   });
   afterAll(() => browser?.close());

@@ -16,6 +16,8 @@ export const canRunInProcess = (args, { env = {}, input, ...spawnOptions } = {})
   input !== null &&
   Object.keys(spawnOptions).length === 0 &&
   Object.keys(env).every((name) => READ_BY_THE_COMMAND.test(name)) &&
+  // The embedded Postgres is tied to the life of the process that starts it.
+  (args[0] !== "admin" || !!env.DATABASE_URL) &&
   (args.includes("--help") || !args.some((word) => NEEDS_A_PROCESS.test(word)));
 
 /** Gives the exit code, and adds what is printed to the lists `out` and `err`. */

@@ -1,3 +1,5 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import * as openpgp from "openpgp";
 import { afterAll } from "vitest";
 import { Identity } from "../../src/client/index.js";
@@ -36,6 +38,8 @@ export function useGpg() {
   return () => {
     const home = tempDir();
     homes.push(home);
+    // By default it hashes a passphrase for as long as it can bear, and so must we to open the key.
+    writeFileSync(join(home, "gpg-agent.conf"), "s2k-count 65536\n");
     const command = ["gpg", "--homedir", home, "--batch", "--pinentry-mode", "loopback"];
     const gpg = (args, input) => succeed([...command, ...args], { input });
     const generate = async (uid, passphrase = "", algorithm = "ed25519") => {
