@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { repoPath } from "../support/files.js";
@@ -88,4 +88,15 @@ test("the rules above see the faults that they are for", () => {
   ];
   expect(circlesIn(edges.map(siblingsOf))).toEqual(["a/x → a/y → a/x"]);
   expect(importsOfParents(edges)).toEqual([["a/x/1.ts", "a/top.ts"]]);
+});
+
+test("every file and folder that docs/architecture.md names is there", () => {
+  const page = readFileSync(repoPath("docs/architecture.md"), "utf8");
+  const named = [...page.matchAll(/`([\w/-]+(?:\.ts|\.sql|\/))`/g)].map(([, path]) => path);
+  const isThere = (path) =>
+    existsSync(repoPath(path)) ||
+    existsSync(repoPath("src", path)) ||
+    files.some((file) => file.endsWith(`/${path}`));
+  expect(named.length).toBeGreaterThan(40);
+  expect(named.filter((path) => !isThere(path))).toEqual([]);
 });

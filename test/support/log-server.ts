@@ -80,7 +80,7 @@ export async function serveLog(log, real) {
   return Object.assign(served, { url: `http://[::1]:${server.address().port}`, stop });
 }
 
-export function fileOf(log, path) {
+function fileOf(log, path) {
   if (path === "/log/policy") return log.policy;
   const [, file = ""] = path.split(`/log/${log.id}/`);
   if (file === "checkpoint") return log.published?.checkpoint;

@@ -94,7 +94,7 @@ function tooLong(name: string): DensysError {
 
 // A history's entries, from the schema's messages. This checks their shape and no signature.
 
-export function keyChangeOf(name: FoldedName, change: WireKeyChange): KeyChange {
+function keyChangeOf(name: FoldedName, change: WireKeyChange): KeyChange {
   const kind = fromWire(WIRE_KEY_CHANGES, change.kind);
   const previousScheme = fromWire(WIRE_SCHEMES, change.previousScheme);
   const scheme = fromWire(WIRE_SCHEMES, change.scheme);
@@ -122,7 +122,7 @@ export function keyChangeOf(name: FoldedName, change: WireKeyChange): KeyChange 
   };
 }
 
-export function recoveryChangeOf(name: FoldedName, change: WireRecoveryChange): RecoveryChange {
+function recoveryChangeOf(name: FoldedName, change: WireRecoveryChange): RecoveryChange {
   const operation = fromWire(WIRE_RECOVERY_OPERATIONS, change.operation);
   const ownerScheme = fromWire(WIRE_SCHEMES, change.ownerScheme);
   const scheme = operation === "recover" ? fromWire(WIRE_SCHEMES, change.scheme) : RECOVERY_SCHEME;

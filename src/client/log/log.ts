@@ -230,7 +230,7 @@ function withHex(value: unknown): unknown {
  * The records that lead from `start` to a proven chain, with null for one that has been erased.
  * Undefined if the chain does not extend `start`.
  */
-export async function recordsSince(
+async function recordsSince(
   connection: Connection,
   name: FoldedName,
   start: Chain,

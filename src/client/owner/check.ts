@@ -123,7 +123,7 @@ function isOwnStart(
   );
 }
 
-export interface Tally {
+interface Tally {
   /** The name's state after the last record. Empty if it has gone. */
   state: Fields;
   /** The owner's writes that the log may yet get. */
@@ -136,7 +136,7 @@ export interface Tally {
  * `isOwnStart` says whether a state that the log found or the page provisioned is the owner's. The
  * first `skipped` records are passed over.
  */
-export function findForeignChanges(
+function findForeignChanges(
   start: Tally,
   version: number,
   records: (LogRecord | null)[],
@@ -165,7 +165,7 @@ export function findForeignChanges(
 }
 
 /** Whether the owner's writes that are not logged yet account for all of `changed`. */
-export function isPending(changed: Fields | null, expected: Expected[]): boolean {
+function isPending(changed: Fields | null, expected: Expected[]): boolean {
   if (!changed) return expected.some(({ sets }) => !sets);
   return Object.entries(changed).every(([field, value]) =>
     expected.some(({ sets }) => sets?.[field as keyof Fields] === value),
@@ -177,7 +177,7 @@ export function isPending(changed: Fields | null, expected: Expected[]): boolean
  * A server could end the owner's registration and begin it again, to pass a false key off as an
  * earlier holder's. So none count if the `pin` or a record shows this registration among them.
  */
-export function earlierHolders(
+function earlierHolders(
   records: (LogRecord | null)[],
   expected: Expected[],
   pin: Pin | undefined,

@@ -209,7 +209,7 @@ function withPin(claim: Claim, pin: Pin): Claim {
 }
 
 /** Keeps a checked claim's address, where a peer can be tried while the server is down. */
-export function keepAddress(pin: Pin, claim: Claim): Pin {
+function keepAddress(pin: Pin, claim: Claim): Pin {
   const { gua } = claim.files;
   const isLatest = isSameRegistration(claim, pin) && claim.revision >= (pin.files.gua?.seenAt ?? 0);
   if (gua === undefined || !isLatest) return pin;
@@ -228,14 +228,14 @@ function addressIn(gua: Uint8Array): string | undefined {
 // A revocation that is served beside a `pki` file is not in the log, so pins remember it.
 
 /** The claim, with the pin's revocation if that revokes its OpenPGP key. */
-export function withRevocation(claim: Claim, pin: Pin | undefined): Claim {
+function withRevocation(claim: Claim, pin: Pin | undefined): Claim {
   const { pki } = claim.files;
   if (!pki || pki.revocation || !pin?.revocation) return claim;
   const revocation = revocationOf(claim.owner.key, pki.content, fromHex(pin.revocation));
   return revocation ? { ...claim, files: { ...claim.files, pki: { ...pki, revocation } } } : claim;
 }
 
-export function keepRevocation(pin: Pin, claim: Claim): Pin {
+function keepRevocation(pin: Pin, claim: Claim): Pin {
   const revocation = claim.files.pki?.revocation;
   return revocation ? { ...pin, revocation: toHex(revocation) } : pin;
 }

@@ -3,7 +3,7 @@ import type { Argument, Command, Option } from "commander";
 // Works out what may stand at the cursor, from an unfinished command line and its shell quoting.
 
 /** What may stand at the cursor. */
-export type Expected = "files" | "names" | string[];
+type Expected = "files" | "names" | string[];
 
 interface Place {
   expected: Expected;
