@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { defineConfig } from "vitest/config";
 
-/** Set by `npm run test:full`, which adds the tests that are tagged "slow", and axe. */
+/** Set by `npm run test:full`, which adds the tests that are tagged "slow", axe and odd defaults. */
 const full = process.env.FULL === "1";
 
 /** Files share a process and its loaded modules, except those that replace a module. */
@@ -36,7 +36,7 @@ export default defineConfig({
       // The same behaviour on databases whose operator has changed every default that matters.
       project(
         "tests-odd-defaults",
-        ["test/server/{behaviour,bound,concurrency,expiry,watch}.test.ts"],
+        full ? ["test/server/{behaviour,bound,concurrency,expiry,watch}.test.ts"] : [],
         { env: { ODD_DEFAULTS: "1" } },
       ),
       project("faults", ["test/faults/*.test.ts"], { testTimeout: 900_000 }),

@@ -74,7 +74,7 @@ test("an audit exits with 5 when the server is away", async () => {
   expect((await densys.try(["audit"])).code).toBe(5);
 });
 
-describeWith(["go"], "Go's sumdb/note and sumdb/tlog", () => {
+describeWith(["go"], "Go's sumdb/note and sumdb/tlog", { tags: "slow" }, () => {
   test("accept the server's checkpoints, proofs and tiles", async () => {
     const verifier = join(tempDir(), "verifier");
     await succeed(["go", "build", "-o", verifier, repoPath("test/audit/verifier.go")], {

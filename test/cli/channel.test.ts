@@ -8,7 +8,7 @@ import { CLI, eventually, person, spawnServer, start, succeed } from "../support
 import { createDatabase, INVITE } from "../support/server.js";
 import { describeWith } from "../support/tools.js";
 
-describeWith(["namespaces"], "two devices that know each other's names", () => {
+describeWith(["namespaces"], "two devices that know each other's names", { tags: "slow" }, () => {
   const cable = useNetwork();
   const CALL = ["connect", "desk", "--port", "7000", "--as", "laptop"];
   let hosts;

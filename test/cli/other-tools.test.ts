@@ -79,7 +79,7 @@ test("a cut-off age file, or Ctrl-C, leaves no output", async () => {
   expect([code, readFileSync(redirected).length]).toEqual([4, 0]);
 });
 
-test("more than a box can hold streams through, with progress", async () => {
+test("more than a box can hold streams through, with progress", { tags: "slow" }, async () => {
   const line =
     'name=$0; head -c 270000000 /dev/zero | "$@" seal $name --age | "$@" open $name | wc -c';
   const { stdout, stderr } = await succeed(["sh", "-c", line, alice, ...CLI], { env: densys.env });
