@@ -1,6 +1,6 @@
 import { toBytes } from "../protocol/base/bytes.js";
 import type { PublicKey } from "../protocol/base/eddsa.js";
-import type { DensysError } from "../protocol/base/errors.js";
+import { DensysError } from "../protocol/base/errors.js";
 import { printable } from "../protocol/base/text.js";
 import { EMPTY_CHAIN } from "../protocol/log/map.js";
 import { foldName } from "../protocol/names/name.js";
@@ -15,9 +15,10 @@ import type { RecoveryPhrase } from "./keys/phrase.js";
 import type { ClaimOrAbsence } from "./log/compare.js";
 import { Log, type LogOptions } from "./log/log.js";
 import { Connection, type ConnectionOptions } from "./net/connection.js";
-import { type CheckResult, OwnerCheck, type OwnKeys } from "./owner/check.js";
+import { type CheckResult, OwnerCheck } from "./journal/check.js";
+import type { OwnKeys } from "./journal/verdict.js";
 import { type Edit, edited } from "./owner/edit.js";
-import { expectedOfRevocation } from "./owner/journal.js";
+import { entriesOfRevocation, isJournal } from "./journal/journal.js";
 import type { OwnName } from "./owner/own-name.js";
 import { askInPopup } from "./owner/popup.js";
 import {
@@ -66,18 +67,14 @@ export class Densys {
     this.#connection = new Connection(options);
     const logStore = logStoreOf(pins);
     this.#log = new Log(this.#connection, logStore, options);
-    this.#trust = new Trust(
-      this.#connection,
-      pins,
-      options.skipLog ? undefined : this.#log,
-      options,
-    );
-    this.#writer = new Writer(this.#connection, this.#trust, logStore);
-    const { reader, own, changes } = this.#writer;
+    const log = options.skipLog ? undefined : this.#log;
+    this.#trust = new Trust(this.#connection, pins, log, options);
+    this.#writer = new Writer(this.#connection, this.#trust, logStore, log);
+    const { reader, own, journals } = this.#writer;
     this.#reader = reader;
     this.#own = own;
-    this.#ownerCheck = new OwnerCheck(this.#log, changes);
-    this.#recoverer = new Recoverer(this.#connection, reader, own, changes);
+    this.#ownerCheck = new OwnerCheck(this.#log, reader, this.#trust, journals);
+    this.#recoverer = new Recoverer(this.#connection, reader, own, journals);
   }
 
   get server(): string {
@@ -140,11 +137,29 @@ export class Densys {
     return policy ? { policy, checkpoint: latest?.checkpoint } : undefined;
   }
 
-  /** The changes of your name in the log that were not made with these pins. `keys` are yours. */
+  /**
+   * The changes of your name in the log that were not made with these pins. `keys` are yours. With
+   * none to list, it throws unless the log has every change that was made with them.
+   */
   async check(name: string, keys: OwnKeys[] = []): Promise<CheckResult> {
-    const folded = foldName(name);
-    const pin = await this.#trust.pinOf(folded);
-    return this.#ownerCheck.check(folded, () => this.#reader.said(folded), pin, keys);
+    return this.#ownerCheck.check(foldName(name), keys);
+  }
+
+  /** Waits as a read does, and throws unless the log then has your writes. No write waits for that. */
+  async waitUntilLogged(name: string, keys: OwnKeys[] = []): Promise<void> {
+    return this.#ownerCheck.waitUntilLogged(foldName(name), keys);
+  }
+
+  /** What was written and checked with these pins, as plain JSON for a `KeyExport`. */
+  async exportJournal(name: string): Promise<object | undefined> {
+    return this.#writer.journals.of(foldName(name)).get();
+  }
+
+  /** Lets `check` go on from where another device of yours had come. */
+  async importJournal(name: string, journal: object): Promise<void> {
+    if (!isJournal(journal))
+      throw new DensysError("invalid_key", "the export's journal is damaged; export it again");
+    return this.#writer.journals.adopt(foldName(name), journal);
   }
 
   /** Says that the changes which `check` has listed, up to this `number`, are yours. */
@@ -178,23 +193,21 @@ export class Densys {
   async retiredKeys(name: string): Promise<FormerKey[]> {
     const folded = foldName(name);
     const { owner } = await this.resolve(name);
-    const ask = (): Promise<ClaimOrAbsence> => this.#reader.said(folded);
+    const ask = (): Promise<ClaimOrAbsence> => this.#reader.ask(folded);
     const pin = await this.#trust.pinOf(folded);
-    const { proof, logged, obstacle } = await this.#log.waitUntilLogged(
-      folded,
-      await ask(),
-      ask,
-      pin,
-    );
-    if (!proof || !logged) throw obstacle ?? noLog(folded);
-    const records = await this.#log.since(folded, EMPTY_CHAIN, proof);
+    const log = await this.#log.compare(folded, await ask(), ask, pin);
+    if (log.status !== "logged") throw log.status === "no log" ? noLog(folded) : log.error;
+    const records = await this.#log.since(folded, EMPTY_CHAIN, log.proof);
     return retiredKeysOf(owner, await this.history(name), records);
   }
 
-  /** A name's keys from its pin, if it has one. This asks no server, so they may be out of date. */
+  /**
+   * A name's keys from its pin, unless it was seen to have gone or to have others. This asks no
+   * server, so they may be out of date all the same.
+   */
   async pinnedKeys(name: string): Promise<PinnedKeys | undefined> {
     const pin = await this.#trust.pinOf(foldName(name));
-    return pin && keysOfPin(pin);
+    return pin && !pin.outdated ? keysOfPin(pin) : undefined;
   }
 
   /** The state of up to 100 names, then each change. It reconnects by itself. */
@@ -234,7 +247,7 @@ export class Densys {
     );
     const stored = await this.#reader.unchecked(request.name).catch(() => undefined);
     if (stored?.claim.revision === Number(revision))
-      await this.#writer.changes.note(request.name, expectedOfRevocation(stored.claim));
+      await this.#writer.journals.add(request.name, entriesOfRevocation(stored.claim));
     return { revision: Number(revision), notice: printable(notice) || undefined };
   }
 

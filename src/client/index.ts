@@ -6,7 +6,7 @@
 //     claims    what a server says    messages  sealing and signing
 //     state     what is remembered    pins      what follows from a pin, by signatures
 //     log       the log's proofs      read      whether to believe an answer
-//     owner     writes, recovery, and the owner's check of the log
+//     journal   the owner's check     owner     provisioning, writes and recovery
 
 export * from "../../gen/densys/v1/error_pb.js";
 export * from "../../gen/densys/v1/log_pb.js";
@@ -42,8 +42,9 @@ export { open, seal } from "./messages/sealed-box.js";
 export { sign, signDetached, verify, verifyDetached } from "./messages/signing.js";
 export { MAX_ANSWER_BYTES } from "./net/bounded-fetch.js";
 export { solveAltcha } from "./owner/captcha.js";
-export type { CheckResult, OwnKeys } from "./owner/check.js";
-export type { ForeignChange } from "./owner/journal.js";
+export type { CheckResult } from "./journal/check.js";
+export type { OwnKeys } from "./journal/verdict.js";
+export type { ForeignChange } from "./journal/journal.js";
 export type { NameCheck, ProvisionOptions } from "./owner/provision.js";
 export type { Confirmed } from "./pins/choice.js";
 export type { FormerKey, KeyHistoryEntry } from "./pins/key-history.js";

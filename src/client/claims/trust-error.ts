@@ -1,5 +1,6 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import { DensysError } from "../../protocol/base/errors.js";
+import { quote } from "../../protocol/base/text.js";
 
 export type TrustProblem =
   /** The owner key is not the pinned one, and no signed rotation leads to it. */
@@ -102,4 +103,9 @@ export function logChanged(name: string, offeredPolicy: string): TrustError {
   const message =
     "the server has another log or other witnesses than the ones known here; ask its operator why";
   return new TrustError(name, "log_changed", message, undefined, { policy: offeredPolicy });
+}
+
+export function notLogged(name: string, why: string): TrustError {
+  const message = `the answer for ${quote(name)} is not logged: ${why}; try again later`;
+  return new TrustError(name, "not_logged", message);
 }

@@ -2,7 +2,7 @@
 // under the pinned policy, in an epoch that extends all that this client has seen before.
 
 import { toHex } from "../../protocol/base/bytes.js";
-import { DensysError, hasReason } from "../../protocol/base/errors.js";
+import { DensysError } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
 import { HASH_BYTES, LogFault } from "../../protocol/log/fields.js";
 import { type Chain, extendChain, sameChain } from "../../protocol/log/map.js";
@@ -15,16 +15,13 @@ import { logChanged, logVanished, TrustError } from "../claims/trust-error.js";
 import { type Connection, sleep } from "../net/connection.js";
 import { chainOf, type LogMark, markOf, type Pin } from "../state/pin.js";
 import type { LogStore } from "../state/stores.js";
-import { agrees, type ClaimOrAbsence, contradiction, hasPassed } from "./compare.js";
+import { agrees, type ClaimOrAbsence, type Comparison, compareWithLog, GRACE_MS, type LogEvidence, retryMs, whyNotCurrent } from "./compare.js";
 import { PinnedLog } from "./pinned-log.js";
 import { Prover, type VerifiedProof } from "./prover.js";
 
 const TICK_MS = 20;
 const MAX_TICKS_BETWEEN_LOOKS = 12;
-const MIN_TIMEOUT_MS = 2000;
 const CHECK_ONCE_TIMEOUT_MS = 500;
-/** The first mismatch may be a race with a write, so we ask again. The second is an error. */
-const MAX_MISMATCHES = 2;
 
 export interface LogOptions {
   /** The text of a policy, in place of the one that is pinned at first contact. */
@@ -37,21 +34,10 @@ export interface LogOptions {
   skipLog?: boolean;
   /** How long a read waits for its answer to be logged. The default is 5,000. */
   logWaitMs?: number;
-  /** Called when a server has a log, and an answer is returned that is not in it. */
+  /** Called when a server has a log, and an answer that is not in it is passed on all the same. */
   onUnlogged?: (warning: string) => void;
 }
 
-export interface Verdict {
-  /** The answer that the verdict is on, which may have been asked for again. */
-  said: ClaimOrAbsence;
-  proof?: VerifiedProof;
-  /** The record that the answer equals, if it is logged. */
-  logged?: { record: LogRecord | undefined };
-  /** Why it is not logged, although the server has a log. */
-  obstacle?: DensysError;
-}
-
-/** Compares answers with the server's log. */
 export class Log {
   readonly pinned: PinnedLog;
   readonly #connection: Connection;
@@ -66,61 +52,48 @@ export class Log {
     this.#waitMs = options.logWaitMs ?? 5000;
   }
 
-  /**
-   * Waits until an answer is logged, and throws if it contradicts the log. The name may change
-   * between the answer and the proof, so an answer that the log has passed is asked for `again`.
-   */
-  async waitUntilLogged(
+  /** When a read that starts now stops waiting for the log. */
+  deadline(): number {
+    return Date.now() + this.#waitMs;
+  }
+
+  /** Fetches proofs, and answers with `askAgain`, until `compareWithLog` needs no more. */
+  async compare(
     name: FoldedName,
-    first: ClaimOrAbsence,
-    again: () => Promise<ClaimOrAbsence>,
+    answer: ClaimOrAbsence,
+    askAgain: () => Promise<ClaimOrAbsence>,
     pin: Pin | undefined,
-  ): Promise<Verdict> {
-    const deadline = Date.now() + this.#waitMs;
-    let [said, mark, mismatches] = [first, pin?.log, 0];
-    let proof: VerifiedProof | undefined;
-    /** What the log had before `said` was asked for. */
-    let floor: VerifiedProof | undefined;
+    deadline = this.deadline(),
+  ): Promise<Comparison> {
+    const evidence: LogEvidence = { name, answer, earlierProofs: [], recentRecords: [], deadline };
     for (let round = 0; ; round++) {
-      const left = deadline - Date.now();
-      const seen = await this.#look(name, mark, Math.max(left, MIN_TIMEOUT_MS)).catch(asObstacle);
-      if (!seen) return { said };
-      const refusal = seen instanceof DensysError ? seen : undefined;
-      if (!(seen instanceof DensysError)) {
-        [proof, mark] = [seen, markOf(seen)];
-        const logged = await this.#find(name, said, floor, seen);
-        if (logged && !seen.flaw) return { said, proof, logged };
-        const ownPin = pin?.log?.log === seen.log ? pin : undefined;
-        const claim = said instanceof DensysError ? undefined : said;
-        if (!logged && claim && hasPassed(seen.latest?.record, claim, ownPin)) {
-          const wasPassed = floor && hasPassed(floor.latest?.record, claim, ownPin);
-          if (wasPassed && ++mismatches === MAX_MISMATCHES)
-            throw contradiction(claim, seen.latest?.record);
-          if (left > -MIN_TIMEOUT_MS) {
-            [floor, said] = [seen, await again()];
-            continue;
-          }
-        } else if (!logged && left > 0 && (!claim || hasEnded(seen, floor))) {
-          // A name can come just after "no such name", or go before the log was seen to have it.
-          [floor, said] = [seen, await again()];
-        }
+      await this.#addProof(name, evidence, pin);
+      const result = compareWithLog(evidence, pin, Date.now());
+      if (result.status !== "retry") return result;
+      if (result.asksAgain) {
+        evidence.earlierProofs.push(evidence.proof as VerifiedProof);
+        evidence.answer = await askAgain();
       }
-      const askedMs = hasReason(refusal, "rate_limited") ? retryMs(refusal) : 0;
-      if (left <= askedMs) return { said, proof, obstacle: obstacleOf(name, proof, refusal) };
-      await (askedMs ? sleep(askedMs) : this.#pause(round));
+      const askedMs = retryMs(evidence.refusal);
+      if (result.waits) await (askedMs ? sleep(askedMs) : this.pause(round));
     }
   }
 
-  /** A verdict if the answer is logged already. It neither waits nor objects. */
+  /** For an owner, who does not wait: a comparison only if the answer is logged already. */
   async checkOnce(
     name: FoldedName,
-    said: ClaimOrAbsence,
+    answer: ClaimOrAbsence,
     pin: Pin | undefined,
-  ): Promise<Verdict | undefined> {
-    const proof = await this.#look(name, pin?.log, CHECK_ONCE_TIMEOUT_MS).catch(() => undefined);
-    const record = proof?.latest?.record;
-    const isLogged = proof && !proof.flaw && agrees(said, record);
-    return isLogged ? { said, proof, logged: { record } } : undefined;
+  ): Promise<Comparison | undefined> {
+    const proof = await this.proveOnce(name, pin);
+    const evidence = { name, answer, proof, earlierProofs: [], recentRecords: [], deadline: 0 };
+    const result = compareWithLog(evidence, pin, Date.now());
+    return result.status === "logged" ? result : undefined;
+  }
+
+  /** A proof, if one can be had at once. It never fails. */
+  proveOnce(name: FoldedName, pin?: Pin): Promise<VerifiedProof | undefined> {
+    return this.#prove(name, pin?.log, CHECK_ONCE_TIMEOUT_MS).catch(() => undefined);
   }
 
   /** The records after `start`. Throws if the log has rewritten what came before. */
@@ -135,7 +108,7 @@ export class Log {
     throw about(name, await this.pinned.saveEvidence("log_forked", fault, pin, shown));
   }
 
-  async #look(
+  async #prove(
     name: FoldedName,
     mark: LogMark | undefined,
     timeoutMs: number,
@@ -150,22 +123,24 @@ export class Log {
     return proof;
   }
 
-  /** A busy name may have changed again. Its answer must then equal a record from `floor` on. */
-  async #find(
-    name: FoldedName,
-    said: ClaimOrAbsence,
-    floor: VerifiedProof | undefined,
-    seen: VerifiedProof,
-  ): Promise<Verdict["logged"]> {
-    if (agrees(said, seen.latest?.record)) return { record: seen.latest?.record };
-    if (!floor || floor.flaw || floor.log !== seen.log) return undefined;
-    const records = [floor.latest?.record, ...(await this.since(name, floor.chain, seen))];
-    const record = records.findLast((record) => record && agrees(said, record));
-    return record ? { record } : undefined;
+  async #addProof(name: FoldedName, evidence: LogEvidence, pin: Pin | undefined): Promise<void> {
+    const mark = evidence.proof ? markOf(evidence.proof) : pin?.log;
+    const timeoutMs = Math.max(evidence.deadline - Date.now(), GRACE_MS);
+    const proof = await this.#prove(name, mark, timeoutMs).catch(asRefusal);
+    evidence.refusal = proof instanceof DensysError ? proof : undefined;
+    if (proof instanceof DensysError) return;
+    evidence.proof = proof;
+    // A busy name may have changed again. Its answer must then equal a record in between.
+    const earlier = evidence.earlierProofs.at(-1);
+    const isComparable = proof && earlier?.log === proof.log && !whyNotCurrent(earlier, Date.now());
+    evidence.recentRecords =
+      isComparable && !agrees(evidence.answer, proof.latest?.record)
+        ? [earlier.latest?.record, ...(await this.since(name, earlier.chain, proof))]
+        : [];
   }
 
   /** Reads that wait together wake together, and so share their next request. */
-  async #pause(round: number): Promise<void> {
+  async pause(round: number): Promise<void> {
     for (let ticks = Math.min(1.4 ** round, MAX_TICKS_BETWEEN_LOOKS); ticks >= 1; ticks--) {
       this.#tick ??= sleep(TICK_MS).then(() => {
         this.#tick = undefined;
@@ -175,40 +150,12 @@ export class Log {
   }
 }
 
-function notLogged(name: string, why: string): TrustError {
-  const message = `the answer for ${quote(name)} is not logged: ${why}; try again later`;
-  return new TrustError(name, "not_logged", message);
-}
-
 /** What may pass, as during an upgrade or a failover, is waited for. Any other fault is thrown. */
-function asObstacle(error: unknown): DensysError {
+function asRefusal(error: unknown): DensysError {
   const mayPass =
     !(error instanceof TrustError) || ["log_vanished", "log_rollback"].includes(error.problem);
   if (error instanceof DensysError && mayPass) return error;
   throw error;
-}
-
-function obstacleOf(name: string, proof?: VerifiedProof, refusal?: DensysError): DensysError {
-  if (refusal instanceof TrustError && (!proof || refusal.evidence)) throw refusal;
-  if (proof || !refusal) {
-    return notLogged(name, proof?.flaw ?? "the server's log says otherwise, or is behind");
-  }
-  // Whatever reason the server gives, it must not read as "no such name".
-  return new DensysError(
-    hasReason(refusal, "rate_limited", "unreachable") ? refusal.reason : "unavailable",
-    `the answer for ${quote(name)} cannot be checked against the log: ${refusal.message}`,
-    { retryAfterSeconds: refusal.retryAfterSeconds, cause: refusal },
-  );
-}
-
-/** Whether the name is news to us as having gone, or as having come again. */
-function hasEnded({ latest, chain }: VerifiedProof, floor: VerifiedProof | undefined): boolean {
-  const isNews = chain.version !== floor?.chain.version;
-  return isNews && !!latest && (!latest.record.state || latest.record.kind === "provisioned");
-}
-
-function retryMs({ retryAfterSeconds = 1 }: DensysError): number {
-  return retryAfterSeconds * 1000;
 }
 
 /** A fault of the log, as the error of a read of one name. */

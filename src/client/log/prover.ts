@@ -1,7 +1,6 @@
 import type { BatchProveResponse } from "../../../gen/densys/v1/log_pb.js";
 import { toHex } from "../../protocol/base/bytes.js";
 import { MAX_BATCH } from "../../protocol/base/limits.js";
-import { isFarAhead, MAX_EPOCH_AGE_MS } from "../../protocol/log/entry.js";
 import { FieldReader, LogFault } from "../../protocol/log/fields.js";
 import { type NoteSignature, signatureBy } from "../../protocol/log/note.js";
 import { hasQuorum, type Policy, parsePolicy } from "../../protocol/log/policy.js";
@@ -26,8 +25,10 @@ export interface VerifiedProof extends ProvenName {
   /** The log's key, in hex. */
   log: string;
   witnesses: number;
-  /** Why the epoch is not good enough to call an answer logged, if it is not. */
-  flaw: string | undefined;
+  hasQuorum: boolean;
+  time: Date;
+  /** In ms: the epoch's time, or that of its quorum's oldest cosignature if that is earlier. */
+  signedAt: number;
   proof: EpochProof & { name: NameProof };
 }
 
@@ -46,8 +47,7 @@ interface Batch {
 interface OpenedEpoch {
   id: string;
   epoch: Epoch;
-  policy: Policy;
-  cosignedAt: number[];
+  signedAt: number;
   names: Map<string, ProvenName>;
 }
 
@@ -90,9 +90,9 @@ export class Prover {
       });
     if (!wire) throw new LogFault("the proof has no epoch");
     const opened = await this.#open(pin, wire);
-    const { epoch } = opened;
+    const { epoch, signedAt } = opened;
     await this.#pinned.advance(pin, epoch, wire);
-    const flaw = flawOf(opened);
+    const { hasQuorum, time } = epoch;
     const [log, witnesses] = [toHex(epoch.log.key), epoch.cosigners.length];
     return (name) => {
       const outcome = results[names.indexOf(name)]?.outcome;
@@ -101,7 +101,7 @@ export class Prover {
       const proof = { ...wire, name: fromWireProof(outcome.value) };
       const proven = opened.names.get(name) ?? openName(epoch, name, proof.name);
       if (opened.names.size < MAX_REMEMBERED_NAMES) opened.names.set(name, proven);
-      return { pin, proof: { ...proven, log, witnesses, flaw, proof } };
+      return { pin, proof: { ...proven, log, witnesses, hasQuorum, time, signedAt, proof } };
     };
   }
 
@@ -118,22 +118,22 @@ export class Prover {
       throw error;
     }
     if (!epoch.hasQuorum) await this.#pinned.checkIsUnchanged(pin);
-    const cosignedAt = epoch.cosigners.map(({ key }) => {
-      const { signature } = signatureBy(key, epoch.checkpoint.note) as NoteSignature;
-      return 1000 * new FieldReader(signature, "a cosignature").number(8);
-    });
-    this.#opened = { id, epoch, policy, cosignedAt, names: new Map() };
+    this.#opened = { id, epoch, signedAt: signedAt(policy, epoch), names: new Map() };
     return this.#opened;
   }
 }
 
 /** The witnesses' clocks count too, since the server chooses the epoch's time. */
-function flawOf({ epoch, policy, cosignedAt }: OpenedEpoch): string | undefined {
-  if (!epoch.hasQuorum) return "too few witnesses have signed the log";
-  if (isFarAhead(epoch.time, Date.now()))
-    return `the log is dated ${epoch.time.toISOString()}, which is ahead of this device's clock`;
-  const oldest = Date.now() - MAX_EPOCH_AGE_MS;
-  const recent = epoch.cosigners.filter((_, index) => (cosignedAt[index] as number) > oldest);
-  if (epoch.time.getTime() > oldest && hasQuorum(policy, recent)) return undefined;
-  return `the log is over ${MAX_EPOCH_AGE_MS / 60_000} minutes old by this device's clock`;
+function signedAt(policy: Policy, { time, cosigners, checkpoint }: Epoch): number {
+  const cosignedAt = cosigners.map(({ key }) => {
+    const { signature } = signatureBy(key, checkpoint.note) as NoteSignature;
+    return 1000 * new FieldReader(signature, "a cosignature").number(8);
+  });
+  const hasQuorumSince = (since: number): boolean =>
+    since <= time.getTime() &&
+    hasQuorum(
+      policy,
+      cosigners.filter((_, index) => (cosignedAt[index] as number) >= since),
+    );
+  return Math.max(0, ...[time.getTime(), ...cosignedAt].filter(hasQuorumSince));
 }

@@ -23,8 +23,13 @@ export interface WritePlan {
   isEdit?: boolean;
 }
 
-/** Runs each attempt to send a signed change. */
-type Around = (current: Claim, change: Change, send: () => Promise<unknown>) => Promise<unknown>;
+/** Lets a journal follow the attempts. */
+export interface WriteObserver {
+  /** Runs one attempt. `send` calls `onDoubt` if it repeats a request that may have been made. */
+  attempt(current: Claim, change: Change, send: (onDoubt?: () => void) => Promise<unknown>): Promise<unknown>;
+  /** An attempt's reply was lost, and a later answer shows that it was made. */
+  shown?(current: Claim, change: Change): Promise<void>;
+}
 
 /**
  * Signs a change for the name's next revision and sends it. A lost reply is met by sending the
@@ -35,7 +40,7 @@ type Around = (current: Claim, change: Change, send: () => Promise<unknown>) => 
 export async function writeBound(
   connection: Connection,
   plan: WritePlan,
-  around: Around = (_current, _change, send) => send(),
+  observer: WriteObserver = { attempt: (_current, _change, send) => send() },
 ): Promise<Claim> {
   let current = await plan.read();
   for (let conflicts = 1; ; conflicts++) {
@@ -43,27 +48,32 @@ export async function writeBound(
     const { send, outcome } = prepare(plan, current, change);
     if (change.operation !== "undo") checkIsOwner(current, plan.signer.publicKey);
     let inDoubt = false;
+    const shown = async (): Promise<Claim> => {
+      await observer.shown?.(current, change);
+      return outcome;
+    };
     try {
-      await around(current, change, () =>
+      await observer.attempt(current, change, (onDoubt) =>
         connection.call(send, () => {
           inDoubt = true;
+          onDoubt?.();
         }),
       );
       return outcome;
     } catch (error) {
       const deletedName = change.operation === "delete" && change.file === "key";
-      if (inDoubt && deletedName && hasReason(error, "name_not_found")) return outcome;
+      if (inDoubt && deletedName && hasReason(error, "name_not_found")) return shown();
       if (!hasReason(error, "stale_revision") || conflicts === MAX_CONFLICTS) throw error;
 
       await sleep(Math.random() * 20 * conflicts);
       const latest = await plan.read();
       // A name that was provisioned again is not the one that the caller meant.
       if (!equalBytes(latest.registrationId, current.registrationId)) {
-        if (inDoubt && deletedName) return outcome;
+        if (inDoubt && deletedName) return shown();
         throw error;
       }
       const fate = inDoubt ? outcomeOfLostWrite(change, current, outcome, latest) : "not made";
-      if (fate === "made") return outcome;
+      if (fate === "made") return shown();
       if (fate === "overtaken") {
         // Made or not, the later write stands. Making ours now would undo that one.
         if (!plan.isEdit) return { ...outcome, files: {} };

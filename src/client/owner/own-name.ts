@@ -7,7 +7,7 @@ import type { Claim } from "../claims/claim.js";
 import { ignoreDistrust, TrustError } from "../claims/trust-error.js";
 import type { Identity } from "../keys/identity.js";
 import { checkIsOwner, keyFileOf, notOwner, rulesOutUndo } from "../pins/anchor.js";
-import type { Answer, Reader } from "../read/reader.js";
+import type { WholeAnswer, Reader } from "../read/reader.js";
 import type { Trust } from "../read/trust.js";
 import { counterSeen, hasOwnerKey, isSameRegistration, knowsKeys, type Pin } from "../state/pin.js";
 import { checkIsOurs, publicKeyOf } from "./provision.js";
@@ -23,7 +23,7 @@ export class OwnName {
   }
 
   /** For a write that builds on the record, which must be the owner's and follow from the pin. */
-  async checked(name: FoldedName, owner: Identity, reading?: "once"): Promise<Answer> {
+  async checked(name: FoldedName, owner: Identity, reading?: "once"): Promise<WholeAnswer> {
     const anchor = async (claim: Claim, pin: Pin | undefined): Promise<void> => {
       if (!pin) checkIsOwner(claim, owner.publicKey);
       await this.#trust.anchor(claim, keyFileOf(owner));
@@ -53,7 +53,7 @@ export class OwnName {
     name: FoldedName,
     owner: Identity | PublicKey,
     isNew: boolean,
-  ): Promise<Answer> {
+  ): Promise<WholeAnswer> {
     const publicKey = publicKeyOf(owner);
     return this.#reader.checked(name, async (claim) => {
       checkIsOurs(claim, publicKey);

@@ -5,7 +5,7 @@ import type { Identity } from "../keys/identity.js";
 import type { RecoveryPhrase } from "../keys/phrase.js";
 import type { Connection } from "../net/connection.js";
 import type { Reader } from "../read/reader.js";
-import type { Journals } from "./journal.js";
+import type { Journals } from "../journal/journal.js";
 import type { OwnName } from "./own-name.js";
 import { type RecoveryPlan, writeRecovery } from "./recovery-write.js";
 
@@ -14,10 +14,10 @@ export class Recoverer {
   readonly #connection: Connection;
   readonly #reader: Reader;
   readonly #own: OwnName;
-  readonly #changes: Journals;
+  readonly #journals: Journals;
 
-  constructor(connection: Connection, reader: Reader, own: OwnName, changes: Journals) {
-    this.#changes = changes;
+  constructor(connection: Connection, reader: Reader, own: OwnName, journals: Journals) {
+    this.#journals = journals;
     this.#connection = connection;
     this.#reader = reader;
     this.#own = own;
@@ -28,7 +28,7 @@ export class Recoverer {
     const read = () => this.#own.checked(name, owner);
     return this.#followed(
       name,
-      await writeRecovery(this.#connection, this.#changes, read, plan),
+      await writeRecovery(this.#connection, this.#journals, read, plan),
       plan.successor,
     );
   }
@@ -55,7 +55,7 @@ export class Recoverer {
 
   /** For changes that the phrase signs. They must work whatever is pinned, so no pin is checked. */
   #write(name: FoldedName, plan: RecoveryPlan): Promise<number> {
-    return writeRecovery(this.#connection, this.#changes, () => this.#reader.unchecked(name), plan);
+    return writeRecovery(this.#connection, this.#journals, () => this.#reader.unchecked(name), plan);
   }
 
   /** Moves the pin on after a change. If that fails the change still stands, so nothing is thrown. */

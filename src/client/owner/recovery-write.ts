@@ -15,7 +15,7 @@ import { encodeRecoveryStatement } from "../../protocol/signing/recovery-stateme
 import { type Claim, malformed } from "../claims/claim.js";
 import type { Identity } from "../keys/identity.js";
 import type { Connection, Rpc } from "../net/connection.js";
-import { expectedOfRecovery, type Journals } from "./journal.js";
+import { entriesOfRecovery, entriesOfShown, type Journals } from "../journal/journal.js";
 
 export interface RecoveryPlan {
   operation: RecoveryOperation;
@@ -33,23 +33,31 @@ interface State {
 /** Makes a recovery change, unless the name already is as it would leave it. Gives the revision. */
 export async function writeRecovery(
   connection: Connection,
-  own: Journals,
+  journals: Journals,
   read: () => Promise<State>,
   plan: RecoveryPlan,
 ): Promise<number> {
+  const shown = async ({ claim }: State): Promise<number> => {
+    const { publicKey } = plan.successor as Identity;
+    const sets = plan.operation === "recover" ? { owner: publicKey } : { recoveryKey: publicKey.key };
+    await journals.add(claim.name, entriesOfShown(claim, sets));
+    return claim.revision;
+  };
   const state = await read();
-  if (isDone(plan, state)) return state.claim.revision;
+  if (isDone(plan, state)) return shown(state);
   if (plan.operation !== "set") await checkSigner(connection, state, plan.signer);
   const action = signAction(state, plan);
   try {
     const send = (rpc: Rpc, options: CallOptions) => sendAction(rpc, options, state.claim, action);
-    const expected = expectedOfRecovery(state.claim, action);
-    const { revision } = await own.during(state.claim.name, expected, () => connection.call(send));
+    const entries = entriesOfRecovery(state.claim, action);
+    const { revision } = await journals.during(state.claim.name, entries, (onDoubt) =>
+      connection.call(send, onDoubt),
+    );
     return Number(revision);
   } catch (error) {
     if (!hasReason(error, "stale_revision")) throw error;
     const latest = await read();
-    if (isDone(plan, latest)) return latest.claim.revision;
+    if (isDone(plan, latest)) return shown(latest);
     throw error;
   }
 }

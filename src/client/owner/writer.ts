@@ -1,5 +1,5 @@
-// What an owner does: provisioning, writes, recovery, and the check of the log. Every write is bound
-// to one revision, and goes into the journal before it is sent. None waits for the log.
+// What an owner does: provisioning, writes and recovery. Every write is bound to one revision, and
+// goes into the journal before it is sent. None waits for the log.
 
 import type { PublicKey } from "../../protocol/base/eddsa.js";
 import { DensysError, hasReason } from "../../protocol/base/errors.js";
@@ -12,23 +12,27 @@ import { Reader, resolved } from "../read/reader.js";
 import type { Trust } from "../read/trust.js";
 import type { LogStore } from "../state/stores.js";
 import { type WritePlan, writeBound } from "./bound-write.js";
-import { expectedOfProvision, expectedOfWrite, Journals } from "./journal.js";
+import { asShown, type Entry, entriesOfWrite, Journals } from "../journal/journal.js";
+import type { Log } from "../log/log.js";
+import type { VerifiedProof } from "../log/prover.js";
 import { OwnName } from "./own-name.js";
 import { claimName, keyToPublish, type ProvisionOptions, publicKeyOf } from "./provision.js";
 
 export class Writer {
   readonly reader: Reader;
   readonly own: OwnName;
-  readonly changes: Journals;
+  readonly journals: Journals;
   readonly #connection: Connection;
   readonly #trust: Trust;
+  readonly #log: Log | undefined;
 
-  constructor(connection: Connection, trust: Trust, logStore: LogStore) {
+  constructor(connection: Connection, trust: Trust, logStore: LogStore, log: Log | undefined) {
+    this.#log = log;
     this.#connection = connection;
     this.#trust = trust;
     this.reader = new Reader(connection, trust);
     this.own = new OwnName(this.reader, trust);
-    this.changes = new Journals(logStore);
+    this.journals = new Journals(logStore);
   }
 
   async provision(
@@ -36,17 +40,19 @@ export class Writer {
     owner: Identity | PublicKey,
     options: ProvisionOptions,
   ): Promise<Resolved> {
+    const before = await this.#log?.proveOnce(foldName(name));
     const wasFree = await claimName(this.#connection, name, publicKeyOf(owner), options);
-    return this.afterProvisioning(name, owner, wasFree);
+    return this.afterProvisioning(name, owner, wasFree, before);
   }
 
   async afterProvisioning(
     name: string,
     owner: Identity | PublicKey,
     isNew: boolean,
+    before?: VerifiedProof,
   ): Promise<Resolved> {
     const { claim } = await this.own.afterProvisioning(foldName(name), owner, isNew);
-    await this.changes.note(claim.name, expectedOfProvision(claim));
+    await this.journals.provisioned(claim, isNew, before);
     const plan = keyToPublish(claim, owner);
     if (plan) await this.write(name, plan.signer, plan.change);
     return resolved(await this.reader.checked(claim.name, undefined, "once"));
@@ -58,9 +64,13 @@ export class Writer {
   }
 
   async execute(plan: WritePlan): Promise<number> {
-    const outcome = await writeBound(this.#connection, plan, (current, change, send) => {
-      const expected = expectedOfWrite(current, change, plan.successor ?? plan.signer);
-      return this.changes.during(current.name, expected, send);
+    const entriesOf = (current: Claim, change: Change): Entry[] =>
+      entriesOfWrite(current, change, plan.successor ?? plan.signer);
+    const outcome = await writeBound(this.#connection, plan, {
+      attempt: (current, change, send) =>
+        this.journals.during(current.name, entriesOf(current, change), send),
+      shown: (current, change) =>
+        this.journals.acknowledged(current.name, asShown(entriesOf(current, change))),
     }).catch((error) => {
       if (!hasReason(error, "wrong_source")) throw error;
       // `fetch` cannot choose the address that it sends from.

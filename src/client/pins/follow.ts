@@ -8,6 +8,7 @@ import { type Claim, distrust } from "../claims/claim.js";
 import type { History } from "../claims/history.js";
 import {
   advancePin,
+  counterSeen,
   firstPin,
   hasOwnerKey,
   isSameRegistration,
@@ -60,3 +61,22 @@ function checkFile(claim: Claim, file: FileName, pin: Pin): void {
     );
   }
 }
+
+/** Whether a newer answer may have moved the pin on from `asked` while this one was under way. */
+export function isOvertaken(claim: Claim, pin: Pin, asked: Pin | undefined): boolean {
+  const { revision, recovery, owner, files } = claim;
+  if (
+    !isSameRegistration(claim, pin) ||
+    revision >= pin.revision ||
+    recovery.counter > counterSeen(pin)
+  )
+    return false;
+  const isSameOwner = hasOwnerKey(pin, owner);
+  // What came in between may be a recovery, after which the old owner counts for nothing.
+  if (asked?.files.key) return isSameOwner || recovery.counter === counterSeen(pin);
+  // With no earlier pin to answer to, it may not bring keys of its own.
+  if (!isSameOwner || !files.key || files.key.proof) return isSameOwner;
+  const { encryptionKey } = pinnedFileOf("key", files.key, revision);
+  return !encryptionKey || encryptionKey === pin.files.key?.encryptionKey;
+}
+

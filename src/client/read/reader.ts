@@ -1,4 +1,4 @@
-// Reads. No answer reaches the caller until `trust.ts` has compared it with the owner's signatures,
+// Reads. No answer reaches the caller until `judge.ts` has compared it with the owner's signatures,
 // the log and the pin.
 
 import type { Record as WireRecord } from "../../../gen/densys/v1/record_pb.js";
@@ -21,19 +21,19 @@ import type { ClaimOrAbsence } from "../log/compare.js";
 import { type Connection, errorOf } from "../net/connection.js";
 import type { Confirmed } from "../pins/choice.js";
 import { knowsKeys, type Pin } from "../state/pin.js";
-import type { Reading, Trust } from "./trust.js";
+import { asResult, type Reading, type Trust } from "./trust.js";
 
 export interface Lookup {
   name: string;
   file: FileName;
 }
 
-export interface Answer {
+export interface WholeAnswer {
   claim: Claim;
   record: WireRecord;
 }
 
-type Judge = (said: ClaimOrAbsence, reading: Reading) => Promise<Claim>;
+type Check = (answer: ClaimOrAbsence, reading: Reading) => Promise<Claim>;
 
 /** Asks the server, and has each answer checked. */
 export class Reader {
@@ -46,7 +46,7 @@ export class Reader {
   }
 
   /** The server's answer, checked only for its shape. */
-  async unchecked(name: FoldedName): Promise<Answer> {
+  async unchecked(name: FoldedName): Promise<WholeAnswer> {
     const { record } = await this.#connection.call((rpc, options) =>
       rpc.getRecord({ name }, options),
     );
@@ -55,7 +55,7 @@ export class Reader {
   }
 
   /** `unchecked`, with "no such name" as a value, since the log can confirm that too. */
-  said(name: FoldedName): Promise<ClaimOrAbsence> {
+  ask(name: FoldedName): Promise<ClaimOrAbsence> {
     return this.unchecked(name).then(({ claim }) => claim, asAbsence);
   }
 
@@ -67,7 +67,7 @@ export class Reader {
     name: FoldedName,
     prepare?: (claim: Claim, pin: Pin | undefined) => Promise<void>,
     reading?: "once",
-  ): Promise<Answer> {
+  ): Promise<WholeAnswer> {
     const pin = await this.#trust.pinOf(name);
     if (!pin && !prepare) return this.#read(name, this.#checker(name, pin));
     const { claim, record } = await this.unchecked(name);
@@ -81,34 +81,34 @@ export class Reader {
 
   /** `Densys.trust`: pins the answer if it is as the user confirmed. */
   async choose(name: FoldedName, confirmed: Confirmed): Promise<Resolved> {
-    const judge: Judge = (said, reading) => this.#trust.accept(name, said, confirmed, reading);
-    return resolved(await this.#read(name, judge));
+    const check: Check = (answer, reading) => this.#trust.check(name, answer, undefined, reading, confirmed);
+    return resolved(await this.#read(name, check));
   }
 
   /** The same for an owner who has just made the change, and does not wait for the log. */
   async accept(name: FoldedName, confirmed: Confirmed): Promise<Resolved> {
     const { claim, record } = await this.unchecked(name);
-    return resolvedOf(await this.#trust.accept(name, claim, confirmed), record);
+    return resolvedOf(await this.#trust.check(name, claim, undefined, undefined, confirmed), record);
   }
 
   /** Checks what a watch delivered: a record, or that the name has gone. */
   async streamed(name: FoldedName, record: WireRecord | "gone" | undefined): Promise<Resolved> {
     const pin = await this.#trust.pinOf(name);
-    const judge = this.#checker(name, pin);
+    const check = this.#checker(name, pin);
     if (record === "gone") {
       const absence = new DensysError("name_not_found", `there is no name ${quote(name)}`);
-      return resolved(await this.#read(name, judge, absence));
+      return resolved(await this.#read(name, check, absence));
     }
     // A read or write of ours may have moved the pin on while this event was under way.
     if (!record || record.revision < (pin?.revision ?? 0)) return this.resolve(name);
-    return resolved(await this.#read(name, judge, { claim: claimOfRecord(name, record), record }));
+    return resolved(await this.#read(name, check, { claim: claimOfRecord(name, record), record }));
   }
 
   async get(name: FoldedName, file: FileName): Promise<FetchedFile> {
     const pin = await this.#trust.pinOf(name);
-    const said = await this.#askFile(name, file);
-    if (needsKeyFile(said, pin)) await this.get(name, "key");
-    return this.#checkFile(name, file, said, pin);
+    const answer = await this.#askFile(name, file);
+    if (needsKeyFile(answer, pin)) await this.get(name, "key");
+    return this.#checkFile(name, file, answer, pin);
   }
 
   async batchGet(lookups: Lookup[]): Promise<(FetchedFile | DensysError)[]> {
@@ -121,26 +121,26 @@ export class Reader {
     const { results } = await this.#connection.call((rpc, options) =>
       rpc.batchGet(request, options),
     );
-    const saidOf = async ({ name, file }: Lookup, index: number): Promise<ClaimOrAbsence> => {
+    const answerOf = async ({ name, file }: Lookup, index: number): Promise<ClaimOrAbsence> => {
       const folded = foldName(name);
       const outcome = results[index]?.outcome;
       if (outcome?.case === "found") return claimOfFile(folded, file, outcome.value);
       throw outcome?.case ? errorOf(outcome.value) : malformed(name, "is missing");
     };
     const answers = await Promise.all(
-      lookups.map((lookup, index) => saidOf(lookup, index).catch(asResult)),
+      lookups.map((lookup, index) => answerOf(lookup, index).catch(asResult)),
     );
-    const unpinned = answers.flatMap((said, index) =>
-      needsKeyFile(said, pins[index]) ? [(said as Claim).name] : [],
+    const unpinned = answers.flatMap((answer, index) =>
+      needsKeyFile(answer, pins[index]) ? [(answer as Claim).name] : [],
     );
     const keyFiles = await this.#keyFilesOf([...new Set(unpinned)]);
     return Promise.all(
-      answers.map((said, index) => {
+      answers.map((answer, index) => {
         const { name, file } = lookups[index] as Lookup;
-        if (said instanceof DensysError && !isProvable(said, file)) return said;
+        if (answer instanceof DensysError && !isProvable(answer, file)) return answer;
         const keyFile = keyFiles.get(tryFoldName(name) ?? "");
         if (keyFile instanceof DensysError) return keyFile;
-        return this.#checkFile(foldName(name), file, said, pins[index]).catch(asResult);
+        return this.#checkFile(foldName(name), file, answer, pins[index]).catch(asResult);
       }),
     );
   }
@@ -164,38 +164,38 @@ export class Reader {
   async #checkFile(
     name: FoldedName,
     file: FileName,
-    said: ClaimOrAbsence,
+    answer: ClaimOrAbsence,
     pin: Pin | undefined,
   ): Promise<FetchedFile> {
     const again = (): Promise<ClaimOrAbsence> => this.#askFile(name, file);
-    return fetchedFile(await this.#trust.check(name, said, pin, { again }), file);
+    return fetchedFile(await this.#trust.check(name, answer, pin, { again }), file);
   }
 
-  #checker(name: FoldedName, pin: Pin | undefined): Judge {
-    return (said, reading) => this.#trust.check(name, said, pin, reading);
+  #checker(name: FoldedName, pin: Pin | undefined): Check {
+    return (answer, reading) => this.#trust.check(name, answer, pin, reading);
   }
 
   /** Checks a whole record. The check may ask again, and the last answer is the one returned. */
-  async #read(name: FoldedName, judge: Judge, first?: Answer | DensysError): Promise<Answer> {
+  async #read(name: FoldedName, check: Check, first?: WholeAnswer | DensysError): Promise<WholeAnswer> {
     let record!: WireRecord;
-    const take = (answer: Answer | DensysError): ClaimOrAbsence => {
+    const take = (answer: WholeAnswer | DensysError): ClaimOrAbsence => {
       if (answer instanceof DensysError) return answer;
       record = answer.record;
       return answer.claim;
     };
     const again = (): Promise<ClaimOrAbsence> => this.unchecked(name).then(take, asAbsence);
-    const claim = await judge(first ? take(first) : await again(), { again });
+    const claim = await check(first ? take(first) : await again(), { again });
     return { claim, record };
   }
 }
 
-export function resolved({ claim, record }: Answer): Resolved {
+export function resolved({ claim, record }: WholeAnswer): Resolved {
   return resolvedOf(claim, record);
 }
 
 /** A name is never pinned without its `key` file, or the server could choose an encryption key. */
-function needsKeyFile(said: ClaimOrAbsence, pin: Pin | undefined): boolean {
-  return !(said instanceof DensysError) && !said.files.key && !knowsKeys(pin, said);
+function needsKeyFile(answer: ClaimOrAbsence, pin: Pin | undefined): boolean {
+  return !(answer instanceof DensysError) && !answer.files.key && !knowsKeys(pin, answer);
 }
 
 /** The log knows whether there is a name, and whether it has `pki`. It knows nothing of `gua`. */
@@ -207,10 +207,5 @@ function isProvable(error: unknown, file: FileName): error is DensysError<"name_
 
 function asAbsence(error: unknown, file: FileName = "key"): DensysError {
   if (isProvable(error, file)) return error;
-  throw error;
-}
-
-function asResult(error: unknown): DensysError {
-  if (error instanceof DensysError) return error;
   throw error;
 }

@@ -23,6 +23,8 @@ export interface Pin {
   revocation?: string;
   /** The address in `gua` when it was last read. */
   address?: string;
+  /** The name was seen to have gone, or to have other keys, so do not fall back on these. */
+  outdated?: true;
 }
 
 export interface PinnedFile {

@@ -1,0 +1,286 @@
+// How an owner notices a lie in the log. Writes do not wait for the log, so each goes into a journal
+// as the record that it should become there. `check.ts` later compares the two, in both directions:
+// no record without a write, and no acknowledged write without a record.
+
+import { NO_BYTES, toHex } from "../../protocol/base/bytes.js";
+import type { PublicKey } from "../../protocol/base/eddsa.js";
+import { hasReason, isRefusal } from "../../protocol/base/errors.js";
+import { type LoggedState, type LogRecord, pkiDigestOf } from "../../protocol/log/record.js";
+import type { SignedRecoveryAction } from "../../protocol/records/changes.js";
+import { encryptionKeyOf, ownerKeyOf } from "../../protocol/records/files.js";
+import type { Change } from "../../protocol/signing/statement.js";
+import type { Claim } from "../claims/claim.js";
+import type { Identity } from "../keys/identity.js";
+import { stateOf } from "../log/compare.js";
+import type { VerifiedProof } from "../log/prover.js";
+import { type LogMark, markOf } from "../state/pin.js";
+import { isSame, type LogStore, Slot } from "../state/stores.js";
+
+/** Of an owner who never checks. Past it the oldest are forgotten, and then listed by a check. */
+const MAX_ENTRIES = 1000;
+
+/** A logged state as text: bytes are in hex, and empty for a field that the name lacks. */
+export type Fields = Partial<Record<keyof LoggedState, string>>;
+
+/** One write. A refused one has no entry, so it explains nothing. */
+export interface Entry {
+  registrationId: string;
+  /** Absent if the signatures leave the revision open. */
+  revision?: number;
+  /** What the write sets. Null if it deletes the name. */
+  sets: Fields | null;
+  /**
+   * Absent while the write is only sent, and so may or may not get a record. An "acknowledged" one
+   * must get its record. "shown" is the server's word that the name already is as `sets` says: that
+   * explains no record, but the log must have that state at that revision.
+   */
+  status?: "acknowledged" | "shown";
+}
+
+/** A record of the log that was not made from here, or a write from here that the log left out. */
+export interface ForeignChange {
+  /** Its place among the name's records, from 1. If it was dropped, that of the record after it. */
+  number: number;
+  /** "erased" is a record of a registration that has ended, of which the log keeps only the hash. */
+  kind: LogRecord["kind"] | "erased" | "dropped";
+  /** By the server's clock, in ISO 8601. */
+  time?: string;
+  /** The new value of each field that it changed. A dropped deletion has none. */
+  changed: Fields;
+}
+
+export interface Journal {
+  /** The writes that no record has used up yet, oldest first. */
+  expected: Entry[];
+  /** Found by a check, and not yet accepted by the user. */
+  foreign: ForeignChange[];
+  /** How far checks have come, the name's state there, and how many records were earlier holders'. */
+  checked?: LogMark & { state: Fields; earlier?: number };
+}
+
+export const EMPTY_JOURNAL: Journal = { expected: [], foreign: [] };
+
+export class Journals {
+  readonly #store: LogStore;
+
+  constructor(store: LogStore) {
+    this.#store = store;
+  }
+
+  of(name: string): Slot<Journal> {
+    return new Slot(this.#store, `own-${name}`);
+  }
+
+  /** `before` is the name's proof from just before, and `isNew` says that the name was free then. */
+  provisioned(claim: Claim, isNew: boolean, before?: VerifiedProof): Promise<void> {
+    const entry = entryOf(claim, 1, { registrationId: claim.registrationId, owner: claim.owner });
+    const state = fieldsOf(before?.latest?.record.state ?? {});
+    return this.#edit(claim.name, (journal) => {
+      if (journal.checked?.state.registrationId === entry.registrationId) return journal;
+      const expected = adding(journal.expected, [isNew ? { ...entry, status: "acknowledged" } : entry]);
+      const isFirst = !journal.checked && journal.expected.length === 0;
+      if (!isFirst || !isNew || !before || state.registrationId === entry.registrationId)
+        return { ...journal, expected };
+      // Checks start here, so a server cannot add earlier holders afterwards.
+      const checked = { ...markOf(before), state, earlier: before.chain.version };
+      return { ...journal, expected, checked };
+    });
+  }
+
+  add(name: string, entries: Entry[]): Promise<void> {
+    return this.#editEntries(name, entries, (list) => adding(list, entries));
+  }
+
+  /**
+   * Journals a write, sends it, and journals what came of it. `send` calls `onDoubt` if it repeats
+   * a request that may have been carried out, since a refusal then proves nothing.
+   */
+  async during<T>(
+    name: string,
+    entries: Entry[],
+    send: (onDoubt: () => void) => Promise<T>,
+  ): Promise<T> {
+    const sent = entries.filter(({ status }) => status !== "shown").map(asSent);
+    let added: Entry[] = [];
+    await this.#editEntries(name, sent, (list) => {
+      // An equal entry is of an earlier attempt, which may have been made whatever becomes of this.
+      added = sent.filter((entry) => !has(list, entry));
+      return [...list, ...added];
+    });
+    let inDoubt = false;
+    try {
+      const result = await send(() => {
+        inDoubt = true;
+      });
+      await this.acknowledged(name, entries);
+      return result;
+    } catch (error) {
+      if (!inDoubt && isRefusal(error) && !hasReason(error, "unavailable"))
+        await this.#editEntries(name, added, (list) => list.filter((one) => !has(added, one)));
+      throw error;
+    }
+  }
+
+  /** For entries that were sent. One that has gone has been used up by a check meanwhile. */
+  acknowledged(name: string, entries: Entry[]): Promise<void> {
+    const shown = entries.filter(({ status }) => status === "shown");
+    return this.#editEntries(name, entries, (list) =>
+      adding(
+        list.map((one) => entries.find((entry) => entry.status && has([one], entry)) ?? one),
+        shown,
+      ),
+    );
+  }
+
+  /** Goes on from another device's journal, unless checks here have come further. */
+  adopt(name: string, theirs: Journal): Promise<void> {
+    return this.of(name).update((ours = EMPTY_JOURNAL) => {
+      const [here, there] = [ours.checked, theirs.checked];
+      if (here && (here.log !== there?.log || here.version > there.version)) return ours;
+      // What is still to be explained here lies in records that the other device has passed.
+      if (ours.expected.length > 0 || ours.foreign.length > 0)
+        return { ...ours, expected: adding(ours.expected, theirs.expected.filter(isWrite).map(asSent)) };
+      return theirs;
+    });
+  }
+
+  async #editEntries(name: string, entries: Entry[], edit: (list: Entry[]) => Entry[]): Promise<void> {
+    if (entries.length === 0) return;
+    await this.#edit(name, (journal) => ({
+      ...journal,
+      expected: edit(journal.expected).slice(-MAX_ENTRIES),
+    }));
+  }
+
+  /** An owner must be able to write without a store. A check then lists the change. */
+  #edit(name: string, edit: (journal: Journal) => Journal): Promise<void> {
+    return this.of(name)
+      .update((journal = EMPTY_JOURNAL) => edit(journal))
+      .catch(() => {});
+  }
+}
+
+/** Whether a value from a file has the shape of a journal. */
+export function isJournal(value: unknown): value is Journal {
+  const isObject = (one: unknown): boolean => typeof one === "object" && one !== null;
+  const { expected, foreign, checked } = { ...(value as Partial<Journal>) };
+  return (
+    Array.isArray(expected) &&
+    expected.every((entry) => isObject(entry) && typeof entry.sets === "object") &&
+    Array.isArray(foreign) &&
+    foreign.every((change) => isObject(change?.changed)) &&
+    (checked === undefined ||
+      (isObject(checked?.state) &&
+        /^[0-9a-f]{64}$/.test(checked.head) &&
+        Number.isSafeInteger(checked.version)))
+  );
+}
+
+export function isWrite({ status }: Entry): boolean {
+  return status !== "shown";
+}
+
+export function fieldsOf(state: Partial<LoggedState>): Fields {
+  const textOf = (value: Uint8Array | PublicKey | number): string => {
+    if (typeof value === "number") return value ? String(value) : "";
+    return "scheme" in value ? `${toHex(value.key)} (${value.scheme})` : toHex(value);
+  };
+  return Object.fromEntries(
+    Object.entries(state).flatMap(([field, value]) =>
+      value === undefined ? [] : [[field, textOf(value)]],
+    ),
+  );
+}
+
+/** The fields of `after` that are not as `before`. */
+export function changedFields(before: Fields, after: Fields): Fields {
+  return Object.fromEntries(
+    Object.entries(after).filter(([field, value]) => value !== (before[field as never] ?? "")),
+  );
+}
+
+// The entries of each kind of write, with the status that they get once the server has accepted it.
+
+export function entriesOfWrite(current: Claim, change: Change, newOwner: Identity): Entry[] {
+  const revision = current.revision + 1;
+  const write = (sets: Partial<LoggedState> | null): Entry[] => {
+    const entry = entryOf(current, revision, sets);
+    // A write that changes nothing gets no record, but only the server says what was there.
+    const isNoChange = entry.sets && holds(fieldsOf(stateOf(current)), entry.sets);
+    return [{ ...entry, status: isNoChange ? "shown" : "acknowledged" }];
+  };
+  const { publicKey, keyFile } = newOwner;
+  if (change.operation === "rotate") return write(handedTo(publicKey, change.content));
+  if (change.operation === "undo") {
+    // The `key` file that comes back may never have had an encryption key.
+    const either = [keyFile, publicKey.key].map((file) => handedTo(publicKey, file));
+    const sent = either.map((sets) => entryOf(current, revision, sets));
+    return [...adding([], sent), { ...entryOf(current, revision, { owner: publicKey }), status: "shown" }];
+  }
+  if (!("file" in change) || change.file === "gua") return [];
+  const content = change.operation === "put" ? change.content : undefined;
+  if (change.file === "pki") return write({ pkiDigest: pkiDigestOf(content) });
+  return write(content ? { encryptionKey: encryptionKeyOf(content) } : null);
+}
+
+export function entriesOfRecovery(
+  current: Claim,
+  { operation, counter, content, scheme }: SignedRecoveryAction,
+): Entry[] {
+  const sets =
+    operation === "recover"
+      ? handedTo({ scheme, key: ownerKeyOf(content) }, content)
+      : { recoveryKey: content };
+  const entry = entryOf(current, undefined, { ...sets, recoveryCounter: counter });
+  return [{ ...entry, status: "acknowledged" }];
+}
+
+/** The server merges a revocation into the stored key, so its outcome has to be read. */
+export function entriesOfRevocation(stored: Claim): Entry[] {
+  const { pki } = stored.files;
+  if (!pki?.revocation) return [];
+  const sets = { pkiDigest: pkiDigestOf(pki.content) };
+  return [entryOf(stored, stored.revision, sets), ...entriesOfShown(stored, sets)];
+}
+
+/** For a write that is taken as made because the server shows its outcome. */
+export function entriesOfShown(shown: Claim, sets: Partial<LoggedState>): Entry[] {
+  return [{ ...entryOf(shown, shown.revision, sets), status: "shown" }];
+}
+
+/** What `entries` become if their reply was lost, and a later answer showed them as made. */
+export function asShown(entries: Entry[]): Entry[] {
+  // A deleted name has no state to show, and only one record can end its registration.
+  return entries.flatMap((entry) => {
+    if (!entry.status) return [];
+    return entry.sets ? { ...entry, status: "shown" } : entry;
+  });
+}
+
+export function holds(state: Fields, sets: Fields): boolean {
+  return Object.keys(changedFields(state, sets)).length === 0;
+}
+
+function entryOf(
+  { registrationId }: Claim,
+  revision: number | undefined,
+  sets: Partial<LoggedState> | null,
+): Entry {
+  return { registrationId: toHex(registrationId), revision, sets: sets && fieldsOf(sets) };
+}
+
+function handedTo(owner: PublicKey, keyFile: Uint8Array): Partial<LoggedState> {
+  return { owner, encryptionKey: encryptionKeyOf(keyFile), pkiDigest: NO_BYTES };
+}
+
+function asSent({ status: _, ...entry }: Entry): Entry {
+  return entry;
+}
+
+function has(list: Entry[], entry: Entry): boolean {
+  return list.some((one) => isWrite(one) === isWrite(entry) && isSame(asSent(one), asSent(entry)));
+}
+
+function adding(list: Entry[], entries: Entry[]): Entry[] {
+  return entries.reduce((all, entry) => (has(all, entry) ? all : [...all, entry]), list);
+}
