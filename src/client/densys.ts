@@ -10,15 +10,15 @@ import { WIRE_FILES } from "../protocol/records/wire.js";
 import type { FetchedFile, Resolved } from "./claims/claim.js";
 import { revocationToSend } from "./claims/openpgp-key.js";
 import { noLog } from "./claims/trust-error.js";
+import { type CheckResult, OwnerCheck } from "./journal/check.js";
+import { entriesOfRevocation, isJournal } from "./journal/journal.js";
+import type { OwnKeys } from "./journal/verdict.js";
 import type { Identity } from "./keys/identity.js";
 import type { RecoveryPhrase } from "./keys/phrase.js";
 import type { ClaimOrAbsence } from "./log/compare.js";
 import { Log, type LogOptions } from "./log/log.js";
 import { Connection, type ConnectionOptions } from "./net/connection.js";
-import { type CheckResult, OwnerCheck } from "./journal/check.js";
-import type { OwnKeys } from "./journal/verdict.js";
 import { type Edit, edited } from "./owner/edit.js";
-import { entriesOfRevocation, isJournal } from "./journal/journal.js";
 import type { OwnName } from "./owner/own-name.js";
 import { askInPopup } from "./owner/popup.js";
 import {

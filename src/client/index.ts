@@ -26,6 +26,9 @@ export type { FetchedFile, LogStanding, Resolved, ResolvedFile } from "./claims/
 export { type OpenPgpKey, readOpenPgpKey } from "./claims/openpgp-key.js";
 export { TrustError, type TrustProblem } from "./claims/trust-error.js";
 export { Densys, type DensysOptions } from "./densys.js";
+export type { CheckResult } from "./journal/check.js";
+export type { ForeignChange } from "./journal/journal.js";
+export type { OwnKeys } from "./journal/verdict.js";
 export { Identity, type Secrets } from "./keys/identity.js";
 export {
   type KeyExport,
@@ -42,9 +45,6 @@ export { open, seal } from "./messages/sealed-box.js";
 export { sign, signDetached, verify, verifyDetached } from "./messages/signing.js";
 export { MAX_ANSWER_BYTES } from "./net/bounded-fetch.js";
 export { solveAltcha } from "./owner/captcha.js";
-export type { CheckResult } from "./journal/check.js";
-export type { OwnKeys } from "./journal/verdict.js";
-export type { ForeignChange } from "./journal/journal.js";
 export type { NameCheck, ProvisionOptions } from "./owner/provision.js";
 export type { Confirmed } from "./pins/choice.js";
 export type { FormerKey, KeyHistoryEntry } from "./pins/key-history.js";

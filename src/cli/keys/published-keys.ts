@@ -12,9 +12,9 @@ import type { PublicHalf } from "./key-file.js";
 // Compares the keys on this device with those that the server publishes for a name.
 
 /** Client options for a command that also works offline, and so should not wait long. */
-export const QUICK_LOOKUP = { retries: 0, timeoutMs: 5000, skipLog: true };
+export const QUICK_LOOKUP = { retries: 0, timeoutMs: 5000, logWaitMs: 2000 };
 
-/** What the server says of a name's keys. It may be unverified, and is never put into a write. */
+/** What the server says of a name's keys. It is not compared with a pin, and never put into a write. */
 export interface PublishedKeys {
   /** Absent if the name is free. */
   record?: Resolved;
@@ -22,7 +22,7 @@ export interface PublishedKeys {
   formerKeys: string[];
 }
 
-/** Undefined if the server gives no usable answer. */
+/** Undefined if there is no answer, or its log does not confirm it: a lie could cost a needed key. */
 export async function fetchPublishedKeys(
   client: Densys,
   name: string,

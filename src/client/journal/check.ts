@@ -70,7 +70,13 @@ export class OwnerCheck {
       const log = await this.#log.compare(name, await ask(), ask, pin, deadline);
       if (log.status === "no log") throw noLog(name);
       if (log.status !== "logged" && (log.status === "refuted" || !log.proof)) throw log.error;
-      const evidence = { name, log: log as Checked["log"], owed: before?.expected ?? [], pin, keys };
+      const evidence = {
+        name,
+        log: log as Checked["log"],
+        owed: before?.expected ?? [],
+        pin,
+        keys,
+      };
       let verdict: Verdict | undefined;
       await slot.update(async (journal = EMPTY_JOURNAL) => {
         verdict = await this.#judge(name, evidence, journal, known);

@@ -11,6 +11,7 @@ import {
   fieldsOf,
   holds,
   isWrite,
+  UNKNOWN_ID,
 } from "./journal.js";
 
 export interface Progress {
@@ -100,17 +101,19 @@ function matchChange(
   const own = entries.findLast(
     (entry) =>
       isWrite(entry) &&
-      entry.registrationId === after.registrationId &&
+      [after.registrationId, UNKNOWN_ID].includes(entry.registrationId) &&
       (entry.revision ?? record.revision) === record.revision &&
       // All of the write and no more: a rotation could otherwise keep a stolen encryption key.
       !!entry.sets &&
       holds(after, entry.sets) &&
-      holds(entry.sets, changed),
+      holds({ ...entry.sets, registrationId: after.registrationId }, changed),
   );
   // A recovery's signatures do not cover its revision, so that cannot show a write as passed.
   const isRevisionSigned = !own || own.revision !== undefined;
   const isEarlierName = (entry: Entry): boolean =>
-    !!own && entry.registrationId !== own.registrationId && entries.indexOf(entry) < entries.indexOf(own);
+    !!own &&
+    entry.registrationId !== own.registrationId &&
+    entries.indexOf(entry) < entries.indexOf(own);
   const others = entries.filter((entry) => entry !== own);
   const passed = others.filter(
     (entry) => isPast(entry, record, isRevisionSigned) || isEarlierName(entry),
@@ -172,7 +175,10 @@ function matchEnding(
       (erased > 0 || registrationId === (before.registrationId ?? registrationId)),
   );
   const used = writes.slice(0, deletion < 0 ? erased : deletion + 1);
-  const gone = new Set([before.registrationId, ...used.map(({ registrationId }) => registrationId)]);
+  const gone = new Set([
+    before.registrationId,
+    ...used.map(({ registrationId }) => registrationId),
+  ]);
   return {
     rest: entries.filter((entry) => !ended.includes(entry) || !gone.has(entry.registrationId)),
     passed: [],
@@ -187,7 +193,9 @@ function isPast(entry: Entry, record: StateRecord, isRevisionSigned: boolean): b
   if (registrationId !== registrationOf(record)) return false;
   if (revision === undefined)
     return !!sets && Number(sets.recoveryCounter ?? 0) <= record.state.recoveryCounter;
-  return isWrite(entry) ? isRevisionSigned && revision <= record.revision : revision < record.revision;
+  return isWrite(entry)
+    ? isRevisionSigned && revision <= record.revision
+    : revision < record.revision;
 }
 
 function isShownIn(state: Fields, entry: Entry): boolean {

@@ -19,6 +19,9 @@ import { isSame, type LogStore, Slot } from "../state/stores.js";
 /** Of an owner who never checks. Past it the oldest are forgotten, and then listed by a check. */
 const MAX_ENTRIES = 1000;
 
+/** The registration id of a provisioning whose reply has not come. */
+export const UNKNOWN_ID = "";
+
 /** A logged state as text: bytes are in hex, and empty for a field that the name lacks. */
 export type Fields = Partial<Record<keyof LoggedState, string>>;
 
@@ -71,14 +74,21 @@ export class Journals {
     return new Slot(this.#store, `own-${name}`);
   }
 
+  /** Before a name is claimed, when its registration id is not known yet. */
+  provisioning(name: string, owner: PublicKey): Promise<void> {
+    return this.add(name, [{ registrationId: UNKNOWN_ID, revision: 1, sets: fieldsOf({ owner }) }]);
+  }
+
   /** `before` is the name's proof from just before, and `isNew` says that the name was free then. */
   provisioned(claim: Claim, isNew: boolean, before?: VerifiedProof): Promise<void> {
     const entry = entryOf(claim, 1, { registrationId: claim.registrationId, owner: claim.owner });
     const state = fieldsOf(before?.latest?.record.state ?? {});
     return this.#edit(claim.name, (journal) => {
-      if (journal.checked?.state.registrationId === entry.registrationId) return journal;
-      const expected = adding(journal.expected, [isNew ? { ...entry, status: "acknowledged" } : entry]);
-      const isFirst = !journal.checked && journal.expected.length === 0;
+      const others = journal.expected.filter(({ registrationId }) => registrationId !== UNKNOWN_ID);
+      if (journal.checked?.state.registrationId === entry.registrationId)
+        return { ...journal, expected: others };
+      const expected = adding(others, [isNew ? { ...entry, status: "acknowledged" } : entry]);
+      const isFirst = !journal.checked && others.length === 0;
       if (!isFirst || !isNew || !before || state.registrationId === entry.registrationId)
         return { ...journal, expected };
       // Checks start here, so a server cannot add earlier holders afterwards.
@@ -139,12 +149,19 @@ export class Journals {
       if (here && (here.log !== there?.log || here.version > there.version)) return ours;
       // What is still to be explained here lies in records that the other device has passed.
       if (ours.expected.length > 0 || ours.foreign.length > 0)
-        return { ...ours, expected: adding(ours.expected, theirs.expected.filter(isWrite).map(asSent)) };
+        return {
+          ...ours,
+          expected: adding(ours.expected, theirs.expected.filter(isWrite).map(asSent)),
+        };
       return theirs;
     });
   }
 
-  async #editEntries(name: string, entries: Entry[], edit: (list: Entry[]) => Entry[]): Promise<void> {
+  async #editEntries(
+    name: string,
+    entries: Entry[],
+    edit: (list: Entry[]) => Entry[],
+  ): Promise<void> {
     if (entries.length === 0) return;
     await this.#edit(name, (journal) => ({
       ...journal,
@@ -215,7 +232,10 @@ export function entriesOfWrite(current: Claim, change: Change, newOwner: Identit
     // The `key` file that comes back may never have had an encryption key.
     const either = [keyFile, publicKey.key].map((file) => handedTo(publicKey, file));
     const sent = either.map((sets) => entryOf(current, revision, sets));
-    return [...adding([], sent), { ...entryOf(current, revision, { owner: publicKey }), status: "shown" }];
+    return [
+      ...adding([], sent),
+      { ...entryOf(current, revision, { owner: publicKey }), status: "shown" },
+    ];
   }
   if (!("file" in change) || change.file === "gua") return [];
   const content = change.operation === "put" ? change.content : undefined;

@@ -19,7 +19,7 @@ import type { VerifiedProof } from "../log/prover.js";
 import { markOf, type Pin } from "../state/pin.js";
 import { isSame } from "../state/stores.js";
 import { explainRecords, type Progress, registrationOf } from "./explain.js";
-import { changedFields, type Entry, type Fields, fieldsOf, type Journal } from "./journal.js";
+import { changedFields, type Entry, type Fields, fieldsOf, type Journal, UNKNOWN_ID } from "./journal.js";
 
 /** An `Identity` is one. A check needs no secret. */
 export interface OwnKeys {
@@ -72,7 +72,9 @@ export function judgeChain(evidence: CheckEvidence, journal: Journal): Verdict {
       : { expected, foreign, checked: { ...markOf(proof), state, earlier: progress.earlier } };
   if (log.status !== "logged") return { journal: next, error: log.error };
 
-  const missing = expected.filter((entry) => entry.status && owed.some((one) => isSame(one, entry)));
+  const missing = expected.filter(
+    (entry) => entry.status && owed.some((one) => isSame(one, entry)),
+  );
   const fields = [
     ...missing.flatMap(({ sets }) => (sets ? Object.keys(changedFields(state, sets)) : "deletion")),
     ...(pin ? pinnedButNotLogged(pin, proof, progress) : []),
@@ -93,7 +95,7 @@ function earlierHolders(
   { log }: VerifiedProof,
 ): number {
   const id = registrationOf(records.at(-1));
-  if (!id || expected.some(({ registrationId }) => registrationId !== id)) return 0;
+  if (!id || expected.some(({ registrationId }) => ![id, UNKNOWN_ID].includes(registrationId))) return 0;
   const count = records.findLastIndex((record) => record && !record.state) + 1;
   const first = records.findIndex((record) => registrationOf(record) === id);
   const wasSeen = pin?.registrationId === id && pin.log?.log === log && pin.log.version <= count;
@@ -125,7 +127,11 @@ function hasOnlyOwnKeys(
  * The fields in which the pin has seen something later than the log's record. That covers changes
  * that were shown here but never acknowledged here: another device's, or one whose reply was lost.
  */
-function pinnedButNotLogged(pin: Pin, proof: VerifiedProof, { state, expected }: Progress): string[] {
+function pinnedButNotLogged(
+  pin: Pin,
+  proof: VerifiedProof,
+  { state, expected }: Progress,
+): string[] {
   const record = proof.latest?.record;
   if (!record?.state || state.registrationId !== pin.registrationId) return [];
   const pinned = fieldsOfPin(pin);
@@ -170,12 +176,17 @@ function isBehind(claim: Claim, missing: Entry[], pin: Pin | undefined): boolean
 }
 
 function lacking(name: string, fields: string[], isProven: boolean): TrustError {
-  const labels = Object.entries({ ...FIELD_NAMES, deletion: "deletion" }).flatMap(([field, label]) =>
-    fields.includes(field) && field !== "recoveryCounter" ? [label] : [],
+  const labels = Object.entries({ ...FIELD_NAMES, deletion: "deletion" }).flatMap(
+    ([field, label]) => (fields.includes(field) && field !== "recoveryCounter" ? [label] : []),
   );
   const fault = `the server and its log lack the latest ${labels.join(" and ") || "change"} of ${quote(name)}, so others are shown what came before`;
-  const remedy = "warn those who write to you, make the change again, and ask the operator whether a backup was restored";
+  const remedy =
+    "warn those who write to you, make the change again, and ask the operator whether a backup was restored";
   return isProven
     ? new TrustError(name, "rollback", `${fault}; ${remedy}`)
-    : new TrustError(name, "not_logged", `${fault}; it is not logged yet, so try again later; if this lasts, ${remedy}`);
+    : new TrustError(
+        name,
+        "not_logged",
+        `${fault}; it is not logged yet, so try again later; if this lasts, ${remedy}`,
+      );
 }

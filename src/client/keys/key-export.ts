@@ -15,15 +15,17 @@ export interface KeyExport {
    * Newest first. The earlier ones are kept to open messages that were sealed before a rotation.
    */
   identities: [Identity, ...Identity[]];
+  /** From `Densys.exportJournal`, so that a check on the next device starts where this one's ended. */
+  journal?: object;
 }
 
 /** The text that `densys export` writes: JSON, inside an age file if there is a passphrase. */
 export async function writeKeyExport(
-  { name, server, identities }: KeyExport,
+  { name, server, identities, journal }: KeyExport,
   passphrase?: string,
 ): Promise<string> {
   const keys = identities.map((identity) => JSON.parse(identity.export()));
-  const text = `${JSON.stringify({ format: FORMAT, name, server, keys }, null, 2)}\n`;
+  const text = `${JSON.stringify({ format: FORMAT, name, server, keys, journal }, null, 2)}\n`;
   return passphrase === undefined ? text : encryptWithPassphrase(text, passphrase);
 }
 
@@ -50,7 +52,7 @@ export async function readKeyExport(
 
 function parse(text: string): KeyExport {
   refuseAgeIdentity(text);
-  const { format, name, server, keys } = fieldsOf(text);
+  const { format, name, server, keys, journal } = fieldsOf(text);
   const listed = Array.isArray(keys) ? keys : [];
   const saved = format === FORMAT ? listed.map((key) => JSON.stringify(key)) : [text];
   const [newest, ...older] = saved.map((key) => Identity.parse(key));
@@ -59,6 +61,7 @@ function parse(text: string): KeyExport {
     name: typeof name === "string" ? name : undefined,
     server: typeof server === "string" ? server : undefined,
     identities: [newest, ...older],
+    ...(journal instanceof Object && { journal }),
   };
 }
 

@@ -15,7 +15,16 @@ import { logChanged, logVanished, TrustError } from "../claims/trust-error.js";
 import { type Connection, sleep } from "../net/connection.js";
 import { chainOf, type LogMark, markOf, type Pin } from "../state/pin.js";
 import type { LogStore } from "../state/stores.js";
-import { agrees, type ClaimOrAbsence, type Comparison, compareWithLog, GRACE_MS, type LogEvidence, retryMs, whyNotCurrent } from "./compare.js";
+import {
+  agrees,
+  type ClaimOrAbsence,
+  type Comparison,
+  compareWithLog,
+  GRACE_MS,
+  type LogEvidence,
+  retryMs,
+  whyNotCurrent,
+} from "./compare.js";
 import { PinnedLog } from "./pinned-log.js";
 import { Prover, type VerifiedProof } from "./prover.js";
 

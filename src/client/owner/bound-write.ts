@@ -26,7 +26,11 @@ export interface WritePlan {
 /** Lets a journal follow the attempts. */
 export interface WriteObserver {
   /** Runs one attempt. `send` calls `onDoubt` if it repeats a request that may have been made. */
-  attempt(current: Claim, change: Change, send: (onDoubt?: () => void) => Promise<unknown>): Promise<unknown>;
+  attempt(
+    current: Claim,
+    change: Change,
+    send: (onDoubt?: () => void) => Promise<unknown>,
+  ): Promise<unknown>;
   /** An attempt's reply was lost, and a later answer shows that it was made. */
   shown?(current: Claim, change: Change): Promise<void>;
 }

@@ -7,7 +7,7 @@ import type { Claim } from "../claims/claim.js";
 import { ignoreDistrust, TrustError } from "../claims/trust-error.js";
 import type { Identity } from "../keys/identity.js";
 import { checkIsOwner, keyFileOf, notOwner, rulesOutUndo } from "../pins/anchor.js";
-import type { WholeAnswer, Reader } from "../read/reader.js";
+import type { Reader, WholeAnswer } from "../read/reader.js";
 import type { Trust } from "../read/trust.js";
 import { counterSeen, hasOwnerKey, isSameRegistration, knowsKeys, type Pin } from "../state/pin.js";
 import { checkIsOurs, publicKeyOf } from "./provision.js";

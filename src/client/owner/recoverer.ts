@@ -1,11 +1,11 @@
 import type { FoldedName } from "../../protocol/names/name.js";
 import { keyFingerprint } from "../../protocol/signing/fingerprint.js";
+import type { Journals } from "../journal/journal.js";
 import type { Identity } from "../keys/identity.js";
 // The type alone, so that a page which never meets a phrase does not load the word list.
 import type { RecoveryPhrase } from "../keys/phrase.js";
 import type { Connection } from "../net/connection.js";
 import type { Reader } from "../read/reader.js";
-import type { Journals } from "../journal/journal.js";
 import type { OwnName } from "./own-name.js";
 import { type RecoveryPlan, writeRecovery } from "./recovery-write.js";
 
@@ -55,7 +55,12 @@ export class Recoverer {
 
   /** For changes that the phrase signs. They must work whatever is pinned, so no pin is checked. */
   #write(name: FoldedName, plan: RecoveryPlan): Promise<number> {
-    return writeRecovery(this.#connection, this.#journals, () => this.#reader.unchecked(name), plan);
+    return writeRecovery(
+      this.#connection,
+      this.#journals,
+      () => this.#reader.unchecked(name),
+      plan,
+    );
   }
 
   /** Moves the pin on after a change. If that fails the change still stands, so nothing is thrown. */

@@ -13,9 +13,9 @@ import {
 import { fromWire, WIRE_RECOVERY_OPERATIONS, WIRE_SCHEMES } from "../../protocol/records/wire.js";
 import { encodeRecoveryStatement } from "../../protocol/signing/recovery-statement.js";
 import { type Claim, malformed } from "../claims/claim.js";
+import { entriesOfRecovery, entriesOfShown, type Journals } from "../journal/journal.js";
 import type { Identity } from "../keys/identity.js";
 import type { Connection, Rpc } from "../net/connection.js";
-import { entriesOfRecovery, entriesOfShown, type Journals } from "../journal/journal.js";
 
 export interface RecoveryPlan {
   operation: RecoveryOperation;
@@ -39,7 +39,8 @@ export async function writeRecovery(
 ): Promise<number> {
   const shown = async ({ claim }: State): Promise<number> => {
     const { publicKey } = plan.successor as Identity;
-    const sets = plan.operation === "recover" ? { owner: publicKey } : { recoveryKey: publicKey.key };
+    const sets =
+      plan.operation === "recover" ? { owner: publicKey } : { recoveryKey: publicKey.key };
     await journals.add(claim.name, entriesOfShown(claim, sets));
     return claim.revision;
   };

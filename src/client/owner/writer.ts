@@ -6,15 +6,15 @@ import { DensysError, hasReason } from "../../protocol/base/errors.js";
 import { foldName } from "../../protocol/names/name.js";
 import type { Change } from "../../protocol/signing/statement.js";
 import type { Claim, Resolved } from "../claims/claim.js";
+import { asShown, type Entry, entriesOfWrite, Journals } from "../journal/journal.js";
 import type { Identity } from "../keys/identity.js";
+import type { Log } from "../log/log.js";
+import type { VerifiedProof } from "../log/prover.js";
 import type { Connection } from "../net/connection.js";
 import { Reader, resolved } from "../read/reader.js";
 import type { Trust } from "../read/trust.js";
 import type { LogStore } from "../state/stores.js";
 import { type WritePlan, writeBound } from "./bound-write.js";
-import { asShown, type Entry, entriesOfWrite, Journals } from "../journal/journal.js";
-import type { Log } from "../log/log.js";
-import type { VerifiedProof } from "../log/prover.js";
 import { OwnName } from "./own-name.js";
 import { claimName, keyToPublish, type ProvisionOptions, publicKeyOf } from "./provision.js";
 
@@ -41,6 +41,7 @@ export class Writer {
     options: ProvisionOptions,
   ): Promise<Resolved> {
     const before = await this.#log?.proveOnce(foldName(name));
+    await this.journals.provisioning(foldName(name), publicKeyOf(owner));
     const wasFree = await claimName(this.#connection, name, publicKeyOf(owner), options);
     return this.afterProvisioning(name, owner, wasFree, before);
   }

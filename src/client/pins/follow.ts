@@ -79,4 +79,3 @@ export function isOvertaken(claim: Claim, pin: Pin, asked: Pin | undefined): boo
   const { encryptionKey } = pinnedFileOf("key", files.key, revision);
   return !encryptionKey || encryptionKey === pin.files.key?.encryptionKey;
 }
-

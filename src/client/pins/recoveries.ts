@@ -78,7 +78,11 @@ async function afterChange(
     counter: change.counter,
     ...(key && pin.recovery?.firstLook && { firstLook: true as const }),
   };
-  return { ...(change.operation === "recover" ? recovered(claim, change) : pin), log: pin.log, recovery };
+  return {
+    ...(change.operation === "recover" ? recovered(claim, change) : pin),
+    log: pin.log,
+    recovery,
+  };
 }
 
 /** A recovery outranks any revision, so nothing that was pinned of the old owner stays. */

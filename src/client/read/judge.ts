@@ -156,7 +156,8 @@ function isOutdated(pin: Pin, { answer, log, askedWith }: Evidence): boolean {
   }
   const { owner, encryptionKey } = record.state;
   const { key } = pin.files;
-  const hasSameKeys = hasOwnerKey(pin, owner) && (!key || key.encryptionKey === toHex(encryptionKey));
+  const hasSameKeys =
+    hasOwnerKey(pin, owner) && (!key || key.encryptionKey === toHex(encryptionKey));
   return !hasSameKeys && (key?.proofRevision ?? 0) <= record.revision;
 }
 

@@ -81,14 +81,18 @@ export class Reader {
 
   /** `Densys.trust`: pins the answer if it is as the user confirmed. */
   async choose(name: FoldedName, confirmed: Confirmed): Promise<Resolved> {
-    const check: Check = (answer, reading) => this.#trust.check(name, answer, undefined, reading, confirmed);
+    const check: Check = (answer, reading) =>
+      this.#trust.check(name, answer, undefined, reading, confirmed);
     return resolved(await this.#read(name, check));
   }
 
   /** The same for an owner who has just made the change, and does not wait for the log. */
   async accept(name: FoldedName, confirmed: Confirmed): Promise<Resolved> {
     const { claim, record } = await this.unchecked(name);
-    return resolvedOf(await this.#trust.check(name, claim, undefined, undefined, confirmed), record);
+    return resolvedOf(
+      await this.#trust.check(name, claim, undefined, undefined, confirmed),
+      record,
+    );
   }
 
   /** Checks what a watch delivered: a record, or that the name has gone. */
@@ -176,7 +180,11 @@ export class Reader {
   }
 
   /** Checks a whole record. The check may ask again, and the last answer is the one returned. */
-  async #read(name: FoldedName, check: Check, first?: WholeAnswer | DensysError): Promise<WholeAnswer> {
+  async #read(
+    name: FoldedName,
+    check: Check,
+    first?: WholeAnswer | DensysError,
+  ): Promise<WholeAnswer> {
     let record!: WireRecord;
     const take = (answer: WholeAnswer | DensysError): ClaimOrAbsence => {
       if (answer instanceof DensysError) return answer;

@@ -1,6 +1,6 @@
 import { Densys, type ForeignChange, type OwnKeys } from "../../client/index.js";
 import { FIELD_NAMES } from "../../client/log/compare.js";
-import { fieldsOf } from "../../client/owner/journal.js";
+import { fieldsOf } from "../../client/journal/journal.js";
 import { hasReason } from "../../protocol/base/errors.js";
 import { encryptionKeyOf } from "../../protocol/records/files.js";
 import { byId, code, element, SERVER, type State, setStatus } from "../shared/dom.js";
@@ -24,6 +24,7 @@ const TITLES: Record<ForeignChange["kind"], string> = {
   deleted: "Deleted",
   expired: "Expired",
   removed: "Removed by the operator",
+  dropped: "Left out of the log",
   erased: "A change of an ended registration",
 };
 

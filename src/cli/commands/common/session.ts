@@ -5,20 +5,22 @@ import {
   type Identity,
   type LogOptions,
   type PinStore,
+  TrustError,
 } from "../../../client/index.js";
 import { baseUrlOf } from "../../../client/net/connection.js";
 import { equalBytes, fromHex, toHex } from "../../../protocol/base/bytes.js";
 import { messageOf } from "../../../protocol/base/errors.js";
-import { quote } from "../../../protocol/base/text.js";
+import { nameArgument, quote } from "../../../protocol/base/text.js";
 import { foldName } from "../../../protocol/names/name.js";
 import { savedServer } from "../../home/default-server.js";
 import { homeFor } from "../../home/folders.js";
-import { readPolicyFile } from "../../home/log-files.js";
+import { logFiles, readPolicyFile } from "../../home/log-files.js";
 import { pinFiles } from "../../home/pin-files.js";
 import { UsageError } from "../../io/failure.js";
 import { type Lines, print, printFitted, warn } from "../../io/terminal.js";
 import { noSecretKey } from "../../keys/inventory.js";
 import { Locks, type SavedKey } from "../../keys/key-file.js";
+import { QUICK_LOOKUP } from "../../keys/published-keys.js";
 import { Keyring } from "../../keys/keyring.js";
 import { type PassphraseFiles, Passphrases } from "../../keys/passphrases.js";
 
@@ -69,6 +71,34 @@ export class Session {
   /** A client that checks neither pins nor the log. Its answers are only the server's word. */
   unpinned(options: Partial<DensysOptions> = {}): Densys {
     return this.clientWith({ pins: new Map(), skipLog: true, ...options });
+  }
+
+  /** A client for `fetchPublishedKeys`, also of another server that has keys here. */
+  quickClient(server = this.server): Densys {
+    const pins = Object.assign(new Map(), { logStore: logFiles(homeFor(server)) });
+    const logPolicy = server === this.server ? this.#logOptions.logPolicy : undefined;
+    return new Densys({ server, pins, logPolicy, ...QUICK_LOOKUP });
+  }
+
+  /** After a change of keys, which others do not believe until it is logged. It only warns. */
+  async awaitLog(name: string): Promise<void> {
+    const reason = await this.whyUnlogged(name);
+    if (!reason) return;
+    warn(
+      `the change is not in the server's log yet (${reason}); until densys check ${nameArgument(name)} passes, others may be shown what came before`,
+    );
+  }
+
+  /** Why the log is not known to have every write that was made here, if the server has a log. */
+  async whyUnlogged(name: string): Promise<string | undefined> {
+    try {
+      const keys = await this.keyring(name).saved();
+      await this.clientWith(QUICK_LOOKUP).waitUntilLogged(name, keys);
+      return undefined;
+    } catch (error) {
+      if (error instanceof TrustError && error.problem === "no_log") return undefined;
+      return messageOf(error).split(";")[0];
+    }
   }
 
   keyring(name: string): Keyring {

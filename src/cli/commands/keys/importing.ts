@@ -15,7 +15,6 @@ import {
   fetchPublishedKeys,
   knownPublicKeys,
   type PublishedKeys,
-  QUICK_LOOKUP,
   refusePublic,
   statusOf,
 } from "../../keys/published-keys.js";
@@ -47,10 +46,10 @@ export async function readImport(
   name: string,
   path: string | undefined,
   { scheme, encryptionKey, protect }: ImportOptions,
-): Promise<Pick<KeyExport, "identities"> & { published?: PublishedKeys; isBackup: boolean }> {
+): Promise<Pick<KeyExport, "identities" | "journal"> & { published?: PublishedKeys; isBackup: boolean }> {
   const isFolder = path && (await stat(path).catch(() => undefined))?.isDirectory();
   const file = isFolder ? undefined : await readInput(path, MAX_KEY_FILE_BYTES);
-  const published = await fetchPublishedKeys(session.unpinned(QUICK_LOOKUP), name);
+  const published = await fetchPublishedKeys(session.quickClient(), name);
   const known = await knownPublicKeys(published);
   const bare = file && readBinaryFile(file, [2 * KEY_BYTES, KEY_BYTES]);
   refusePublic(bare?.bytes, known);
@@ -95,7 +94,9 @@ export async function readImport(
     warn(
       `the keys are kept here without a passphrase; to set one: densys protect ${nameArgument(name)}`,
     );
-  return { identities: [newest, ...older], published, isBackup: isOfThisName || !file };
+  const isOfThisServer = read.server === undefined || read.server === session.server;
+  const journal = isOfThisName && isOfThisServer ? read.journal : undefined;
+  return { identities: [newest, ...older], journal, published, isBackup: isOfThisName || !file };
 }
 
 /**

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { type Command, Option } from "commander";
-import { Densys, type Identity, writeKeyExport } from "../../../client/index.js";
+import { type Identity, writeKeyExport } from "../../../client/index.js";
 import { encryptWithPassphrase } from "../../../client/keys/passphrase.js";
 import { ageIdentity, ageRecipient } from "../../../client/messages/age.js";
 import type { KeyStatus } from "../../../client/owner/rotation.js";
@@ -85,10 +85,15 @@ async function exportKeys(
   if (!toStdout && existsSync(path)) throw new Error(`${quote(path)} exists; choose another path`);
   const identities = await session.identities(name);
   const passphrase = encrypted ? await session.passphrases.choose() : undefined;
+  // A damaged journal must not stand in the way of a backup.
+  const journal = await session.client.exportJournal(name).catch((error) => {
+    warn(`${messageOf(error)}; the export has the keys alone`);
+    return undefined;
+  });
   const forAge = options.format === "age";
   const text = forAge
     ? await ageIdentityFile(session, name, identities, passphrase)
-    : await writeKeyExport({ name, server: session.server, identities }, passphrase);
+    : await writeKeyExport({ name, server: session.server, identities, journal }, passphrase);
   const result = { name, keys: distinctKeys(saved).length, protected: encrypted };
   if (toStdout) {
     process.stdout.write(text);
@@ -115,13 +120,13 @@ interface Listed extends KeyFolder {
 
 async function list(session: Session, { offline }: { offline?: boolean }): Promise<void> {
   const folders = await keyFolders(session.server);
-  const names = await Promise.all(folders.map((folder) => describeFolder(folder, offline)));
+  const names = await Promise.all(folders.map((folder) => describeFolder(session, folder, offline)));
   session.result({ names }, names.flatMap(linesFor));
   if (names.length === 0 && !session.json)
     tell("There are no keys here. Start with densys provision or densys import.");
 }
 
-async function describeFolder(place: KeyFolder, offline?: boolean): Promise<Listed> {
+async function describeFolder(session: Session, place: KeyFolder, offline?: boolean): Promise<Listed> {
   const { folder, server, name } = place;
   let saved: SavedKey[];
   try {
@@ -131,7 +136,7 @@ async function describeFolder(place: KeyFolder, offline?: boolean): Promise<List
   }
   const asks = !offline && server !== undefined && name !== undefined;
   const published = asks
-    ? await fetchPublishedKeys(new Densys({ server, ...QUICK_LOOKUP }), name)
+    ? await fetchPublishedKeys(session.quickClient(server), name)
     : undefined;
   const keys = distinctKeys(saved).map(({ publicKey, keyFile }) => ({
     key: toHex(publicKey.key),
@@ -141,7 +146,7 @@ async function describeFolder(place: KeyFolder, offline?: boolean): Promise<List
   }));
   const listed = { ...place, protected: saved.every(isProtected), keys };
   if (!asks || keys.some(({ status }) => status === "current")) return listed;
-  if (!published) return { ...listed, note: "the server did not answer" };
+  if (!published) return { ...listed, note: "the server did not answer, or its log disagrees" };
   return { ...listed, note: published.record ? "its key is not here" : "not provisioned" };
 }
 
@@ -202,15 +207,18 @@ async function riskOfForgetting(
   name: string,
   keys: SavedKey[],
 ): Promise<string | undefined> {
-  const published = await fetchPublishedKeys(session.unpinned(QUICK_LOOKUP), name);
+  const published = await fetchPublishedKeys(session.quickClient(), name);
   if (!published)
-    return `the server did not answer, so this may be the key that owns ${quote(name)}`;
+    return `the server did not answer, or its log disagrees, so this may be the key that owns ${quote(name)}`;
   const includes = (key: Uint8Array | undefined): boolean =>
     keys.some(({ publicKey }) => key && equalBytes(publicKey.key, key));
   if (includes(published.record?.owner.key))
     return `this includes the key that owns ${quote(name)}`;
   if (includes(published.record?.undo?.previousKey))
     return `this includes the key that can undo the bare rotation of ${quote(name)}`;
+  // The log confirms an old answer for as long as it lacks a write from here.
+  if (await session.whyUnlogged(name))
+    return `the log lacks a change that was made here, so this may be the key that owns ${quote(name)}`;
   // Check the pin too, or a lying server could get the user to delete the owner key.
   if (includes(await session.pinnedKey(name)) && published.record)
     return `this includes the key that ${quote(name)} had when it was last checked here`;

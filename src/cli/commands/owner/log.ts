@@ -19,6 +19,7 @@ const KINDS: Record<ForeignChange["kind"], string> = {
   deleted: "deleted",
   expired: "expired",
   removed: "removed by the operator",
+  dropped: "made from here and acknowledged, but left out of the log",
   erased: "a change whose details went when the name did",
 };
 
@@ -87,8 +88,12 @@ function describeCheck({ name, changes, witnesses }: CheckResult): string[] {
     ];
   }
   const word = nameArgument(name);
+  const accept = `run: densys check --accept ${last.number} ${word}`;
+  const isAllDropped = changes.every(({ kind }) => kind === "dropped");
   return [
-    `${quote(name)} has changes that were not made from here:`,
+    isAllDropped
+      ? `The server has left changes of ${quote(name)} out of its log:`
+      : `${quote(name)} has changes that were not made from here:`,
     ...changes.flatMap(({ number, time, kind, changed }) => [
       `  ${number}. ${time ? `${time}: ` : ""}${KINDS[kind]}`,
       ...Object.entries(FIELD_NAMES).flatMap(([field, label]) => {
@@ -96,10 +101,17 @@ function describeCheck({ name, changes, witnesses }: CheckResult): string[] {
         return value === undefined ? [] : [`       ${label}: ${value || "none"}`];
       }),
     ]),
-    `If you made them all, on another device for example, run: densys check --accept ${last.number} ${word}`,
-    "If not, your key is stolen or the server is lying. Warn those who write to you, and then:",
-    `  with a recovery phrase:         densys recover ${word}`,
-    `  if your key still has the name: densys rotate ${word}`,
+    ...(isAllDropped
+      ? [
+          "Others were shown what came before. Warn those who write to you, and ask the operator why.",
+          `To stop listing them, ${accept}`,
+        ]
+      : [
+          `If you made them all, on another device for example, ${accept}`,
+          "If not, your key is stolen or the server is lying. Warn those who write to you, and then:",
+          `  with a recovery phrase:         densys recover ${word}`,
+          `  if your key still has the name: densys rotate ${word}`,
+        ]),
   ];
 }
 

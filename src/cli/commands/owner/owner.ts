@@ -105,7 +105,9 @@ async function provision(session: Session, name: string, options: NewKeyOptions)
   if (!equalBytes(encryptionKeyOf(record.files.key.content), encryptionKeyOf(identity.keyFile))) {
     warn(`the published encryption key is not the one here; ${howToGetEncryptionSecret(name)}`);
   }
-  session.result(recordAsJson(record), ...describeRecord(record, ""));
+  await session.awaitLog(name);
+  const shown = record.logged ? record : await session.client.resolveOwn(name, identity).catch(() => record);
+  session.result(recordAsJson(shown), ...describeRecord(shown, ""));
   if (session.json) return;
   const word = nameArgument(name);
   tell(`The secret keys are in ${keyring.folder}. Back them up with: densys export ${word}`);
@@ -153,7 +155,7 @@ async function put(
   path: string | undefined,
   options: PutOptions,
 ): Promise<void> {
-  if (file === "pki") return putPki(session, name, path, options);
+  if (file === "pki") return putPki(session, name, path, options).then(() => session.awaitLog(name));
   if (options.dropCertifications) throw new UsageError("--drop-certifications is for pki only");
   const owner = await session.owner(name);
   const content = await readInput(path, MAX_ARMORED_BYTES);
@@ -161,6 +163,7 @@ async function put(
   const client =
     file === "gua" ? await clientAt(session, parseGua(content).address) : session.client;
   const revision = await client.put(name, file, content, owner);
+  if (file === "key") await session.awaitLog(name);
   session.result(
     { name, file, revision },
     `Published ${file} of ${quote(name)} as revision ${revision}.`,
@@ -192,6 +195,7 @@ async function remove(
     await confirm(`Delete the name ${quote(name)} and all its files, so that anyone can take it?`);
   }
   const revision = await session.client.delete(name, file, owner);
+  if (file !== "gua") await session.awaitLog(name);
   const what = file === "key" ? "the name" : `${file} of`;
   session.result({ name, file, revision }, `Deleted ${what} ${quote(name)}.`);
 }

@@ -102,6 +102,7 @@ async function remove(session: Session, name: string, options: RecoveryOptions):
     { name, revision },
     `${quote(name)} has no recovery key; its owner key alone decides over it.`,
   );
+  await session.awaitLog(name);
 }
 
 async function recover(session: Session, name: string, options: RecoveryOptions): Promise<void> {
@@ -124,6 +125,7 @@ async function recover(session: Session, name: string, options: RecoveryOptions)
   if (before.files.pki) warn("pki belonged to the old key and was removed");
   if (before.files.gua) warn(`gua was removed; to publish it again: densys announce ${argument}`);
   if (before.locked) warn(`the name was unlocked; to lock it again: densys lock ${argument}`);
+  await session.awaitLog(name);
 }
 
 /** Asks the server first, so that nobody types 24 words in vain. */
@@ -171,4 +173,5 @@ async function install(
   const done = `The phrase can take ${quote(name)} back: densys recover ${nameArgument(name)}`;
   if (given) session.result({ name, revision, recoveryKey }, done);
   else tell(done);
+  await session.awaitLog(name);
 }

@@ -75,6 +75,7 @@ export async function rotate(
     );
     for (const warning of warnings) warn(warning);
     await endRotation(keyring.folder);
+    await session.awaitLog(name);
   };
 
   if (waiting && statusOf(waiting.publicKey, published) === "current") {
@@ -166,4 +167,5 @@ export async function undoRotation(session: Session, name: string): Promise<void
     { name, revision, ...keyAsJson(previous.publicKey) },
     `${quote(name)} belongs to ${toHex(previous.publicKey.key)} again.`,
   );
+  await session.awaitLog(name);
 }
