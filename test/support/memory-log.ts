@@ -26,6 +26,15 @@ export const stateOf = (key, more = {}) => ({
   ...more,
 });
 
+/** By seed. A VRF proof takes milliseconds, and most logs share their key. */
+const VRFS = new Map();
+
+function vrfOf(seed) {
+  const [prover, proofs] = [new VrfProver(seed), new Map()];
+  const of = (name) => proofs.get(name) ?? proofs.set(name, prover.prove(toBytes(name))).get(name);
+  return { key: prover.publicKey, of };
+}
+
 /**
  * A whole log in memory, made of the pure rules, whose keys sign whatever a test wants:
  *
@@ -68,10 +77,8 @@ export class MemoryLog {
   }
 
   useVrf(seed) {
-    const [prover, proofs] = [new VrfProver(seed), new Map()];
-    const of = (name) =>
-      proofs.get(name) ?? proofs.set(name, prover.prove(toBytes(name))).get(name);
-    this.vrf = { key: prover.publicKey, of };
+    if (!VRFS.has(`${seed}`)) VRFS.set(`${seed}`, vrfOf(seed));
+    this.vrf = VRFS.get(`${seed}`);
   }
 
   /** Logs a change, which the next epoch shows. Without a state it is a tombstone. */

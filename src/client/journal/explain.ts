@@ -4,6 +4,7 @@
 import { toHex } from "../../protocol/base/bytes.js";
 import type { LogRecord, StateRecord, Tombstone } from "../../protocol/log/record.js";
 import {
+  asSent,
   changedFields,
   type Entry,
   type Fields,
@@ -60,8 +61,9 @@ export function explainRecords(
     if (!record) continue;
     const number = start.version + index + 1;
     const living = new Set([context.present, ...records.slice(index).map(registrationOf)]);
+    const mayBeImport = !!context.first && version === 0 && number > 1;
     const match = !record.state
-      ? matchEnding(record, number - version - 1, state, expected, living)
+      ? matchEnding(record, number - version - 1, state, expected, living, mayBeImport)
       : record.kind === "imported" && number === 1 && context.first
         ? matchImport(record, expected, context.first)
         : matchChange(record, state, expected, number - earlier <= 2 ? context.first : undefined);
@@ -162,6 +164,7 @@ function matchEnding(
   before: Fields,
   entries: Entry[],
   living: Set<string | undefined>,
+  mayBeImport: boolean,
 ): Match {
   const ended = entries.filter(({ registrationId }) => !living.has(registrationId));
   const writes = ended.filter(isWrite);
@@ -171,7 +174,7 @@ function matchEnding(
     ({ sets, registrationId }, index) =>
       kind === "deleted" &&
       !sets &&
-      acknowledgedBefore(index) <= erased &&
+      (mayBeImport || acknowledgedBefore(index) <= erased) &&
       (erased > 0 || registrationId === (before.registrationId ?? registrationId)),
   );
   const used = writes.slice(0, deletion < 0 ? erased : deletion + 1);
@@ -179,8 +182,13 @@ function matchEnding(
     before.registrationId,
     ...used.map(({ registrationId }) => registrationId),
   ]);
+  // An import stands for any number of writes, so the tombstone may be of an earlier deletion.
+  const undecided = mayBeImport ? used.slice(used.findIndex(({ sets }) => !sets) + 1 || used.length) : [];
   return {
-    rest: entries.filter((entry) => !ended.includes(entry) || !gone.has(entry.registrationId)),
+    rest: [
+      ...undecided.map(asSent),
+      ...entries.filter((entry) => !ended.includes(entry) || !gone.has(entry.registrationId)),
+    ],
     passed: [],
     unexplained: deletion < 0 ? {} : undefined,
     surplus: Math.max(erased - (deletion < 0 ? used.length : deletion), 0),

@@ -74,9 +74,10 @@ export class Journals {
     return new Slot(this.#store, `own-${name}`);
   }
 
-  /** Before a name is claimed, when its registration id is not known yet. */
-  provisioning(name: string, owner: PublicKey): Promise<void> {
-    return this.add(name, [{ registrationId: UNKNOWN_ID, revision: 1, sets: fieldsOf({ owner }) }]);
+  /** Journals a claim of a name, whose registration id is not known until it has been read. */
+  provisioning<T>(name: string, owner: PublicKey, send: (onDoubt: () => void) => Promise<T>): Promise<T> {
+    const entry = { registrationId: UNKNOWN_ID, revision: 1, sets: fieldsOf({ owner }) };
+    return this.during(name, [entry], send);
   }
 
   /** `before` is the name's proof from just before, and `isNew` says that the name was free then. */
@@ -230,10 +231,11 @@ export function entriesOfWrite(current: Claim, change: Change, newOwner: Identit
   if (change.operation === "rotate") return write(handedTo(publicKey, change.content));
   if (change.operation === "undo") {
     // The `key` file that comes back may never have had an encryption key.
-    const either = [keyFile, publicKey.key].map((file) => handedTo(publicKey, file));
+    const files = keyFile.length > publicKey.key.length ? [keyFile, publicKey.key] : [keyFile];
+    const either = files.map((file) => handedTo(publicKey, file));
     const sent = either.map((sets) => entryOf(current, revision, sets));
     return [
-      ...adding([], sent),
+      ...sent,
       { ...entryOf(current, revision, { owner: publicKey }), status: "shown" },
     ];
   }
@@ -293,7 +295,7 @@ function handedTo(owner: PublicKey, keyFile: Uint8Array): Partial<LoggedState> {
   return { owner, encryptionKey: encryptionKeyOf(keyFile), pkiDigest: NO_BYTES };
 }
 
-function asSent({ status: _, ...entry }: Entry): Entry {
+export function asSent({ status: _, ...entry }: Entry): Entry {
   return entry;
 }
 
@@ -302,5 +304,5 @@ function has(list: Entry[], entry: Entry): boolean {
 }
 
 function adding(list: Entry[], entries: Entry[]): Entry[] {
-  return entries.reduce((all, entry) => (has(all, entry) ? all : [...all, entry]), list);
+  return [...list, ...entries.filter((entry) => !has(list, entry))];
 }

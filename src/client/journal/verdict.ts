@@ -19,7 +19,14 @@ import type { VerifiedProof } from "../log/prover.js";
 import { markOf, type Pin } from "../state/pin.js";
 import { isSame } from "../state/stores.js";
 import { explainRecords, type Progress, registrationOf } from "./explain.js";
-import { changedFields, type Entry, type Fields, fieldsOf, type Journal, UNKNOWN_ID } from "./journal.js";
+import {
+  changedFields,
+  type Entry,
+  type Fields,
+  fieldsOf,
+  type Journal,
+  UNKNOWN_ID,
+} from "./journal.js";
 
 /** An `Identity` is one. A check needs no secret. */
 export interface OwnKeys {
@@ -95,7 +102,8 @@ function earlierHolders(
   { log }: VerifiedProof,
 ): number {
   const id = registrationOf(records.at(-1));
-  if (!id || expected.some(({ registrationId }) => ![id, UNKNOWN_ID].includes(registrationId))) return 0;
+  if (!id || expected.some(({ registrationId }) => ![id, UNKNOWN_ID].includes(registrationId)))
+    return 0;
   const count = records.findLastIndex((record) => record && !record.state) + 1;
   const first = records.findIndex((record) => registrationOf(record) === id);
   const wasSeen = pin?.registrationId === id && pin.log?.log === log && pin.log.version <= count;

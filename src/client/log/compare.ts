@@ -70,7 +70,7 @@ export function compareWithLog(
   pin: Pin | undefined,
   now: number,
 ): Comparison | Retry {
-  const { name, answer, proof, refusal, earlierProofs, recentRecords, deadline } = evidence;
+  const { answer, proof, refusal, earlierProofs, recentRecords, deadline } = evidence;
   if (refusal) {
     if (now + retryMs(refusal) < deadline) return retry({ waits: true });
     const isLie = refusal instanceof TrustError && (!proof || refusal.evidence);

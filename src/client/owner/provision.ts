@@ -64,6 +64,7 @@ export async function claimName(
   name: string,
   owner: PublicKey,
   options: ProvisionOptions,
+  onDoubt?: () => void,
 ): Promise<boolean> {
   foldName(name);
   const { inviteToken, onBrowserNeeded } = options;
@@ -95,7 +96,7 @@ export async function claimName(
     inviteToken,
   };
   try {
-    const { warning } = await connection.call((rpc, call) => rpc.provision(request, call));
+    const { warning } = await connection.call((rpc, call) => rpc.provision(request, call), onDoubt);
     if (warning) options.onWarning?.(printable(warning));
   } catch (error) {
     // Perhaps by ourselves, in an attempt whose reply was lost.

@@ -41,8 +41,10 @@ export class Writer {
     options: ProvisionOptions,
   ): Promise<Resolved> {
     const before = await this.#log?.proveOnce(foldName(name));
-    await this.journals.provisioning(foldName(name), publicKeyOf(owner));
-    const wasFree = await claimName(this.#connection, name, publicKeyOf(owner), options);
+    const publicKey = publicKeyOf(owner);
+    const wasFree = await this.journals.provisioning(foldName(name), publicKey, (onDoubt) =>
+      claimName(this.#connection, name, publicKey, options, onDoubt),
+    );
     return this.afterProvisioning(name, owner, wasFree, before);
   }
 

@@ -40,7 +40,13 @@ export class Peers {
       return await this.#client.resolve(name);
     } catch (error) {
       const pin = isDown(error) ? await this.#pins.get(name) : undefined;
-      if (!pin || pin.outdated || (need !== "key" && !pin.address) || (this.#requireLog && !pin.log)) throw error;
+      if (
+        !pin ||
+        pin.outdated ||
+        (need !== "key" && !pin.address) ||
+        (this.#requireLog && !pin.log)
+      )
+        throw error;
       const where = need === "key" ? "" : ` and its last known address, ${pin.address}`;
       this.warn(
         `${messageOf(error)}; using the pinned key of ${quote(name)}${where}, so a later change of its key would go unnoticed`,

@@ -1,6 +1,6 @@
 import { Densys, type ForeignChange, type OwnKeys } from "../../client/index.js";
-import { FIELD_NAMES } from "../../client/log/compare.js";
 import { fieldsOf } from "../../client/journal/journal.js";
+import { FIELD_NAMES } from "../../client/log/compare.js";
 import { hasReason } from "../../protocol/base/errors.js";
 import { encryptionKeyOf } from "../../protocol/records/files.js";
 import { byId, code, element, SERVER, type State, setStatus } from "../shared/dom.js";

@@ -20,9 +20,9 @@ import { UsageError } from "../../io/failure.js";
 import { type Lines, print, printFitted, warn } from "../../io/terminal.js";
 import { noSecretKey } from "../../keys/inventory.js";
 import { Locks, type SavedKey } from "../../keys/key-file.js";
-import { QUICK_LOOKUP } from "../../keys/published-keys.js";
 import { Keyring } from "../../keys/keyring.js";
 import { type PassphraseFiles, Passphrases } from "../../keys/passphrases.js";
+import { QUICK_LOOKUP } from "../../keys/published-keys.js";
 
 // cli/commands/common/ is what the commands share: the session, the help's layout, and the look of
 // results. Commands get their client from the session, so the global flags apply to all alike.

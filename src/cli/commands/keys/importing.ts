@@ -46,7 +46,9 @@ export async function readImport(
   name: string,
   path: string | undefined,
   { scheme, encryptionKey, protect }: ImportOptions,
-): Promise<Pick<KeyExport, "identities" | "journal"> & { published?: PublishedKeys; isBackup: boolean }> {
+): Promise<
+  Pick<KeyExport, "identities" | "journal"> & { published?: PublishedKeys; isBackup: boolean }
+> {
   const isFolder = path && (await stat(path).catch(() => undefined))?.isDirectory();
   const file = isFolder ? undefined : await readInput(path, MAX_KEY_FILE_BYTES);
   const published = await fetchPublishedKeys(session.quickClient(), name);

@@ -120,13 +120,19 @@ interface Listed extends KeyFolder {
 
 async function list(session: Session, { offline }: { offline?: boolean }): Promise<void> {
   const folders = await keyFolders(session.server);
-  const names = await Promise.all(folders.map((folder) => describeFolder(session, folder, offline)));
+  const names = await Promise.all(
+    folders.map((folder) => describeFolder(session, folder, offline)),
+  );
   session.result({ names }, names.flatMap(linesFor));
   if (names.length === 0 && !session.json)
     tell("There are no keys here. Start with densys provision or densys import.");
 }
 
-async function describeFolder(session: Session, place: KeyFolder, offline?: boolean): Promise<Listed> {
+async function describeFolder(
+  session: Session,
+  place: KeyFolder,
+  offline?: boolean,
+): Promise<Listed> {
   const { folder, server, name } = place;
   let saved: SavedKey[];
   try {
@@ -135,9 +141,7 @@ async function describeFolder(session: Session, place: KeyFolder, offline?: bool
     return { ...place, protected: false, keys: [], note: messageOf(error) };
   }
   const asks = !offline && server !== undefined && name !== undefined;
-  const published = asks
-    ? await fetchPublishedKeys(session.quickClient(server), name)
-    : undefined;
+  const published = asks ? await fetchPublishedKeys(session.quickClient(server), name) : undefined;
   const keys = distinctKeys(saved).map(({ publicKey, keyFile }) => ({
     key: toHex(publicKey.key),
     scheme: publicKey.scheme,

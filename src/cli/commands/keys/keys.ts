@@ -89,7 +89,12 @@ async function importKey(
   options: ImportOptions & NewKeyOptions,
 ): Promise<void> {
   const keyring = session.keyring(name);
-  const { identities, journal, published, isBackup } = await readImport(session, name, path, options);
+  const { identities, journal, published, isBackup } = await readImport(
+    session,
+    name,
+    path,
+    options,
+  );
   if (options.protect) await keyring.ensureProtected();
   if (isBackup) await addPastKeys(keyring.folder, identities);
   const newest = await addMissing(keyring, identities);
@@ -122,7 +127,9 @@ function afterImport(
   const others = saved.filter(({ publicKey }) => !samePublicKey(publicKey, key.publicKey));
   const rotation = `densys rotate --to ${toHex(key.publicKey.key)} ${nameArgument(name)}`;
   if (!published) {
-    warn(`the server did not answer, or its log disagrees, so this key was not compared with those of ${quote(name)}`);
+    warn(
+      `the server did not answer, or its log disagrees, so this key was not compared with those of ${quote(name)}`,
+    );
     return [["next", "densys list shows whether it owns the name, once the server answers"]];
   }
   if (!published.record) return howToProvision(session, name, key);

@@ -106,7 +106,9 @@ async function provision(session: Session, name: string, options: NewKeyOptions)
     warn(`the published encryption key is not the one here; ${howToGetEncryptionSecret(name)}`);
   }
   await session.awaitLog(name);
-  const shown = record.logged ? record : await session.client.resolveOwn(name, identity).catch(() => record);
+  const shown = record.logged
+    ? record
+    : await session.client.resolveOwn(name, identity).catch(() => record);
   session.result(recordAsJson(shown), ...describeRecord(shown, ""));
   if (session.json) return;
   const word = nameArgument(name);
@@ -155,7 +157,8 @@ async function put(
   path: string | undefined,
   options: PutOptions,
 ): Promise<void> {
-  if (file === "pki") return putPki(session, name, path, options).then(() => session.awaitLog(name));
+  if (file === "pki")
+    return putPki(session, name, path, options).then(() => session.awaitLog(name));
   if (options.dropCertifications) throw new UsageError("--drop-certifications is for pki only");
   const owner = await session.owner(name);
   const content = await readInput(path, MAX_ARMORED_BYTES);
