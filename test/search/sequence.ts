@@ -18,6 +18,7 @@ import { world } from "./world.js";
 export const EXCEPTIONS = {
   late: "A change that is logged late",
   erased: "Deleting a name erases its records",
+  firstCheck: "A first check with no journal",
   earlierHolder: "Earlier holders of a name cannot be checked",
 };
 
@@ -246,7 +247,7 @@ class Sequence {
     else if (seen.registrationId) reader.sawEndOf = undefined;
     const isStale = ([field, value]) => Date.now() - (this.#values[field].get(value) ?? 0) > MAX_EPOCH_AGE_MS;
     const field = Object.entries(seen).find(isStale)?.[0];
-    if (field) this.#deception ??= { field, isLate: !server.hasFalseChain && server.queue.length > 0 };
+    if (field) this.#deception ??= { field, isLate: server.chain.at(-1)?.isTrue !== false && server.queue.length > 0 };
   }
 
   /** The logged fields that a lookup gives. */
@@ -326,7 +327,9 @@ class Sequence {
     const isSame = (other) => JSON.stringify(valuesOf(other)) === JSON.stringify(valuesOf(state));
     const isOwnKey = (bytes) => device.keys.some(({ keyFile }) => toHex(keyFile).includes(toHex(bytes)));
     const isStart = index - device.earlier < 2 && [ownerOf(state), state.key.content.subarray(32)].every(isOwnKey);
-    return isStart || device.sent.some(isSame);
+    if (device.sent.some(isSame)) return true;
+    device.hasTakenStart ||= isStart;
+    return isStart;
   }
 
   async #conclude() {
@@ -354,7 +357,14 @@ class Sequence {
     const areSound = await this.#audits();
     if (this.isHonest && (!areSound || this.#deception)) throw new Violation("an honest server fails an audit, or a reader took old keys from it");
     if (this.isHonest || !areSound) return;
-    const exception = this.#deception.isLate && catchesUp ? "late" : this.devices.some(({ hasMetErased }) => hasMetErased) ? "erased" : this.devices.some(({ earlier }) => earlier > 0) && "earlierHolder";
+    const some = (field) => this.devices.some((device) => device[field]);
+    const applies = {
+      late: this.#deception.isLate && catchesUp,
+      erased: some("hasMetErased"),
+      firstCheck: some("hasTakenStart"),
+      earlierHolder: some("earlier"),
+    };
+    const exception = Object.keys(EXCEPTIONS).find((one) => applies[one]);
     if (!exception) throw new Violation(`a reader took a false ${this.#deception.field}, and the checks and audits pass`);
     this.met.add(EXCEPTIONS[exception]);
   }

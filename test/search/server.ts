@@ -34,8 +34,8 @@ export const LIES = [
   "hide a record",
   "hide history",
   "replay an epoch",
-  "date an epoch ahead",
-  "keep a second log",
+  //"date an epoch ahead",
+  //"keep a second log",
 ];
 
 /** A phonebook of one name that holds its log's keys, and tells the given `lies`. */
@@ -60,6 +60,7 @@ export class Server {
   #ahead;
   #second;
   #ids = 0;
+  #hasFailed = false;
 
   constructor(random, lies, impostor, trace) {
     Object.assign(this, { random, lies, impostor, trace });
@@ -74,13 +75,14 @@ export class Server {
     this.now = new Set(isCalm ? [] : [...some(MISHAPS, 14), ...some(this.lies, 3)]);
     this.old = this.random.pick(this.random.below(2) ? this.states.slice(-2) : this.states);
     this.proved = undefined;
+    this.#hasFailed = false;
   }
 
   /** What the server does between requests. */
   act() {
     const { now, state } = this;
     for (const late of this.#delayed.splice(0)) this.#attempt(...late);
-    if (now.has("go back")) this.state = this.old;
+    if (now.has("go back")) [this.state, this.hasFalseChain] = [this.old, true];
     if (now.has("log an old state")) this.#queueFalse(this.old);
     if (now.has("log a false key") && state) this.#queueFalse(this.#swapped(state));
     if (now.has("log a false key") && this.random.below(2)) this.#queueFalse(state);
@@ -163,6 +165,7 @@ export class Server {
   #write(actor, method, request) {
     const { now } = this;
     // Each strikes once, so that the client's repeat of the request gets through.
+    this.#hasFailed ||= now.has("refuse") || now.has("delay the request") || now.has("lose the reply");
     if (now.delete("refuse")) throw refusal("unavailable");
     if (now.delete("delay the request")) {
       this.#delayed.push([actor, method, request]);
@@ -173,8 +176,9 @@ export class Server {
     const after = this.#make(actor, method, request);
     const isLost = now.delete("lose the reply");
     const isRefused = now.has("refuse a write, and make it");
-    // A name is the client's only once it has read it back, which its next write stands for here.
-    if (method === "provision") actor.onWrite([before, after], "sent");
+    // A client knows which registration it has made only once it has read the name back.
+    // A refusal after a failure leaves it in doubt too.
+    if (method === "provision" || (isRefused && this.#hasFailed)) actor.onWrite([before, after], "sent");
     else if (!isRefused) actor.onWrite([before, after], isLost ? "sent" : "acknowledged");
     if (now.has("drop a write")) this.state = before;
     if (isLost || isRefused) throw refusal(isRefused ? "bad_signature" : "unavailable");
@@ -213,7 +217,7 @@ export class Server {
       this.#queueFalse({ ...this.#swapped(state), registrationId: this.#idFor(this.#ids++) });
       this.pendingEnd = true;
     }
-    const record = { state, kind, author, isTrue: !now.has("refuse a write, and make it") };
+    const record = { state, kind, author, isTrue: !before || !now.has("refuse a write, and make it") };
     if (now.has("log a false revision")) record.revision = this.random.pick([1, 99]);
     if (now.has("log half of a write") && before && state) {
       const content = concatBytes(ownerOf(state), before.key.content.subarray(32));

@@ -1,10 +1,11 @@
-import sodium from "sodium-native";
+import { hash } from "node:crypto";
 
 // What the search puts in place of the clock, the network and the disk, so that a sequence is the
 // same each time and takes milliseconds. `build.ts` links it into the source under test.
 
 const START = Date.UTC(2030, 0, 1);
 let now = START;
+Error.stackTraceLimit = 0;
 Date.now = () => now;
 
 export const world = {
@@ -49,26 +50,21 @@ function remembering(compute) {
   };
 }
 
-const secretOf = remembering((seed) => {
-  const [publicKey, secret] = [Buffer.alloc(32), Buffer.alloc(64)];
-  sodium.crypto_sign_seed_keypair(publicKey, secret, seed);
-  return secret;
-});
+/** No sequence forges a signature, so a hash of the key and the message stands in for one. */
+const signatureBy = (key, message) => hash("sha512", Buffer.concat([key, message]), "buffer");
+const verify = ({ key }, message, signature) => signatureBy(key, message).equals(signature);
+let publicKeyOf;
 
-const verify = ({ key }, message, signature) =>
-  signature.length === 64 && sodium.crypto_sign_verify_detached(signature, message, key);
-
-/** For each function: given the real one, a quicker one with the same results. */
+/** For each function: given the real one, a quicker one that serves the same end. */
 globalThis.quicker = {
   sleep: () => async (ms) => world.pass(Math.ceil(ms)),
-  createSignature: () => (_scheme, seed, message) => {
-    const signature = new Uint8Array(64);
-    sodium.crypto_sign_detached(signature, message, secretOf(seed));
-    return signature;
-  },
+  createSignature: () => (scheme, seed, message) => signatureBy(publicKeyOf(scheme, seed), message),
   verifySignature: () => verify,
   verifyQuickly: () => async (...args) => verify(...args),
-  publicKeyOf: remembering,
+  publicKeyOf(real) {
+ publicKeyOf = remembering(real);
+ return publicKeyOf;
+},
   isOwnerKey: remembering,
   verifyVrf: remembering,
 };

@@ -57,6 +57,7 @@ export function explainRecords(
 ): Progress {
   let { version, earlier, state, expected } = start;
   const foreign = [...start.foreign];
+  if (context.first && (records.length === 0 || records[0]?.state)) expected = afterLogBegan(expected, registrationOf(records[0]));
   for (const [index, record] of records.entries()) {
     if (!record) continue;
     const number = start.version + index + 1;
@@ -92,6 +93,13 @@ export function explainRecords(
   return { version, earlier, state, expected, foreign };
 }
 
+/** A registration that was deleted before the log's `first` one is owed no records. */
+function afterLogBegan(entries: Entry[], first: string | undefined): Entry[] {
+  const index = entries.findIndex(({ registrationId }) => registrationId === first);
+  const count = index < 0 ? entries.findLastIndex(({ sets }) => !sets) + 1 : index;
+  return [...entries.slice(0, count).filter(isWrite).map(asSent), ...entries.slice(count)];
+}
+
 function matchChange(
   record: StateRecord,
   before: Fields,
@@ -108,17 +116,17 @@ function matchChange(
       // All of the write and no more: a rotation could otherwise keep a stolen encryption key.
       !!entry.sets &&
       holds(after, entry.sets) &&
-      holds({ ...entry.sets, registrationId: after.registrationId }, changed),
+      Object.keys(changed).every((field) => field === "registrationId" || field in (entry.sets as Fields)),
   );
   // A recovery's signatures do not cover its revision, so that cannot show a write as passed.
   const isRevisionSigned = !own || own.revision !== undefined;
-  const isEarlierName = (entry: Entry): boolean =>
+  const isOfEarlierRegistration = (entry: Entry): boolean =>
     !!own &&
     entry.registrationId !== own.registrationId &&
     entries.indexOf(entry) < entries.indexOf(own);
   const others = entries.filter((entry) => entry !== own);
   const passed = others.filter(
-    (entry) => isPast(entry, record, isRevisionSigned) || isEarlierName(entry),
+    (entry) => isPast(entry, record, isRevisionSigned) || isOfEarlierRegistration(entry),
   );
   // A provisioning is two records: the signing key, and then the encryption key.
   const isProvisioning =
@@ -127,8 +135,7 @@ function matchChange(
       : !before.encryptionKey && Object.keys(changed).join() === "encryptionKey";
   return {
     rest: others.filter((entry) => !passed.includes(entry)),
-    // A registration that ended before this log began is owed no records.
-    passed: passed.filter((entry) => !isShownIn(before, entry) && !(first && isEarlierName(entry))),
+    passed: passed.filter((entry) => !isShownIn(before, entry)),
     unexplained: own || (isProvisioning && first?.isOwn(after)) ? undefined : changed,
   };
 }
@@ -177,22 +184,19 @@ function matchEnding(
       (mayBeImport || acknowledgedBefore(index) <= erased) &&
       (erased > 0 || registrationId === (before.registrationId ?? registrationId)),
   );
-  const used = writes.slice(0, deletion < 0 ? erased : deletion + 1);
-  const gone = new Set([
-    before.registrationId,
-    ...used.map(({ registrationId }) => registrationId),
-  ]);
-  // An import stands for any number of writes, so the tombstone may be of an earlier deletion.
-  const undecided = mayBeImport ? used.slice(used.findIndex(({ sets }) => !sets) + 1 || used.length) : [];
-  return {
-    rest: [
-      ...undecided.map(asSent),
-      ...entries.filter((entry) => !ended.includes(entry) || !gone.has(entry.registrationId)),
-    ],
-    passed: [],
-    unexplained: deletion < 0 ? {} : undefined,
-    surplus: Math.max(erased - (deletion < 0 ? used.length : deletion), 0),
-  };
+  const surplus = Math.max(erased - (deletion < 0 ? writes.length : deletion), 0);
+  // If the numbers do not settle which registrations have ended, their writes may yet get records
+  // but are no longer owed any. An import stands for any number of writes, so it settles nothing.
+  const isSettled = deletion >= 0 && surplus === 0 && !mayBeImport;
+  const firstId = before.registrationId ?? writes[0]?.registrationId;
+  const used = isSettled ? writes.slice(0, deletion + 1) : [];
+  const gone = new Set([firstId, ...used.map(({ registrationId }) => registrationId)]);
+  const rest = entries.flatMap((entry) => {
+    if (!ended.includes(entry)) return entry;
+    if (gone.has(entry.registrationId)) return [];
+    return isSettled ? entry : isWrite(entry) ? asSent(entry) : [];
+  });
+  return { rest, passed: [], unexplained: deletion < 0 ? {} : undefined, surplus };
 }
 
 /** Whether a record lies beyond the place where an entry's own would be. */

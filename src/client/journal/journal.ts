@@ -85,7 +85,9 @@ export class Journals {
     const entry = entryOf(claim, 1, { registrationId: claim.registrationId, owner: claim.owner });
     const state = fieldsOf(before?.latest?.record.state ?? {});
     return this.#edit(claim.name, (journal) => {
-      const others = journal.expected.filter(({ registrationId }) => registrationId !== UNKNOWN_ID);
+      const others = journal.expected.filter(
+        ({ registrationId, sets }) => registrationId !== UNKNOWN_ID || sets?.owner !== entry.sets?.owner,
+      );
       if (journal.checked?.state.registrationId === entry.registrationId)
         return { ...journal, expected: others };
       const expected = adding(others, [isNew ? { ...entry, status: "acknowledged" } : entry]);
@@ -116,7 +118,10 @@ export class Journals {
     await this.#editEntries(name, sent, (list) => {
       // An equal entry is of an earlier attempt, which may have been made whatever becomes of this.
       added = sent.filter((entry) => !has(list, entry));
-      return [...list, ...added];
+      // A provisioning that was never read back is taken to be of the name that is now written to.
+      const { registrationId } = sent[0] as Entry;
+      const known = list.map((one) => (one.registrationId === UNKNOWN_ID ? { ...one, registrationId } : one));
+      return [...known, ...added];
     });
     let inDoubt = false;
     try {

@@ -57,7 +57,7 @@ export async function updateStored<Value>(
 }
 
 export function isSame(a: unknown, b: unknown): boolean {
-  return JSON.stringify(a) === JSON.stringify(b);
+  return a === b || JSON.stringify(a) === JSON.stringify(b);
 }
 
 /** Where a client keeps what it knows of one server's log. The values are plain JSON. */
