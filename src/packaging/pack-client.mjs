@@ -9,8 +9,8 @@ const readJson = (path) => JSON.parse(readFileSync(path, "utf8"));
 const ours = readJson("package.json");
 const packageOf = (specifier) => specifier.match(/^(@[^/]+\/)?[^/]+/)[0];
 
-/** Installed, it would bring 3 MB of post-quantum code and second copies of other libraries. */
-const BUNDLED = ["age-encryption"];
+/** Installed, they would bring 3 MB of post-quantum code and second copies of other libraries. */
+const BUNDLED = ["age-encryption", "@noble/post-quantum"];
 const TYPES = "src/client/index.d.ts";
 
 /** Gives the packages that the code imports, and the folders of those that it contains. */

@@ -12,7 +12,14 @@ import { ZoneKeys } from "../phonebook/zone-keys.js";
 import { isIpv6 } from "../protocol/base/address.js";
 import { messageOf } from "../protocol/base/errors.js";
 import { decodeText, quote } from "../protocol/base/text.js";
-import { hasQuorum, NO_WITNESSES, type Policy, parsePolicy } from "../protocol/log/policy.js";
+import { isKnownType } from "../protocol/log/note.js";
+import {
+  hasQuorum,
+  NO_WITNESSES,
+  type Policy,
+  parsePolicy,
+  preparePolicy,
+} from "../protocol/log/policy.js";
 import { LOOPBACK } from "../server/base/bind.js";
 import { Sources } from "../server/base/source-address.js";
 import { Telemetry } from "../server/base/telemetry.js";
@@ -180,7 +187,8 @@ async function readWitnessPolicy(path: string | undefined): Promise<Policy> {
   if (!path) return NO_WITNESSES;
   try {
     const policy = parsePolicy(decodeText(await readFile(path)).replace(/\r\n?/g, "\n"));
-    const asked = policy.witnesses.filter(({ url }) => url);
+    await preparePolicy(policy);
+    const asked = policy.witnesses.filter(({ url, key }) => url && isKnownType(key));
     for (const { name, url = "" } of asked) checkUrl(name, url);
     if (hasQuorum(policy, asked)) return policy;
     throw new Error("its quorum needs a witness that has no URL; add the URL to that line");

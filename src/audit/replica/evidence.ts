@@ -14,10 +14,13 @@ import {
 } from "../../protocol/log/note.js";
 import { decodeBundle, encodeBundle } from "../../protocol/log/tiles.js";
 import { isConsistent, TreeEdge } from "../../protocol/log/tree.js";
+import { checkClientEvidence, type Finding, forkFault } from "./client-evidence.js";
 import type { Folder } from "./folder.js";
 import { Replay } from "./replay.js";
 
 const FORMAT = "densys-evidence-1";
+/** Room for a policy, two notes and their proofs. */
+const MAX_CLIENT_EVIDENCE_LENGTH = 1_048_576;
 
 export interface Evidence {
   /** A fault such as a withheld file is "unsigned": only whoever saw it knows that it happened. */
@@ -49,23 +52,23 @@ export async function saveEvidence(folder: Folder, evidence: Evidence): Promise<
   return new RecordedFault(evidence.fault, folder.pathOf(name));
 }
 
-export function forkFault(shorter: Checkpoint, longer: Checkpoint): string {
-  return `the log has signed two histories: its checkpoints of ${shorter.size} and ${longer.size} entries contradict each other`;
-}
-
 export function entryFault(index: number, fault: LogFault): string {
   return `entry ${index} breaks the log's rules: ${fault.message}`;
 }
 
-/** The fault that the lines prove, in our own words. It is undefined if they prove none. */
+/** What the lines of an audit's, a witness's or a client's evidence prove. */
 export async function checkEvidence(
   lines: AsyncIterable<string> | Iterable<string>,
-): Promise<{ log: VerifierKey; fault: string | undefined }> {
+): Promise<Finding> {
   const [edge, replay] = [new TreeEdge(), new Replay()];
   let header: Header | undefined;
   let fault: string | undefined;
+  let ofClient = "";
   for await (const line of lines) {
-    if (!header) header = parseHeader(line);
+    if (ofClient || (!header && !isHeader(line))) {
+      ofClient += `${line}\n`;
+      if (ofClient.length > MAX_CLIENT_EVIDENCE_LENGTH) throw notEvidence();
+    } else if (!header) header = parseHeader(line);
     else {
       for (const entry of decodeBundle(bytesOf(line))) {
         edge.append(entry);
@@ -73,7 +76,7 @@ export async function checkEvidence(
       }
     }
   }
-  if (!header) throw notEvidence();
+  if (!header) return checkClientEvidence(ofClient);
   const { log, first, last, root, consistency } = header;
   if (fault)
     return { log, fault: isConsistent(edge.head(), last, consistency) ? fault : undefined };
@@ -104,6 +107,10 @@ interface Header {
   last: Checkpoint;
   root: Uint8Array;
   consistency: Uint8Array[];
+}
+
+function isHeader(line: string): boolean {
+  return line.includes(`"${FORMAT}"`);
 }
 
 function parseHeader(line: string): Header {

@@ -2,6 +2,7 @@ import { equalBytes } from "../../protocol/base/bytes.js";
 import { decodeEntry, type EpochEntry } from "../../protocol/log/entry.js";
 import { LogFault } from "../../protocol/log/fields.js";
 import { GrowingMap } from "./growing-map.js";
+import type { EpochDates } from "./misdated.js";
 
 /** What a log's entries add up to, and the rules that each has to keep. */
 export class Replay {
@@ -9,6 +10,7 @@ export class Replay {
   size = 0;
   epochs = 0;
   latest: EpochEntry | undefined;
+  readonly dates: EpochDates = { entries: [], times: [] };
   readonly #map = new GrowingMap();
 
   /** Every name that the log has ever had. */
@@ -25,6 +27,8 @@ export class Replay {
       if (!hasPassed) this.#check(entry);
       this.latest = entry;
       this.epochs++;
+      this.dates.entries.push(this.size);
+      this.dates.times.push(entry.time.getTime());
     }
     this.size++;
   }

@@ -1,9 +1,10 @@
 import { equalBytes, fromHex, toHex } from "../../protocol/base/bytes.js";
 import { DensysError } from "../../protocol/base/errors.js";
-import { type Checkpoint, parseCheckpoint } from "../../protocol/log/checkpoint.js";
+import { quote } from "../../protocol/base/text.js";
+import { type Checkpoint, openCheckpoint, parseCheckpoint } from "../../protocol/log/checkpoint.js";
 import { decodeEntry, type EpochEntry } from "../../protocol/log/entry.js";
 import { LogFault } from "../../protocol/log/fields.js";
-import { keyIdOf } from "../../protocol/log/note.js";
+import { formatVerifierKey, sameVerifierKey, type VerifierKey } from "../../protocol/log/note.js";
 import { formatPolicy, parsePolicy } from "../../protocol/log/policy.js";
 import type { Epoch, EpochProof } from "../../protocol/log/proof.js";
 import { isConsistent } from "../../protocol/log/tree.js";
@@ -94,6 +95,7 @@ export class PinnedLog {
       inclusion: proof.inclusion.map(toHex),
     };
     if (asked.latest) {
+      checkIsSameLog(asked, epoch.log);
       if (epoch.checkpoint.size < sizeOf(asked)) {
         const fault = `went back from ${sizeOf(asked)} entries to ${epoch.checkpoint.size}`;
         throw await this.saveEvidence("log_rollback", fault, asked, latest);
@@ -106,6 +108,7 @@ export class PinnedLog {
       if (pin.policy !== asked.policy) return stored;
       // Another read has stored a checkpoint meanwhile, which this one must agree with too.
       if (pin.latest && pin.latest.checkpoint !== asked.latest?.checkpoint) {
+        checkIsSameLog(pin, epoch.log);
         await this.#checkConsistent(pin, latest);
       }
       return epoch.checkpoint.size > sizeOf(pin) ? { ...pin, latest } : pin;
@@ -118,8 +121,15 @@ export class PinnedLog {
     fault: string,
     pin: LogPin,
     shown: unknown,
+    consistency?: Uint8Array[],
   ): Promise<Error> {
-    const evidence = { problem, policy: pin.policy, before: pin.latest, shown };
+    const evidence = {
+      problem,
+      policy: pin.policy,
+      before: pin.latest,
+      shown,
+      ...(consistency && { consistency: consistency.map(toHex) }),
+    };
     const key = `evidence-${problem}-${sizeOf(pin)}`;
     let where = "";
     try {
@@ -144,6 +154,7 @@ export class PinnedLog {
         "is not the one that it showed before",
         pin,
         shown,
+        proof,
       );
     }
     const [a, b] = epochs.map(({ entry }) => (decodeEntry(fromHex(entry)) as EpochEntry).vrfKey);
@@ -187,13 +198,35 @@ export function sizeOf({ latest }: LogPin): number {
 /** The pin for a policy that the user chose. If the log's key is the same, its checkpoint stays. */
 function underPolicy(policy: string | null, stored: LogPin | undefined): LogPin {
   const latest = stored?.latest;
-  const signers = latest ? parseCheckpoint(latest.checkpoint).note.signatures : [];
-  const isSameLog =
-    policy &&
-    parsePolicy(policy).logs.some(({ key }) =>
-      signers.some(({ name, keyId }) => name === key.name && keyId === keyIdOf(key)),
-    );
+  const isSameLog = policy && latest && signerOf(policy, latest.checkpoint);
   return { policy, isChosen: true, ...(isSameLog && { latest }) };
+}
+
+/** A policy may name several logs. A client believes one, which is the one that it audits. */
+function checkIsSameLog({ policy, latest }: LogPin, shown: VerifierKey): void {
+  if (!policy || !latest) return;
+  const believed = signerOf(policy, latest.checkpoint);
+  if (believed && sameVerifierKey(believed, shown)) return;
+  const message = `the server shows another log than before, ${quote(formatVerifierKey(shown))}; if its operator confirms that, run densys trust-log with a policy that names only this log`;
+  throw new TrustError("", "log_changed", message);
+}
+
+/** Every read asks about the pinned checkpoint, and signatures are slow to verify. */
+let lastSigner: { policy: string; checkpoint: string; log?: VerifierKey } | undefined;
+
+/** A key's name and id would not do, since anyone can add a line that claims them. */
+function signerOf(policy: string, checkpoint: string): VerifierKey | undefined {
+  if (lastSigner?.policy === policy && lastSigner.checkpoint === checkpoint) return lastSigner.log;
+  const logs = parsePolicy(policy).logs.map(({ key }) => key);
+  const hasSigned = (key: VerifierKey): boolean => {
+    try {
+      return !!openCheckpoint(checkpoint, [key]);
+    } catch {
+      return false;
+    }
+  };
+  lastSigner = { policy, checkpoint, log: logs.find(hasSigned) };
+  return lastSigner.log;
 }
 
 function canonical(text: string): string {

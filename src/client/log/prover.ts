@@ -3,7 +3,7 @@ import { toHex } from "../../protocol/base/bytes.js";
 import { MAX_BATCH } from "../../protocol/base/limits.js";
 import { FieldReader, LogFault } from "../../protocol/log/fields.js";
 import { type NoteSignature, signatureBy } from "../../protocol/log/note.js";
-import { hasQuorum, type Policy, parsePolicy } from "../../protocol/log/policy.js";
+import { hasQuorum, type Policy, parsePolicy, preparePolicy } from "../../protocol/log/policy.js";
 import {
   type Epoch,
   type EpochProof,
@@ -110,6 +110,7 @@ export class Prover {
     const id = JSON.stringify([pin.policy, proof.checkpoint, hashes]);
     if (this.#opened?.id === id) return this.#opened;
     const policy = parsePolicy(pin.policy as string);
+    await preparePolicy(policy);
     let epoch: Epoch;
     try {
       epoch = openEpoch(policy, proof);

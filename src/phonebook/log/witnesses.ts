@@ -1,7 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
-import { formatSignatures, type NoteSignature, parseNote } from "../../protocol/log/note.js";
+import {
+  formatSignatures,
+  isKnownType,
+  type NoteSignature,
+  parseNote,
+} from "../../protocol/log/note.js";
 import { cosignersOf, hasQuorum, type Policy } from "../../protocol/log/policy.js";
 import { type LogSource, WitnessAhead, WitnessClient } from "./witness-client.js";
 
@@ -31,7 +36,7 @@ export class Witnesses {
     this.policy = policy;
     this.#report = report;
     this.#clients = policy.witnesses.flatMap((witness) =>
-      witness.url ? new WitnessClient(witness, witness.url, log) : [],
+      witness.url && isKnownType(witness.key) ? new WitnessClient(witness, witness.url, log) : [],
     );
   }
 

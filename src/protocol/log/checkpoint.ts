@@ -39,14 +39,14 @@ export function parseCheckpoint(signed: string): Checkpoint {
   throw new LogFault("the checkpoint is not a log's name, a size and a root hash");
 }
 
-/** Reads a checkpoint that one of `logs` has to have signed. */
+/** Reads a checkpoint that one of `logs` has to have signed. If several have, it is the first one's. */
 export function openCheckpoint(
   signed: string,
   logs: VerifierKey[],
 ): Checkpoint & { log: VerifierKey } {
   const checkpoint = parseCheckpoint(signed);
   const { origin, note } = checkpoint;
-  const log = logs.find((key) => key.name === origin && signatureBy(key, note));
+  const [log] = logs.filter((key) => key.name === origin && signatureBy(key, note));
   if (log) return { ...checkpoint, log };
   throw new LogFault(`the checkpoint of ${quote(origin)} is not signed by the expected log key`);
 }

@@ -12,7 +12,7 @@ import { base64 } from "@scure/base";
 import { concatBytes, equalBytes, fromHex, NO_BYTES, toBytes, toHex } from "../base/bytes.js";
 import { createSignature, isOwnerKey, publicKeyOf, verifySignature } from "../base/eddsa.js";
 import { quote } from "../base/text.js";
-import { FieldReader, LogFault, uint64 } from "./fields.js";
+import { FieldReader, LogFault, uint64, withLength } from "./fields.js";
 
 /** Room for 32 witnesses whose signatures are of a post-quantum size. */
 export const MAX_NOTE_LENGTH = 131_072;
@@ -22,14 +22,20 @@ const KEY_ID_BYTES = 4;
 /** A log signs the text itself. A witness cosigns it with the time (c2sp.org/tlog-cosignature). */
 const KEY_TYPES = { log: 0x01, witness: 0x04 } as const;
 export type KeyRole = keyof typeof KEY_TYPES;
+/** A witness's other type, which densys verifies and does not sign with. */
+const ML_DSA_44 = { type: 0x06, keyBytes: 1312, signatureBytes: 2420 };
+const MAX_ML_DSA_NAME_BYTES = 255;
+
+let mlDsa: typeof import("@noble/post-quantum/ml-dsa.js").ml_dsa44 | undefined;
 
 const KEY_NAME = /^[^\s\p{Cc}+]+$/u;
 
 export interface VerifierKey {
   role: KeyRole;
   name: string;
-  /** Ed25519. */
   key: Uint8Array;
+  /** Only for a witness whose key is not Ed25519. An unknown type may derive its id in any way. */
+  other?: { type: number; id: string };
 }
 
 export interface NoteSigner extends VerifierKey {
@@ -54,6 +60,7 @@ export function noteSigner(role: KeyRole, name: string, seed: Uint8Array): NoteS
 
 /** Eight hex digits. */
 export function keyIdOf(key: VerifierKey): string {
+  if (key.other && !isKnownType(key)) return key.other.id;
   return toHex(sha256(concatBytes(toBytes(`${key.name}\n`), typed(key))).subarray(0, KEY_ID_BYTES));
 }
 
@@ -66,16 +73,33 @@ export function parseVerifierKey(role: KeyRole, text: string): VerifierKey {
   const bytes = decodeBase64(encoded);
   const unusable = (fault: string): LogFault => new LogFault(`the key ${quote(text)} ${fault}`);
   if (!KEY_NAME.test(name) || !bytes) throw unusable("is not written as NAME+ID+BASE64");
-  const key = { role, name, key: bytes.subarray(1) };
-  if (bytes[0] !== KEY_TYPES[role] || !isOwnerKey(key.key)) {
+  const [type = KEY_TYPES[role], id] = [bytes[0], keyId.toLowerCase()];
+  const key: VerifierKey = { role, name, key: bytes.subarray(1) };
+  if (role === "witness" && type !== KEY_TYPES.witness && type !== KEY_TYPES.log) {
+    key.other = { type, id };
+    if (type === ML_DSA_44.type && key.key.length !== ML_DSA_44.keyBytes)
+      throw unusable(`is not an ML-DSA-44 key (type ${type}) of ${ML_DSA_44.keyBytes} bytes`);
+  } else if (type !== KEY_TYPES[role] || !isOwnerKey(key.key)) {
     throw unusable(`is not the Ed25519 key of a ${role} (type ${KEY_TYPES[role]})`);
   }
-  if (keyIdOf(key) !== keyId.toLowerCase()) throw unusable("has the wrong id; copy it again");
+  if (!/^[0-9a-f]{8}$/.test(id) || keyIdOf(key) !== id)
+    throw unusable("has the wrong id; copy it again");
   return key;
 }
 
+/** The signatures of any other key are passed over. */
+export function isKnownType({ other }: VerifierKey): boolean {
+  return !other || other.type === ML_DSA_44.type;
+}
+
+/** Call it before `signatureBy` with a witness's key. Few policies need the code that it loads. */
+export async function loadVerifiers(keys: VerifierKey[]): Promise<void> {
+  if (keys.some(({ other }) => other?.type === ML_DSA_44.type))
+    mlDsa ??= (await import("@noble/post-quantum/ml-dsa.js")).ml_dsa44;
+}
+
 export function sameVerifierKey(a: VerifierKey, b: VerifierKey): boolean {
-  return a.role === b.role && a.name === b.name && equalBytes(a.key, b.key);
+  return a.role === b.role && a.name === b.name && equalBytes(typed(a), typed(b));
 }
 
 export function formatNote({ text, signatures }: Note): string {
@@ -127,18 +151,15 @@ export function signNote(signer: NoteSigner, text: string, now: Date): NoteSigna
   return { name: signer.name, keyId: keyIdOf(signer), signature: concatBytes(time, signature) };
 }
 
-/** The note's signature by `key`, if it has one. One that claims the key and is false is a fault. */
+/** The note's signature by `key`, if it has one. Any that claims the key and is false is a fault. */
 export function signatureBy(
   key: VerifierKey,
   { text, signatures }: Note,
 ): NoteSignature | undefined {
+  if (!isKnownType(key)) return undefined;
   const keyId = keyIdOf(key);
-  const found = signatures.find((line) => line.name === key.name && line.keyId === keyId);
-  if (!found) return undefined;
-  const time = found.signature.subarray(0, key.role === "witness" ? 8 : 0);
-  const signature = found.signature.subarray(time.length);
-  const publicKey = { scheme: "ed25519", key: key.key } as const;
-  if (verifySignature(publicKey, signedMessage(key, text, time), signature)) return found;
+  const found = signatures.filter((line) => line.name === key.name && line.keyId === keyId);
+  if (found.every(({ signature }) => isTrue(key, text, signature))) return found[0];
   throw new LogFault(`the signature of the ${key.role} ${quote(key.name)} is false`);
 }
 
@@ -150,12 +171,42 @@ export function decodeBase64(text: string): Uint8Array | undefined {
   }
 }
 
+function isTrue(key: VerifierKey, text: string, signed: Uint8Array): boolean {
+  const time = signed.subarray(0, key.role === "witness" ? 8 : 0);
+  const signature = signed.subarray(time.length);
+  if (!key.other) {
+    const publicKey = { scheme: "ed25519", key: key.key } as const;
+    return verifySignature(publicKey, signedMessage(key, text, time), signature);
+  }
+  if (!mlDsa) throw new Error("loadVerifiers has not been called for an ML-DSA-44 key");
+  const message = subtreeMessage(key, text, time);
+  const isWhole = message && signature.length === ML_DSA_44.signatureBytes;
+  return !!isWhole && mlDsa.verify(signature, message, key.key);
+}
+
+/** ML-DSA-44 cosigns a checkpoint as the subtree from 0 to its size. Other texts have no message. */
+function subtreeMessage(key: VerifierKey, text: string, time: Uint8Array): Uint8Array | undefined {
+  const [, origin = "", size, encoded = ""] = /^([^\n]+)\n(\d+)\n([^\n]+)\n/.exec(text) ?? [];
+  const [cosigner, log, root] = [toBytes(key.name), toBytes(origin), decodeBase64(encoded)];
+  if (!size || !root || !Number.isSafeInteger(Number(size))) return undefined;
+  if (Math.max(cosigner.length, log.length) > MAX_ML_DSA_NAME_BYTES) return undefined;
+  return concatBytes(
+    toBytes("subtree/v1\n\0"),
+    withLength(cosigner, 1),
+    time,
+    withLength(log, 1),
+    uint64(0),
+    uint64(Number(size)),
+    root,
+  );
+}
+
 function signedMessage({ role }: VerifierKey, text: string, time: Uint8Array): Uint8Array {
   if (role === "log") return toBytes(text);
   const seconds = new FieldReader(time, "a cosignature").number(8);
   return toBytes(`cosignature/v1\ntime ${seconds}\n${text}`);
 }
 
-function typed({ role, key }: VerifierKey): Uint8Array {
-  return concatBytes(Uint8Array.of(KEY_TYPES[role]), key);
+function typed({ role, key, other }: VerifierKey): Uint8Array {
+  return concatBytes(Uint8Array.of(other?.type ?? KEY_TYPES[role]), key);
 }

@@ -6,12 +6,14 @@
 //     quorum <a witness, a group, or none>
 
 import { equalBytes } from "../base/bytes.js";
-import { messageOf } from "../base/errors.js";
+import { DensysError, messageOf } from "../base/errors.js";
 import { quote } from "../base/text.js";
 import { LogFault } from "./fields.js";
 import {
   formatVerifierKey,
+  isKnownType,
   type KeyRole,
+  loadVerifiers,
   type Note,
   parseVerifierKey,
   signatureBy,
@@ -74,7 +76,20 @@ export function formatPolicy({ logs, witnesses, groups, quorum }: Policy): strin
   ].join("\n");
 }
 
-/** The policy's witnesses that have cosigned a note. */
+/** Loads what verifies the policy's witnesses. Throws if those that we can verify are too few. */
+export async function preparePolicy(policy: Policy): Promise<void> {
+  const known = policy.witnesses.filter(({ key }) => isKnownType(key));
+  if (hasQuorum(policy, known)) return loadVerifiers(known.map(({ key }) => key));
+  const unknown = policy.witnesses
+    .filter((witness) => !known.includes(witness))
+    .map(({ name, key }) => `${quote(name)} (type ${key.other?.type})`);
+  throw new DensysError(
+    "not_verified",
+    `the policy's quorum cannot be met, since this version of densys does not know the key type of the witness ${unknown.join(" or ")}; upgrade, or use another policy`,
+  );
+}
+
+/** The policy's witnesses that have cosigned a note. Call `preparePolicy` first. */
 export function cosignersOf({ witnesses }: Policy, note: Note): Witness[] {
   return witnesses.filter(({ key }) => signatureBy(key, note));
 }

@@ -15,7 +15,7 @@ export function addAuditCommands(program: Command): void {
     "densys audit",
     "densys audit --evidence evidence-fork.txt",
   ])
-    .option("--evidence <path>", "check the evidence of someone's audit instead, with no server")
+    .option("--evidence <path>", "check an audit's or a client's evidence instead, with no server")
     .action(
       withSession(async (session, { evidence }: { evidence?: string }) => {
         const { runAudit, runEvidenceCheck } = await import("./run-audit.js");

@@ -9,7 +9,7 @@ import { formatVerifierKey } from "../../../protocol/log/note.js";
 import { homeFor } from "../../home/folders.js";
 import { EXIT } from "../../io/failure.js";
 import { streamInput } from "../../io/input.js";
-import { progress } from "../../io/terminal.js";
+import { progress, warn } from "../../io/terminal.js";
 import { table } from "../common/describe.js";
 import type { Session } from "../common/session.js";
 import { withFolder } from "./disk-folder.js";
@@ -27,9 +27,10 @@ export async function runAudit(session: Session): Promise<void> {
       onProgress: (entries, total) => shown.update(`${count(entries)} of ${count(total)} entries`),
     }),
   ).finally(shown.done);
+  for (const warning of report.warnings) warn(warning);
   session.result(
     report,
-    `The log of ${server} is sound.`,
+    `The log of ${server} ${report.warnings.length > 0 ? "has no new fault, but see the warnings" : "is sound"}.`,
     ...table([
       ["  log", report.log],
       ["  entries", `${count(report.entries)} (${count(report.newEntries)} new)`],
@@ -44,12 +45,18 @@ export async function runAudit(session: Session): Promise<void> {
 export async function runEvidenceCheck(session: Session, path: string): Promise<void> {
   const input = Readable.from(decodeTextStream(streamInput(path)));
   const lines = createInterface({ input, crlfDelay: Number.POSITIVE_INFINITY });
-  const { log, fault } = await checkEvidence(lines).catch((error) => {
+  const { log, fault, shows } = await checkEvidence(lines).catch((error) => {
     throw error instanceof LogFault
       ? new Error(`the file proves nothing: ${error.message}`)
       : error;
   });
-  if (!fault) throw new Error("the file's checkpoints are signed, but it proves no fault");
+  if (!fault) {
+    throw new Error(
+      shows
+        ? `the file proves no fault: ${shows}`
+        : "the file's checkpoints are signed, but it proves no fault",
+    );
+  }
   const key = formatVerifierKey(log);
   session.result({ log: key, fault }, `Proved against the log ${key}:`, `  ${fault}`);
   process.exitCode = EXIT.notVerified;
