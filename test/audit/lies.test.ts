@@ -1,5 +1,3 @@
-import { hash } from "node:crypto";
-import { ml_dsa44 } from "@noble/post-quantum/ml-dsa.js";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { audit } from "../../src/audit/audit.js";
 import { checkEvidence } from "../../src/audit/replica/evidence.js";
@@ -11,9 +9,11 @@ import { Connection } from "../../src/client/net/connection.js";
 import { DensysError } from "../../src/protocol/base/errors.js";
 import { formatSignatures, parseNote, signatureBy, signNote } from "../../src/protocol/log/note.js";
 import { formatPolicy, parsePolicy } from "../../src/protocol/log/policy.js";
-import { hex, tempDir } from "../support/files.js";
+import { hex, tempDir, tempFile } from "../support/files.js";
 import { serveLog } from "../support/log-server.js";
 import { MemoryLog, seedOf, stateOf, witnessKey } from "../support/memory-log.js";
+import { mlDsaWitness, witnessLine } from "../support/ml-dsa-witness.js";
+import { CLI, eventually, start } from "../support/processes.js";
 import { randomFrom, SEED } from "../support/random.js";
 import { failureOf } from "../support/server.js";
 import { addCheckpoint, FALSE_ENTRIES, logOf, requestFor, spawnWitness } from "./scene.js";
@@ -180,7 +180,9 @@ test.each([
     null,
     2,
   );
-  expect((await checkEvidence(file.split("\n"))).fault).toMatch(fault);
+  const command = start([...CLI, "audit", "--evidence", tempFile(file)]);
+  await eventually(() => expect(command.code, command.stderr).toBe(4));
+  expect(command.stdout).toMatch(fault);
 });
 
 test("no client's evidence proves anything against an honest log", async () => {
@@ -213,37 +215,16 @@ test("no client's evidence proves anything against an honest log", async () => {
     await expect(check({ policy: both(log, foreign), before, shown })).rejects.toThrow(DensysError);
 });
 
-function witnessLine(name, type, key) {
-  const typed = Buffer.concat([Buffer.of(type), key]);
-  const id = hash("sha256", Buffer.concat([Buffer.from(`${name}\n`), typed])).slice(0, 8);
-  return { id, line: `witness ${name} ${name}+${id}+${typed.toString("base64")}` };
-}
-
 test("an ML-DSA-44 witness counts, and one of an unknown type does not", async () => {
-  const [log, keys] = [logOf(), ml_dsa44.keygen(seedOf("pq"))];
-  const [pq, odd] = [witnessLine("pq", 6, keys.publicKey), witnessLine("odd", 99, seedOf(1))];
+  const [log, pq, odd] = [logOf(), mlDsaWitness("pq"), witnessLine("odd", 99, seedOf(1))];
   const policyOf = (count) =>
     `${log.policy.split("\n")[0]}\n${pq.line}\n${odd.line}\ngroup g ${count} pq odd\nquorum g\n`;
   expect(formatPolicy(parsePolicy(policyOf(1)))).toBe(policyOf(1));
   const { checkpoint, size, root } = log.published;
-  const u64 = (value) => Buffer.from(value.toString(16).padStart(16, "0"), "hex");
-  const time = u64(Math.floor(Date.now() / 1000));
   const cosign = (end) => {
-    const message = Buffer.concat([
-      Buffer.from("subtree/v1\n\0\x02pq"),
-      time,
-      Buffer.from("\x08log.test"),
-      u64(0),
-      u64(end),
-      root,
-    ]);
-    const signature = Buffer.concat([time, ml_dsa44.sign(message, keys.secretKey)]);
+    const unknown = { name: "odd", keyId: odd.id, signature: seedOf(2) };
     log.published.checkpoint =
-      checkpoint +
-      formatSignatures([
-        { name: "odd", keyId: odd.id, signature: time },
-        { name: "pq", keyId: pq.id, signature },
-      ]);
+      checkpoint + formatSignatures([unknown, pq.cosign({ origin: "log.test", size: end, root })]);
   };
   const { look, run } = await scene(log, { policy: policyOf(1) });
   await expect(run()).rejects.toThrow("lacks the witnesses");

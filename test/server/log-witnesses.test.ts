@@ -13,12 +13,13 @@ import {
 import { tileAt, tilePath } from "../../src/protocol/log/tiles.js";
 import { EMPTY_TREE, isConsistent } from "../../src/protocol/log/tree.js";
 import { tempFile, utf16 } from "../support/files.js";
+import { mlDsaWitness, witnessLine } from "../support/ml-dsa-witness.js";
 import { eventually } from "../support/processes.js";
 import { logOf } from "../support/served-log.js";
 import { failureOf, launch } from "../support/server.js";
 
 /** A witness that checks only that the log grows. With `answer`, it says that instead. */
-async function plainWitness(name) {
+async function plainWitness(name, other) {
   const signer = noteSigner("witness", `${name}.test`, randomBytes(32));
   const witness = { tree: EMPTY_TREE };
   const respond = (body) => {
@@ -30,7 +31,12 @@ async function plainWitness(name) {
     const hashes = proof.map((line) => Buffer.from(line, "base64"));
     if (!isConsistent(witness.tree, witness.shown, hashes)) return [422, ""];
     witness.tree = witness.shown;
-    return [200, formatSignatures([signNote(signer, witness.shown.note.text, new Date())])];
+    return [
+      200,
+      formatSignatures([
+        other?.cosign(witness.shown) ?? signNote(signer, witness.shown.note.text, new Date()),
+      ]),
+    ];
   };
   const http = createServer(async (request, response) => {
     const [status, body] = request.url === "/add-checkpoint" ? respond(await text(request)) : [404];
@@ -38,7 +44,7 @@ async function plainWitness(name) {
   }).listen(0, "127.0.0.1");
   await once(http, "listening");
   onTestFinished(() => http.close().closeAllConnections());
-  witness.line = `witness ${name} ${formatVerifierKey(signer)} http://127.0.0.1:${http.address().port}/`;
+  witness.line = `${other?.line ?? `witness ${name} ${formatVerifierKey(signer)}`} http://127.0.0.1:${http.address().port}/`;
   return witness;
 }
 
@@ -47,6 +53,16 @@ async function witnessed(policy, settings) {
   onTestFinished(() => server.stop());
   return server;
 }
+
+test("a server takes ML-DSA-44 cosignatures, and refuses a quorum of an unknown type", async () => {
+  const witness = await plainWitness("pq", mlDsaWitness("pq"));
+  const lines = `${witness.line}\n${witnessLine("odd", 99, randomBytes(32)).line}\n`;
+  await expect(witnessed(`${lines}quorum odd\n`)).rejects.toThrow("cannot be met");
+  const log = logOf(await witnessed(`${lines}quorum pq\n`));
+  await eventually(async () =>
+    expect((await log.prove("x")).epoch.cosigners).toMatchObject([{ name: "pq" }]),
+  );
+});
 
 test("a witness that is away stops no write, and any server catches up afterwards", async () => {
   const [witness, spare] = [await plainWitness("one"), await plainWitness("spare")];
