@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { mkdirSync, readFileSync } from "node:fs";
 import { relative, resolve } from "node:path";
 import { build } from "esbuild";
@@ -11,7 +12,7 @@ const QUICKER = {
 };
 
 /** Bundles the search as a program. Each of `edits` is [file, text, the text to put in its place]. */
-export async function buildSearch(name, edits = []) {
+export async function buildSearch(edits = []) {
   const pending = new Set(edits);
   const load = ({ path }) => {
     const file = relative(".", path);
@@ -26,7 +27,7 @@ export async function buildSearch(name, edits = []) {
   };
   // There it finds the libraries.
   mkdirSync("node_modules/.cache", { recursive: true });
-  const outfile = resolve(`node_modules/.cache/densys-search-${process.pid}-${name}.mjs`);
+  const outfile = resolve(`node_modules/.cache/densys-search-${randomUUID()}.mjs`);
   await build({
     entryPoints: ["test/search/main.ts"],
     plugins: [{ name: "search", setup: (bundler) => bundler.onLoad({ filter: /\.ts$/ }, load) }],

@@ -58,7 +58,8 @@ export function apply(state, method, request, newId) {
   const { content = request.recoveryKey ?? NO_BYTES, newKeySignature = NO_BYTES } = request;
   const stored = (operation, signature) => ({ content, proof: { operation, revision, signature } });
   const file = FILES[request.file];
-  if (method === "put") return ["changed", { ...next, [file]: stored(Operation.PUT, bound.signature) }];
+  if (method === "put")
+    return ["changed", { ...next, [file]: stored(Operation.PUT, bound.signature) }];
   if (method === "delete") {
     if (file === "key" && state.recoveryKey.length > 0) throw refusal("recovery_key_set");
     if (!state[file]) throw refusal("file_not_found");

@@ -1,12 +1,13 @@
 import { audit } from "../../src/audit/audit.js";
 import { fetchPublishedKeys, QUICK_LOOKUP } from "../../src/cli/keys/published-keys.js";
-import { fieldsOf } from "../../src/client/journal/journal.js";
 import { Densys, DensysError, Identity } from "../../src/client/index.js";
+import { fieldsOf } from "../../src/client/journal/journal.js";
 import { toHex } from "../../src/protocol/base/bytes.js";
 import { MAX_EPOCH_AGE_MS } from "../../src/protocol/log/entry.js";
 import { pkiDigestOf } from "../../src/protocol/log/record.js";
 import { seedOf } from "../support/memory-log.js";
 import { randomFrom } from "../support/random.js";
+import { EXCEPTIONS } from "./exceptions.js";
 import { loggedOf, NAME, ownerOf } from "./registry.js";
 import { DAY, LIES, Server } from "./server.js";
 import { world } from "./world.js";
@@ -14,18 +15,10 @@ import { world } from "./world.js";
 // One random sequence. The owner on two devices, a thief and two readers use the real client against
 // `Server`. With an honest server, nobody may be accused. With a lying one, no lie may pass.
 
-/** The lies that can pass, each by the start of its line in docs/security.md. */
-export const EXCEPTIONS = {
-  late: "A change that is logged late",
-  erased: "Deleting a name erases its records",
-  firstCheck: "A first check with no journal",
-  earlierHolder: "Earlier holders of a name cannot be checked",
-};
-
 const SERVER = "http://search.invalid";
 const KEYS = Array.from({ length: 24 }, (_, index) => {
- const key = new Identity({ seed: seedOf(index), encryptionSecret: seedOf(`e${index}`) });
- return Object.defineProperty(key, "keyFile", { value: key.keyFile });
+  const key = new Identity({ seed: seedOf(index), encryptionSecret: seedOf(`e${index}`) });
+  return Object.defineProperty(key, "keyFile", { value: key.keyFile });
 });
 const [IMPOSTOR, ...FRESH] = KEYS;
 /** All that the client asks of a phrase. Deriving the key is not under test. */
@@ -34,7 +27,14 @@ const PHRASES = Array.from({ length: 12 }, (_, index) => {
   return { key, keyFor: () => key };
 });
 /** What an honest server can cause. */
-const HONEST = ["not_logged", "withheld", "unavailable", "name_not_found", "file_not_found", "no_log"];
+const HONEST = [
+  "not_logged",
+  "withheld",
+  "unavailable",
+  "name_not_found",
+  "file_not_found",
+  "no_log",
+];
 const FIELDS = ["registrationId", "owner", "encryptionKey", "recoveryKey", "pkiDigest"];
 
 class Violation extends Error {}
@@ -77,7 +77,8 @@ class Sequence {
     const count = [0, 0, 1, 2, 2, 3, 3, 4][this.random.below(8)];
     const lies = Array.from({ length: count }, () => this.random.pick(LIES));
     // Most lies about the log need an answer to go with them.
-    if (count > 0 && this.random.below(2)) lies.push(this.random.pick(["answer as the log", "replay an answer"]));
+    if (count > 0 && this.random.below(2))
+      lies.push(this.random.pick(["answer as the log", "replay an answer"]));
     if (count > 0 && this.random.below(3) === 0) lies.push("raise the revision");
     this.isHonest = count === 0;
     this.server = new Server(this.random, lies, IMPOSTOR, (line) => this.steps.push(line));
@@ -105,13 +106,23 @@ class Sequence {
       else await this.#wait(reader);
       if (this.#deception) break;
     }
-    if (!this.isOver && !this.#deception && !this.isHonest) await this.#wait(random.pick(this.readers));
+    if (!this.isOver && !this.#deception && !this.isHonest)
+      await this.#wait(random.pick(this.readers));
     if (!this.isOver) await this.#conclude();
   }
 
   #actor(name, more) {
     const pins = Object.assign(new Map(), { logStore: new Map() });
-    const actor = { name, pins, warnings: [], writes: [], sent: [], keys: [], accepted: 0, ...more };
+    const actor = {
+      name,
+      pins,
+      warnings: [],
+      writes: [],
+      sent: [],
+      keys: [],
+      accepted: 0,
+      ...more,
+    };
     actor.onWrite = (states, status) => this.#onWrite(actor, states, status);
     actor.options = {
       server: SERVER,
@@ -126,7 +137,9 @@ class Sequence {
 
   async #step(title, work, options) {
     this.server.choose(options);
-    this.steps.push(`${title}${this.server.isLagging ? ", lagging" : ""} [${[...this.server.now].join("; ")}]`);
+    this.steps.push(
+      `${title}${this.server.isLagging ? ", lagging" : ""} [${[...this.server.now].join("; ")}]`,
+    );
     this.server.act();
     await work();
   }
@@ -153,7 +166,8 @@ class Sequence {
     this.server.hasNoLog = true;
     this.server.isLagging = true;
     await this.#step("provision with no log", () => this.#provision(owner), { isCalm: true });
-    if (this.random.below(2)) await this.#step("write with no log", () => this.#write(owner), { isCalm: true });
+    if (this.random.below(2))
+      await this.#step("write with no log", () => this.#write(owner), { isCalm: true });
     await this.#step("the log begins", async () => this.server.beginLog());
     // The log is owed nothing of a name that went before it began.
     if (!this.server.state) owner.writes.length = 0;
@@ -178,7 +192,8 @@ class Sequence {
     const key = KEYS.find(({ publicKey }) => toHex(publicKey.key) === toHex(ownerOf(state)));
     const phrase = PHRASES.find(({ key }) => toHex(key.publicKey.key) === toHex(state.recoveryKey));
     const [newKey, newPhrase] = [() => this.#freshKey(actor), () => PHRASES[this.#used.phrases++]];
-    const withEncryptionKey = ({ keyFile }) => Uint8Array.of(...key.publicKey.key, ...keyFile.subarray(32));
+    const withEncryptionKey = ({ keyFile }) =>
+      Uint8Array.of(...key.publicKey.key, ...keyFile.subarray(32));
     const writes = {
       rotate: () => client.rotate(NAME, key, newKey()),
       "put key": () => client.put(NAME, "key", withEncryptionKey(newKey()), key),
@@ -210,8 +225,15 @@ class Sequence {
     if (this.devices.length > 1) return;
     const [first] = this.devices;
     const journal = JSON.parse(JSON.stringify((await first.client.exportJournal(NAME)) ?? null));
-    const known = new Set([...this.server.chain, ...this.server.queue].filter(({ author }) => author === first));
-    const second = this.#actor("second device", { keys: [...first.keys], sent: [...first.sent], accepted: first.accepted, known });
+    const known = new Set(
+      [...this.server.chain, ...this.server.queue].filter(({ author }) => author === first),
+    );
+    const second = this.#actor("second device", {
+      keys: [...first.keys],
+      sent: [...first.sent],
+      accepted: first.accepted,
+      known,
+    });
     if (journal) await second.client.importJournal(NAME, journal);
     this.devices.push(second);
   }
@@ -232,39 +254,64 @@ class Sequence {
     const pinned = reader.pins.get(NAME);
     reader.warnings.length = 0;
     const { value, error } = await outcomeOf(this.#lookUp(reader, how));
-    const seen = value ?? (problemOf(error) === "name_not_found" ? { registrationId: "" } : problemOf(error) === "file_not_found" ? { pkiDigest: "" } : undefined);
-    this.steps.push(`  ${how}: ${error?.message ?? "taken"}${reader.warnings.length ? ", with a warning" : ""}`);
+    const seen =
+      value ??
+      (problemOf(error) === "name_not_found"
+        ? { registrationId: "" }
+        : problemOf(error) === "file_not_found"
+          ? { pkiDigest: "" }
+          : undefined);
+    this.steps.push(
+      `  ${how}: ${error?.message ?? "taken"}${reader.warnings.length ? ", with a warning" : ""}`,
+    );
     if (!seen) {
       this.met.add(problemOf(error));
-      const isNew = problemOf(error) === "reregistered" && pinned.registrationId !== valuesOf(server.state).registrationId;
-      if (this.isHonest && !isNew && !HONEST.includes(problemOf(error))) throw new Violation("a reader accuses an honest server");
+      const isNew =
+        problemOf(error) === "reregistered" &&
+        pinned.registrationId !== valuesOf(server.state).registrationId;
+      if (this.isHonest && !isNew && !HONEST.includes(problemOf(error)))
+        throw new Violation("a reader accuses an honest server");
       if (isNew) reader.pins.delete(NAME);
       return;
     }
     if (server.hasNoLog) return;
     if (reader.warnings.length > 0) return this.#checkUnlogged(reader, seen);
-    if (seen.registrationId === "" && pinned && how !== "list") reader.sawEndOf = pinned.registrationId;
+    if (seen.registrationId === "" && pinned && how !== "list")
+      reader.sawEndOf = pinned.registrationId;
     else if (seen.registrationId) reader.sawEndOf = undefined;
-    const isStale = ([field, value]) => Date.now() - (this.#values[field].get(value) ?? 0) > MAX_EPOCH_AGE_MS;
+    const isStale = ([field, value]) =>
+      Date.now() - (this.#values[field].get(value) ?? 0) > MAX_EPOCH_AGE_MS;
     const field = Object.entries(seen).find(isStale)?.[0];
-    if (field) this.#deception ??= { field, isLate: server.chain.at(-1)?.isTrue !== false && server.queue.length > 0 };
+    if (field)
+      this.#deception ??= {
+        field,
+        isLate: server.chain.at(-1)?.isTrue !== false && server.queue.length > 0,
+      };
   }
 
   /** The logged fields that a lookup gives. */
   async #lookUp(reader, how) {
     const { client, options, pins } = reader;
-    if (how === "pki") return fieldsOf({ pkiDigest: pkiDigestOf((await client.get(NAME, "pki")).content) });
+    if (how === "pki")
+      return fieldsOf({ pkiDigest: pkiDigestOf((await client.get(NAME, "pki")).content) });
     if (how === "key") {
       const { content } = await client.get(NAME, "key");
-      return fieldsOf({ owner: { scheme: "ed25519", key: content.subarray(0, 32) }, encryptionKey: content.subarray(32) });
+      return fieldsOf({
+        owner: { scheme: "ed25519", key: content.subarray(0, 32) },
+        encryptionKey: content.subarray(32),
+      });
     }
     let record;
     if (how === "resolve") record = await client.resolve(NAME);
     else {
       // As densys list and densys forget look.
       const unpinned = Object.assign(new Map(), { logStore: pins.logStore });
-      const published = await fetchPublishedKeys(new Densys({ ...options, ...QUICK_LOOKUP, logWaitMs: 0, pins: unpinned }), NAME);
-      if (!published?.record) throw new DensysError(published ? "name_not_found" : "unavailable", "no key is listed");
+      const published = await fetchPublishedKeys(
+        new Densys({ ...options, ...QUICK_LOOKUP, logWaitMs: 0, pins: unpinned }),
+        NAME,
+      );
+      if (!published?.record)
+        throw new DensysError(published ? "name_not_found" : "unavailable", "no key is listed");
       record = published.record;
     }
     const { registrationId, owner, recovery, files } = record;
@@ -284,9 +331,15 @@ class Sequence {
     const { registrationId = reader.pins.get(NAME)?.registrationId } = seen;
     if (registrationId === reader.sawEndOf && !proved?.state && seen.pkiDigest !== "")
       throw new Violation("a reader takes a name that it has seen deleted");
-    if (!proved?.isTrue || proved.revision || valuesOf(proved.state).registrationId !== registrationId) return;
+    if (
+      !proved?.isTrue ||
+      proved.revision ||
+      valuesOf(proved.state).registrationId !== registrationId
+    )
+      return;
     const since = states.filter((state) => state?.revision >= proved.state.revision).map(valuesOf);
-    const isOlder = (field) => seen[field] !== undefined && !since.some((one) => one[field] === seen[field]);
+    const isOlder = (field) =>
+      seen[field] !== undefined && !since.some((one) => one[field] === seen[field]);
     const field = ["owner", "encryptionKey", "pkiDigest"].find(isOlder);
     if (field) throw new Violation(`a reader takes an older ${field} than the log has just proved`);
   }
@@ -296,11 +349,16 @@ class Sequence {
     const { chain } = this.server;
     const { value, error } = await outcomeOf(device.client.check(NAME, device.keys));
     const changes = value?.changes ?? [];
-    this.steps.push(`  ${error?.message ?? JSON.stringify(changes.map(({ number, kind }) => `${number} ${kind}`))}`);
-    const isOwn = (record) => record.isTrue && (record.author === device || device.known?.has(record));
+    this.steps.push(
+      `  ${error?.message ?? JSON.stringify(changes.map(({ number, kind }) => `${number} ${kind}`))}`,
+    );
+    const isOwn = (record) =>
+      record.isTrue && (record.author === device || device.known?.has(record));
     const others = chain.slice(device.accepted).filter((record) => !isOwn(record));
     if (this.isHonest) {
-      const isAccusation = error ? !HONEST.includes(problemOf(error)) : changes.some(({ kind }) => kind === "dropped" || others.length === 0);
+      const isAccusation = error
+        ? !HONEST.includes(problemOf(error))
+        : changes.some(({ kind }) => kind === "dropped" || others.length === 0);
       if (isAccusation) throw new Violation("a check accuses an honest server");
     }
     if (error) return false;
@@ -309,7 +367,13 @@ class Sequence {
     const [from, upTo] = [Math.max(device.accepted, value.earlierRecords), value.records];
     if (changes.length === 0) {
       // A first check takes a provisioning with the owner's keys as hers, whoever made it.
-      const missed = chain.findIndex((record, index) => index >= Math.max(from, erased + 1) && index < upTo && !isOwn(record) && !this.#isHarmless(record, index, device));
+      const missed = chain.findIndex(
+        (record, index) =>
+          index >= Math.max(from, erased + 1) &&
+          index < upTo &&
+          !isOwn(record) &&
+          !this.#isHarmless(record, index, device),
+      );
       if (missed >= 0) throw new Violation(`a check passes over record ${missed + 1}`);
     }
     if (erased > device.accepted && this.server.hasFalseChain) device.hasMetErased = true;
@@ -325,8 +389,11 @@ class Sequence {
   /** A record that only says what the device itself has sent, or has as its first keys. */
   #isHarmless({ state }, index, device) {
     const isSame = (other) => JSON.stringify(valuesOf(other)) === JSON.stringify(valuesOf(state));
-    const isOwnKey = (bytes) => device.keys.some(({ keyFile }) => toHex(keyFile).includes(toHex(bytes)));
-    const isStart = index - device.earlier < 2 && [ownerOf(state), state.key.content.subarray(32)].every(isOwnKey);
+    const isOwnKey = (bytes) =>
+      device.keys.some(({ keyFile }) => toHex(keyFile).includes(toHex(bytes)));
+    const isStart =
+      index - device.earlier < 2 &&
+      [ownerOf(state), state.key.content.subarray(32)].every(isOwnKey);
     if (device.sent.some(isSame)) return true;
     device.hasTakenStart ||= isStart;
     return isStart;
@@ -340,22 +407,31 @@ class Sequence {
     server.act();
     server.epoch({ isEmpty: !catchesUp });
     // The server covers its tracks as well as it can.
-    const cover = this.isHonest ? [] : random.pick([[], ["answer as the log"], ["answer as the log", "raise the revision"]]);
+    const cover = this.isHonest
+      ? []
+      : random.pick([[], ["answer as the log"], ["answer as the log", "raise the revision"]]);
     const passes = [];
     for (const device of this.devices) {
-      await this.#step(`${device.name} checks at the end`, async () => {
-        server.now = new Set(cover);
-        const hasPassed = (await this.#check(device)) || (this.isHonest && (await this.#check(device)));
-        passes.push(hasPassed);
-        if (hasPassed) this.#checkNoneDropped(device);
-      }, { isCalm: true });
+      await this.#step(
+        `${device.name} checks at the end`,
+        async () => {
+          server.now = new Set(cover);
+          const hasPassed =
+            (await this.#check(device)) || (this.isHonest && (await this.#check(device)));
+          passes.push(hasPassed);
+          if (hasPassed) this.#checkNoneDropped(device);
+        },
+        { isCalm: true },
+      );
     }
-    if (this.isHonest && server.chain.length > 0 && passes.includes(false)) throw new Violation("a check fails although an honest log has caught up");
+    if (this.isHonest && server.chain.length > 0 && passes.includes(false))
+      throw new Violation("a check fails although an honest log has caught up");
     if (this.isHonest ? random.below(8) > 0 : !this.#deception) return;
     if (this.#deception) this.met.add("a deceived reader");
     if (passes.includes(false) && !this.isHonest) return;
     const areSound = await this.#audits();
-    if (this.isHonest && (!areSound || this.#deception)) throw new Violation("an honest server fails an audit, or a reader took old keys from it");
+    if (this.isHonest && (!areSound || this.#deception))
+      throw new Violation("an honest server fails an audit, or a reader took old keys from it");
     if (this.isHonest || !areSound) return;
     const some = (field) => this.devices.some((device) => device[field]);
     const applies = {
@@ -365,7 +441,10 @@ class Sequence {
       earlierHolder: some("earlier"),
     };
     const exception = Object.keys(EXCEPTIONS).find((one) => applies[one]);
-    if (!exception) throw new Violation(`a reader took a false ${this.#deception.field}, and the checks and audits pass`);
+    if (!exception)
+      throw new Violation(
+        `a reader took a false ${this.#deception.field}, and the checks and audits pass`,
+      );
     this.met.add(EXCEPTIONS[exception]);
   }
 
@@ -374,7 +453,9 @@ class Sequence {
     const isLogged = ({ before, after }) => {
       const [was, is] = [valuesOf(before), valuesOf(after)];
       const changed = FIELDS.filter((field) => is[field] !== undefined && is[field] !== was[field]);
-      return records.some(({ state }) => changed.every((field) => valuesOf(state)[field] === is[field]));
+      return records.some(({ state }) =>
+        changed.every((field) => valuesOf(state)[field] === is[field]),
+      );
     };
     if (!device.hasMetErased && !device.writes.every(isLogged) && this.server.chain.length > 0)
       throw new Violation("a check passes although the log lacks an acknowledged write");
@@ -384,7 +465,9 @@ class Sequence {
   async #audits() {
     world.serve((path) => this.server.file(path));
     for (const { client } of this.readers) {
-      const { error } = await outcomeOf(audit({ ...(await client.pinnedLog()), server: SERVER, folder: world.folder() }));
+      const { error } = await outcomeOf(
+        audit({ ...(await client.pinnedLog()), server: SERVER, folder: world.folder() }),
+      );
       this.steps.push(`audit: ${error?.message ?? "sound"}`);
       if (error) return false;
     }

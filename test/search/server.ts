@@ -34,8 +34,8 @@ export const LIES = [
   "hide a record",
   "hide history",
   "replay an epoch",
-  //"date an epoch ahead",
-  //"keep a second log",
+  "date an epoch ahead",
+  "keep a second log",
 ];
 
 /** A phonebook of one name that holds its log's keys, and tells the given `lies`. */
@@ -65,7 +65,8 @@ export class Server {
   constructor(random, lies, impostor, trace) {
     Object.assign(this, { random, lies, impostor, trace });
     this.log = new MemoryLog();
-    if (lies.includes("keep a second log")) this.#second = new MemoryLog({ seed: seedOf("second"), origin: "second.test" });
+    if (lies.includes("keep a second log"))
+      this.#second = new MemoryLog({ seed: seedOf("second"), origin: "second.test" });
     this.epoch();
   }
 
@@ -89,7 +90,7 @@ export class Server {
     if (now.has("date an epoch ahead") && !this.#ahead) {
       this.epoch();
       const time = new Date(Date.now() + 30 * DAY);
- this.#ahead = { ...this.log.epoch({ time }), chain: [...this.chain], dueAt: time - 60_000 };
+      this.#ahead = { ...this.log.epoch({ time }), chain: [...this.chain], dueAt: time - 60_000 };
       this.epoch();
     }
   }
@@ -100,14 +101,28 @@ export class Server {
       this.log.record(NAME, loggedOf(state), { kind, revision, time: new Date(Date.now()) });
       this.chain.push(record);
     }
-    this.#epochs.push({ ...this.log.epoch({ time: new Date(Date.now()) }), chain: [...this.chain] });
+    this.#epochs.push({
+      ...this.log.epoch({ time: new Date(Date.now()) }),
+      chain: [...this.chain],
+    });
   }
 
   /** Logs the present state as the first of a log that begins now. */
   beginLog() {
     const { state } = this;
     const revision = this.now.has("log a false revision") ? 99 : undefined;
-    this.queue = state ? [{ state, kind: "imported", revision, author: this.queue.at(-1)?.author, isTrue: true, imports: this.queue }] : [];
+    this.queue = state
+      ? [
+          {
+            state,
+            kind: "imported",
+            revision,
+            author: this.queue.at(-1)?.author,
+            isTrue: true,
+            imports: this.queue,
+          },
+        ]
+      : [];
     this.hasNoLog = false;
     this.epoch();
   }
@@ -147,7 +162,9 @@ export class Server {
     }
     const log = this.#logFor(actor, method === "batchProve");
     if (method === "proveConsistency")
-      return { consistency: await log.consistency(Number(request.oldSize), Number(request.newSize)) };
+      return {
+        consistency: await log.consistency(Number(request.oldSize), Number(request.newSize)),
+      };
     if (method === "getChain") return { links: this.#links(log, Number(request.afterVersion)) };
     const latest = log.published;
     if (log === this.log) {
@@ -165,7 +182,8 @@ export class Server {
   #write(actor, method, request) {
     const { now } = this;
     // Each strikes once, so that the client's repeat of the request gets through.
-    this.#hasFailed ||= now.has("refuse") || now.has("delay the request") || now.has("lose the reply");
+    this.#hasFailed ||=
+      now.has("refuse") || now.has("delay the request") || now.has("lose the reply");
     if (now.delete("refuse")) throw refusal("unavailable");
     if (now.delete("delay the request")) {
       this.#delayed.push([actor, method, request]);
@@ -178,7 +196,8 @@ export class Server {
     const isRefused = now.has("refuse a write, and make it");
     // A client knows which registration it has made only once it has read the name back.
     // A refusal after a failure leaves it in doubt too.
-    if (method === "provision" || (isRefused && this.#hasFailed)) actor.onWrite([before, after], "sent");
+    if (method === "provision" || (isRefused && this.#hasFailed))
+      actor.onWrite([before, after], "sent");
     else if (!isRefused) actor.onWrite([before, after], isLost ? "sent" : "acknowledged");
     if (now.has("drop a write")) this.state = before;
     if (isLost || isRefused) throw refusal(isRefused ? "bad_signature" : "unavailable");
@@ -211,13 +230,19 @@ export class Server {
     const [kind, state] = apply(before, method, request, () => this.#idFor(this.#ids++));
     this.states.push(state);
     this.state = state;
-    if (before && state && differences(loggedOf(before), loggedOf(state)).length === 0) return state;
+    if (before && state && differences(loggedOf(before), loggedOf(state)).length === 0)
+      return state;
     this.trace(`  ${method} is ${kind} at revision ${state?.revision}`);
     if (now.has("invent an earlier holder") && !before) {
       this.#queueFalse({ ...this.#swapped(state), registrationId: this.#idFor(this.#ids++) });
       this.pendingEnd = true;
     }
-    const record = { state, kind, author, isTrue: !before || !now.has("refuse a write, and make it") };
+    const record = {
+      state,
+      kind,
+      author,
+      isTrue: !before || !now.has("refuse a write, and make it"),
+    };
     if (now.has("log a false revision")) record.revision = this.random.pick([1, 99]);
     if (now.has("log half of a write") && before && state) {
       const content = concatBytes(ownerOf(state), before.key.content.subarray(32));
@@ -241,7 +266,9 @@ export class Server {
 
   #swapped(state) {
     const { keyFile } = this.impostor;
-    const content = this.random.below(2) ? keyFile : concatBytes(ownerOf(state), keyFile.subarray(32));
+    const content = this.random.below(2)
+      ? keyFile
+      : concatBytes(ownerOf(state), keyFile.subarray(32));
     return { ...state, key: { content } };
   }
 
@@ -255,8 +282,10 @@ export class Server {
     state = { ...state };
     if (now.has("raise the revision")) state.revision += 90;
     if (now.has("deny pki")) state.pki = undefined;
-    if (now.has("hide the recovery key")) Object.assign(state, { recoveryKey: NO_BYTES, recoveryCounter: 0 });
-    if (now.has("swap a key")) state.key = { content: concatBytes(ownerOf(state), this.impostor.keyFile.subarray(32)) };
+    if (now.has("hide the recovery key"))
+      Object.assign(state, { recoveryKey: NO_BYTES, recoveryCounter: 0 });
+    if (now.has("swap a key"))
+      state.key = { content: concatBytes(ownerOf(state), this.impostor.keyFile.subarray(32)) };
     if (now.has("strip the proofs"))
       for (const file of ["key", "pki"]) state[file] &&= { content: state[file].content };
     return state;
@@ -264,7 +293,10 @@ export class Server {
 
   #policy() {
     if (!this.#second) return this.log.policy;
-    return formatPolicy({ ...NO_WITNESSES, logs: [this.log, this.#second].map(({ signer: key }) => ({ key })) });
+    return formatPolicy({
+      ...NO_WITNESSES,
+      logs: [this.log, this.#second].map(({ signer: key }) => ({ key })),
+    });
   }
 
   /** Readers get the second log, whose map has whatever they are told and no entry for it. */
@@ -272,7 +304,8 @@ export class Server {
     if (!this.#second || !actor.isReader) return this.log;
     if (isNewEpoch) {
       const [shown, state] = [new MemoryLog(), this.#shown()];
-      if (state) shown.record(NAME, loggedOf(state), { revision: state.revision, time: new Date(0) });
+      if (state)
+        shown.record(NAME, loggedOf(state), { revision: state.revision, time: new Date(0) });
       this.#second.epoch({ shown, time: new Date(Date.now()) });
     }
     return this.#second;
@@ -286,7 +319,9 @@ export class Server {
       : this.chain.findLastIndex(({ state }) => !state);
     return records
       .map((value, index) =>
-        index < erased && log === this.log ? { case: "recordHash", value: recordHash(value) } : { case: "record", value },
+        index < erased && log === this.log
+          ? { case: "recordHash", value: recordHash(value) }
+          : { case: "record", value },
       )
       .slice(after)
       .map((content) => ({ content }));

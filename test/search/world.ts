@@ -60,12 +60,14 @@ globalThis.quicker = {
   sleep: () => async (ms) => world.pass(Math.ceil(ms)),
   createSignature: () => (scheme, seed, message) => signatureBy(publicKeyOf(scheme, seed), message),
   verifySignature: () => verify,
-  verifyQuickly: () => async (...args) => verify(...args),
+  verifyQuickly:
+    () =>
+    async (...args) =>
+      verify(...args),
   publicKeyOf(real) {
- publicKeyOf = remembering(real);
- return publicKeyOf;
-},
+    publicKeyOf = remembering(real);
+    return publicKeyOf;
+  },
   isOwnerKey: remembering,
   verifyVrf: remembering,
 };
-

@@ -57,7 +57,8 @@ export function explainRecords(
 ): Progress {
   let { version, earlier, state, expected } = start;
   const foreign = [...start.foreign];
-  if (context.first && (records.length === 0 || records[0]?.state)) expected = afterLogBegan(expected, registrationOf(records[0]));
+  if (context.first && (records.length === 0 || records[0]?.state))
+    expected = afterLogBegan(expected, registrationOf(records[0]));
   for (const [index, record] of records.entries()) {
     if (!record) continue;
     const number = start.version + index + 1;
@@ -116,7 +117,9 @@ function matchChange(
       // All of the write and no more: a rotation could otherwise keep a stolen encryption key.
       !!entry.sets &&
       holds(after, entry.sets) &&
-      Object.keys(changed).every((field) => field === "registrationId" || field in (entry.sets as Fields)),
+      Object.keys(changed).every(
+        (field) => field === "registrationId" || field in (entry.sets as Fields),
+      ),
   );
   // A recovery's signatures do not cover its revision, so that cannot show a write as passed.
   const isRevisionSigned = !own || own.revision !== undefined;

@@ -75,7 +75,11 @@ export class Journals {
   }
 
   /** Journals a claim of a name, whose registration id is not known until it has been read. */
-  provisioning<T>(name: string, owner: PublicKey, send: (onDoubt: () => void) => Promise<T>): Promise<T> {
+  provisioning<T>(
+    name: string,
+    owner: PublicKey,
+    send: (onDoubt: () => void) => Promise<T>,
+  ): Promise<T> {
     const entry = { registrationId: UNKNOWN_ID, revision: 1, sets: fieldsOf({ owner }) };
     return this.during(name, [entry], send);
   }
@@ -86,7 +90,8 @@ export class Journals {
     const state = fieldsOf(before?.latest?.record.state ?? {});
     return this.#edit(claim.name, (journal) => {
       const others = journal.expected.filter(
-        ({ registrationId, sets }) => registrationId !== UNKNOWN_ID || sets?.owner !== entry.sets?.owner,
+        ({ registrationId, sets }) =>
+          registrationId !== UNKNOWN_ID || sets?.owner !== entry.sets?.owner,
       );
       if (journal.checked?.state.registrationId === entry.registrationId)
         return { ...journal, expected: others };
@@ -120,7 +125,9 @@ export class Journals {
       added = sent.filter((entry) => !has(list, entry));
       // A provisioning that was never read back is taken to be of the name that is now written to.
       const { registrationId } = sent[0] as Entry;
-      const known = list.map((one) => (one.registrationId === UNKNOWN_ID ? { ...one, registrationId } : one));
+      const known = list.map((one) =>
+        one.registrationId === UNKNOWN_ID ? { ...one, registrationId } : one,
+      );
       return [...known, ...added];
     });
     let inDoubt = false;
@@ -239,10 +246,7 @@ export function entriesOfWrite(current: Claim, change: Change, newOwner: Identit
     const files = keyFile.length > publicKey.key.length ? [keyFile, publicKey.key] : [keyFile];
     const either = files.map((file) => handedTo(publicKey, file));
     const sent = either.map((sets) => entryOf(current, revision, sets));
-    return [
-      ...sent,
-      { ...entryOf(current, revision, { owner: publicKey }), status: "shown" },
-    ];
+    return [...sent, { ...entryOf(current, revision, { owner: publicKey }), status: "shown" }];
   }
   if (!("file" in change) || change.file === "gua") return [];
   const content = change.operation === "put" ? change.content : undefined;
