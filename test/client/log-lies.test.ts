@@ -98,7 +98,10 @@ describe("a withheld change", () => {
     expect(await problemOf(reader.resolve(name))).toBe("contradicts_log");
     // No signature covers the revision, so the server can pretend that the log is behind.
     say({ ...old, revision: 99n });
-    expect(await problemOf(reader.resolve(name))).toBe("contradicts_log");
+    // Nor does one cover the deletion of pki, which an honest log may not have yet.
+    expect(await problemOf(reader.resolve(name))).toBe(
+      kind === "pki" ? "not_logged" : "contradicts_log",
+    );
     expect((await failureOf(client().resolve(name))).reason).toBe("not_verified");
   });
 
@@ -166,7 +169,10 @@ describe("a lie that is made to pass the owner's check", () => {
     const lie = withKey(await record(), concat(heir.publicKey.key, identity.keyFile.slice(32)));
     write(log, lie).epoch();
     say(lie);
-    expect((await owner.check(name)).changes.map(({ number }) => number)).toEqual([3]);
+    expect((await owner.check(name)).changes).toMatchObject([
+      { number: 3, kind: "dropped" },
+      { number: 3, kind: "changed" },
+    ]);
   });
 
   test("a rotation that is acknowledged and dropped is an error", async () => {
@@ -188,9 +194,9 @@ describe("a lie that is made to pass the owner's check", () => {
       if (kind === "imported") await owner.resolve(name);
       await owner.rotate(name, identity, Identity.generate());
       say({ ...old, revision: 99n });
-      expect((await failureOf(owner.check(name, [identity]))).message).toContain(
-        "lack the latest signing key",
-      );
+      expect((await owner.check(name, [identity])).changes).toMatchObject([
+        { kind: kind === "imported" ? kind : "dropped", changed: { owner: expect.any(String) } },
+      ]);
     },
   );
 

@@ -76,7 +76,7 @@ test("while a witness is away, owners write and pins are followed", async () => 
 
   expect(await reader.resolve(name)).toMatchObject({ logged: false, revision: 3 });
   expect(warnings).toEqual([expect.stringContaining("not logged")]);
-  expect((await owner.check(name)).changes).toEqual([]);
+  expect(await problemOf(owner.check(name))).toBe("not_logged");
   expect(await problemOf(client({ pins, requireLog: true }).resolve(name))).toBe("not_logged");
   expect(await problemOf(reader.resolve(fresh))).toBe("not_logged");
   expect(pins.has(fresh)).toBe(false);

@@ -32,7 +32,12 @@ async function scene() {
     const before = structuredClone(pins);
     const error = await failureOf(reader.resolve(name));
     expect(error).toBeInstanceOf(TrustError);
-    expect(pins).toEqual(before);
+    // All that a lie may do to a pin is to keep it from being used offline.
+    expect({ ...pins.get(name), outdated: undefined }).toEqual({
+      ...before.get(name),
+      outdated: undefined,
+    });
+    expect(pins.size).toBe(before.size);
     return error.problem;
   };
   return { name, identity, owner, reader, instead, old, current, lie };

@@ -8,7 +8,6 @@ import { EXCEPTIONS } from "./exceptions.js";
 
 // Random sequences of the real client against a server that holds its log's keys: see sequence.ts.
 
-/** CI's number. `SEQUENCES=100000 npm run test:full -- test/search -t "no lie"` plays more. */
 const SEQUENCES = Number(process.env.SEQUENCES ?? 4000);
 
 async function search(count, edits) {

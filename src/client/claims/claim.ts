@@ -53,7 +53,7 @@ export interface Resolved extends LogStanding {
   files: { key: ResolvedFile; pki?: ResolvedFile; gua?: ResolvedFile };
   /** The address in `files.gua`, in canonical spelling. */
   address?: string;
-  // No signature covers the rest.
+  // The fields below are unsigned.
   locked: boolean;
   createdAt: Date;
   expiresAt: Date;

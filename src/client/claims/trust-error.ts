@@ -78,7 +78,7 @@ export class TrustError extends DensysError<"not_verified"> {
   }
 }
 
-/** For `catch`, where an answer that does not follow is no failure. */
+/** For `catch`: swallows a `TrustError`, and rethrows anything else. */
 export function ignoreDistrust(error: unknown): undefined {
   if (error instanceof TrustError) return undefined;
   throw error;

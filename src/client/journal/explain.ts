@@ -190,14 +190,14 @@ function matchEnding(
   const surplus = Math.max(erased - (deletion < 0 ? writes.length : deletion), 0);
   // If the numbers do not settle which registrations have ended, their writes may yet get records
   // but are no longer owed any. An import stands for any number of writes, so it settles nothing.
-  const isSettled = deletion >= 0 && surplus === 0 && !mayBeImport;
-  const firstId = before.registrationId ?? writes[0]?.registrationId;
-  const used = isSettled ? writes.slice(0, deletion + 1) : [];
-  const gone = new Set([firstId, ...used.map(({ registrationId }) => registrationId)]);
+  const isExplained = deletion >= 0 && surplus === 0;
+  const idsOf = (some: Entry[]): string[] => some.map(({ registrationId }) => registrationId);
+  const mayHaveEnded = idsOf(isExplained ? writes.slice(0, deletion + 1) : ended);
+  const hasEnded =
+    isExplained && !mayBeImport ? mayHaveEnded : [before.registrationId ?? mayHaveEnded[0]];
   const rest = entries.flatMap((entry) => {
-    if (!ended.includes(entry)) return entry;
-    if (gone.has(entry.registrationId)) return [];
-    return isSettled ? entry : isWrite(entry) ? asSent(entry) : [];
+    if (!mayHaveEnded.includes(entry.registrationId)) return entry;
+    return isWrite(entry) && !hasEnded.includes(entry.registrationId) ? asSent(entry) : [];
   });
   return { rest, passed: [], unexplained: deletion < 0 ? {} : undefined, surplus };
 }

@@ -1,4 +1,4 @@
-// The client's way to one server. Every call has a timeout and a bound on its answer, passing failures
+// The client's way to one server. Every call has a timeout and a bound on its answer, transient failures
 // are retried, and every failure becomes a `DensysError` whose text is safe to print.
 
 import {
@@ -18,10 +18,10 @@ import { printable, quote } from "../../protocol/base/text.js";
 import { fromWire, WIRE_REASONS } from "../../protocol/records/wire.js";
 import { boundedFetch } from "./bounded-fetch.js";
 
-/** A longer Retry-After is the caller's to wait for. */
+/** If Retry-After is longer than this, the call fails instead of waiting. */
 const MAX_WAIT_SECONDS = 30;
 const MAX_BACKOFF_MS = 30_000;
-/** Whatever the server asks for. A much longer wait would overflow the timer, and be none at all. */
+/** A cap on Retry-After: a much longer delay would overflow setTimeout, and fire at once. */
 const MAX_RETRY_AFTER_SECONDS = 3600;
 const MAX_MESSAGE_LENGTH = 2000;
 

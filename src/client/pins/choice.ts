@@ -108,7 +108,7 @@ function keptRecovery(claim: Claim, pin: Pin, pinnedKey: string): Pin["recovery"
   throw recoveryKeySwapped(claim, pinnedKey);
 }
 
-/** Wider than `ignoreDistrust`: `trust` is also the way past a history too long to follow. */
+/** Also ignores a history that is too long to verify, so that `trust` still works. */
 function ignoreUnverified(error: unknown): undefined {
   if (error instanceof DensysError && error.reason === "not_verified") return undefined;
   throw error;

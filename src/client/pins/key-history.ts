@@ -10,7 +10,7 @@ import {
 import { type Claim, malformed } from "../claims/claim.js";
 import { History } from "../claims/history.js";
 import type { Connection } from "../net/connection.js";
-import { isSigned, keysOf } from "./rotations.js";
+import { hasRequiredSignatures, keysOf } from "./rotations.js";
 
 /** A few false entries are worth showing. Past this, a lying server would only waste our time. */
 const MAX_FALSE_ENTRIES = 100;
@@ -58,7 +58,7 @@ export async function fetchKeyHistory(
   entries.sort((a, b) => a.revision - b.revision);
   return entries.map((entry, index) => {
     const next = entries[index + 1];
-    // A recovery takes the name from whoever has it, and so follows from anything.
+    // A recovery takes the name from whoever has it, so its old key need not match.
     const joinsUp = next?.kind === "recovery" || samePublicKey(entry.to, next?.from ?? claim.owner);
     return joinsUp ? entry : { ...entry, verified: false };
   });
@@ -88,7 +88,7 @@ async function* rotationEntries(history: History, claim: Claim): AsyncGenerator<
   for await (const change of history.ofOwnerKey(0)) {
     const { kind, revision, time } = change;
     const entry = { kind, revision, time, ...keysOf(change) };
-    pending.push(isSigned(claim, change).then((verified) => ({ ...entry, verified })));
+    pending.push(hasRequiredSignatures(claim, change).then((verified) => ({ ...entry, verified })));
     if (pending.length === MAX_BATCH) yield* await Promise.all(pending.splice(0));
   }
   yield* await Promise.all(pending);

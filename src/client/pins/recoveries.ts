@@ -14,7 +14,7 @@ import { followRotations } from "./rotations.js";
 
 /**
  * The pin after the changes that its recovery key has signed. While it has no recovery key, its
- * owner key may sign one in.
+ * owner key may set the first one.
  */
 export async function followRecovery(history: History, claim: Claim, start: Pin): Promise<Pin> {
   const { key, counter } = claimedRecovery(claim);

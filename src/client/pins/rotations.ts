@@ -19,7 +19,7 @@ export function keysOf(change: KeyChange): { from: PublicKey; to: PublicKey } {
 }
 
 /** Whether both keys signed a rotation, or the restored key an undo. */
-export async function isSigned(claim: Claim, change: KeyChange): Promise<boolean> {
+export async function hasRequiredSignatures(claim: Claim, change: KeyChange): Promise<boolean> {
   const { kind, revision, scheme, key } = change;
   if (kind === "bare") return false;
   const signed: Change =
@@ -50,7 +50,7 @@ export async function followRotations(
     const { from, to } = keysOf(change);
     sawBare ||= change.kind !== "bound";
     if (change.kind !== "bound" || !hasOwnerKey(pin, from)) continue;
-    if (!(await isSigned(claim, change))) break;
+    if (!(await hasRequiredSignatures(claim, change))) break;
     const { revision, key: content, keySignature } = change;
     const proof = { operation: "rotate", revision, signature: keySignature ?? NO_BYTES } as const;
     pin = advancePin(pin, { ...claim, revision, owner: to, files: { key: { content, proof } } });

@@ -57,7 +57,7 @@ export function hasOwnerKey(pin: Pin, { scheme, key }: PublicKey): boolean {
   return pin.scheme === scheme && pin.key === toHex(key);
 }
 
-/** Whether the pin has both keys of the claim's owner, so that a claim of one file can stand alone. */
+/** Whether the pin has both keys of the claim's owner, so one file can be checked without `key`. */
 export function knowsKeys(pin: Pin | undefined, claim: Claim): boolean {
   return !!pin?.files.key && isSameRegistration(claim, pin) && hasOwnerKey(pin, claim.owner);
 }
