@@ -32,13 +32,15 @@ async function commandOf({ name, identity, owner, served }) {
 describe("a write that the log does not get", () => {
   test("a rotation that is shown to the owner: the command warns, and check fails", async () => {
     const scene = await logScene(real);
-    const [densys, { name, log, owner, publish }] = [await commandOf(scene), scene];
+    const [densys, { name, log, publish }] = [await commandOf(scene), scene];
     expect((await densys(["rotate", name])).stderr).toContain("not in the server's log yet");
     log.epoch();
-    await owner.rotate(name, ...(await keysOf(densys, name)));
-    expect(await problemOf(owner.check(name))).toBe("not_logged");
+    expect(await densys.try(["check", name])).toMatchObject({
+      code: 4,
+      stderr: expect.stringContaining("not logged"),
+    });
     await publish();
-    expect((await owner.check(name)).changes).not.toEqual([]);
+    await densys(["check", name]);
   });
 
   const phrase = RecoveryPhrase.generate();
@@ -78,6 +80,7 @@ describe("a write that the log does not get", () => {
     served.instead.rotate = () => ({ revision: 3n });
     await owner.rotate(name, identity, Identity.generate());
     delete served.instead.rotate;
+    await owner.trust(name);
     await owner.rotate(name, identity, Identity.generate());
     await publish();
     expect((await owner.check(name)).changes).toMatchObject([{ number: 3, kind: "dropped" }]);
@@ -94,11 +97,6 @@ describe("a write that the log does not get", () => {
     expect((await owner.check(name)).changes).toMatchObject([{ number: 3 }]);
   });
 });
-
-async function keysOf(densys, name) {
-  const [newest] = JSON.parse((await densys(["export", name])).stdout).keys;
-  return [Identity.parse(JSON.stringify(newest)), Identity.generate()];
-}
 
 describe("withholding never pays", () => {
   test('a pinned pki file that is denied, with no proof, is no "not found"', async () => {

@@ -183,7 +183,8 @@ function isBehind(claim: Claim, missing: Entry[], pin: Pin | undefined): boolean
   );
 }
 
-function lacking(name: string, fields: string[], isProven: boolean): TrustError {
+function lacking(name: string, missing: string[], isProven: boolean): TrustError {
+  const fields = missing.includes("deletion") ? ["deletion"] : missing;
   const labels = Object.entries({ ...FIELD_NAMES, deletion: "deletion" }).flatMap(
     ([field, label]) => (fields.includes(field) && field !== "recoveryCounter" ? [label] : []),
   );

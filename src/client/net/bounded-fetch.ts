@@ -11,7 +11,7 @@ const ENVELOPE_HEADER_BYTES = 5;
 export const boundedFetch: typeof fetch = async (url, request) => {
   const response = await fetch(url, request);
   if (!response.body) return response;
-  // By what we asked for, since the answer's own type is the server's to choose.
+  // The counter goes by the request's Content-Type, since a hostile server controls the response's.
   const type = new Headers(request?.headers).get("content-type");
   const count = type?.startsWith("application/connect+") ? messageCounter() : bodyCounter();
   const counted = new TransformStream<Uint8Array, Uint8Array>({

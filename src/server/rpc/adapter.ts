@@ -107,7 +107,7 @@ async function serveRpc(
     const values = createContextValues().set(CALL, call);
     universal = toUniversalRequest(request, response, values);
   } catch {
-    // A caller that is over its limit has not been charged yet, and this answer is not delayed.
+    // This early answer skips the rate limit's delay, so its cost is recorded as a debt.
     if (arrival.refusal) arrival.admission.owe(1);
     return sendText(response, 400, "the request's target or headers are malformed");
   }
