@@ -12,6 +12,7 @@ import {
   checkPort,
   exportedBy,
   HANDSHAKE_MS,
+  linkOver,
   readExactly,
   STEP_TIMEOUT_MS,
   signProof,
@@ -69,7 +70,7 @@ export async function connect(peer: string, options: ConnectOptions): Promise<Ch
       failAs("unreachable", `${quote(peer)} did not take the call`, "try again"),
     );
     if (verdict !== VERDICT.admitted) throw refusal(verdict, listener, caller);
-    return new Channel(socket, listener);
+    return new Channel(linkOver(socket), listener);
   } catch (error) {
     socket.destroy();
     throw error;

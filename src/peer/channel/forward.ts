@@ -1,4 +1,5 @@
 import { connect } from "node:net";
+import { finished } from "node:stream/promises";
 import { messageOf } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
 import { ANY_FAMILY } from "../net/any-family.js";
@@ -21,5 +22,7 @@ export function forward(channel: Channel, to: Service, warn: (warning: string) =
     if (service.connecting || service.destroyed || service.writableEnded) service.destroy();
     else service.resetAndDestroy();
   });
+  // TCP has no receipt, so the most that can be known is that the service's connection took it all.
+  channel.holdReceipt(finished(service, { readable: false }));
   channel.pipe(service).pipe(channel);
 }

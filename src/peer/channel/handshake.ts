@@ -2,11 +2,18 @@ import type { TLSSocket } from "node:tls";
 import type { Identity } from "../../client/index.js";
 import { createSignature } from "../../protocol/base/eddsa.js";
 import { DensysError } from "../../protocol/base/errors.js";
+import type { Link } from "./channel.js";
+import type { Version } from "./frames.js";
 
 // What both ends know of the handshake. docs/channel.md has its bytes.
 
-const PROTOCOL = "densys-peer/1";
-export const TLS_OPTIONS = { minVersion: "TLSv1.3" as const, ALPNProtocols: [PROTOCOL] };
+/** The ALPN names, best first. */
+const VERSIONS = new Map<string, Version>([
+  ["densys-peer/2", 2],
+  ["densys-peer/1", 1],
+]);
+const KEEP_ALIVE_MS = 30_000;
+export const TLS_OPTIONS = { minVersion: "TLSv1.3" as const, ALPNProtocols: [...VERSIONS.keys()] };
 export const VERDICT = { admitted: 0, refused: 1, cannotCheck: 2 } as const;
 
 /** The timeout of each step that needs no lookup, however slowly the bytes arrive. */
@@ -18,8 +25,18 @@ export const HANDSHAKE_MS = 60_000;
 
 /** The TLS exporter value. Both ends sign it, which ties their proofs to this connection. */
 export function exportedBy(socket: TLSSocket): Uint8Array {
-  if (socket.alpnProtocol !== PROTOCOL) throw new Error("it speaks another protocol");
+  if (!VERSIONS.has(socket.alpnProtocol || "")) throw new Error("it speaks another protocol");
   return socket.exportKeyingMaterial(32, "EXPORTER-densys-peer-1", Buffer.alloc(0));
+}
+
+/** What a channel needs of a connection whose handshake is over. */
+export function linkOver(socket: TLSSocket): Link {
+  const version = VERSIONS.get(socket.alpnProtocol || "") as Version;
+  // Node's keep-alive gives up after an outage of 10 s, so it is only for peers without heartbeats.
+  socket.setNoDelay(true).setKeepAlive(version === 1, KEEP_ALIVE_MS);
+  // All is sent by then, so a peer that is slow to close need not keep the process running.
+  socket.once("finish", () => socket.unref());
+  return { transport: socket, version, remoteAddress: socket.remoteAddress };
 }
 
 export function signProof(owner: Identity, proof: Uint8Array): Uint8Array {

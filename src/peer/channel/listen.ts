@@ -15,6 +15,7 @@ import { Channel } from "./channel.js";
 import {
   checkPort,
   exportedBy,
+  linkOver,
   readExactly,
   STEP_TIMEOUT_MS,
   signProof,
@@ -119,7 +120,7 @@ class ChannelListener {
     });
     if (!caller || !this.#pending.remove(socket)) return;
     socket.write(Uint8Array.of(VERDICT.admitted));
-    this.#options.onChannel(new Channel(socket, caller));
+    this.#options.onChannel(new Channel(linkOver(socket), caller));
   }
 
   /** The caller's proved name, or nothing if it was refused. Throws if the handshake broke off. */
