@@ -1,12 +1,20 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import net from "node:net";
+import { PassThrough } from "node:stream";
 import tls from "node:tls";
 import { expect, onTestFinished, test } from "vitest";
 import { Identity, RecoveryPhrase, sign } from "../../src/client/index.js";
+import {
+  Admission,
+  MAX_CHANNELS,
+  MAX_CHANNELS_PER_NAME,
+} from "../../src/peer/channel/admission.js";
 import { throwawayCertificate } from "../../src/peer/channel/certificate.js";
+import { Channel } from "../../src/peer/channel/channel.js";
 import { forward } from "../../src/peer/channel/forward.js";
 import { TLS_OPTIONS } from "../../src/peer/channel/handshake.js";
+import { Peers } from "../../src/peer/channel/peers.js";
 import { MAX_UNPROVEN_CALLERS } from "../../src/peer/channel/pending-handshakes.js";
 import { connect, listen } from "../../src/peer/index.js";
 import { isOwnerKey } from "../../src/protocol/base/eddsa.js";
@@ -146,6 +154,168 @@ test("pinned peers connect while the phonebook is down, but not once it denies t
   expect(desk.warnings.join()).toContain("using the pinned key");
   await desk.client.delete(desk.name, "key", desk.owner);
   expect(await reasonOf(call({ port }))).toBe("name_not_found");
+});
+
+/** A way to the phonebook that can be taken down. */
+async function gate() {
+  const sockets = new Set<net.Socket>();
+  const { hostname, port } = new URL(server.url);
+  let isUp = true;
+  const proxy = net.createServer((near) => {
+    if (!isUp) return void near.destroy();
+    const far = net.connect(Number(port), hostname.replace(/[[\]]/g, ""));
+    for (const socket of [near, far]) sockets.add(socket.on("error", () => {}));
+    near.pipe(far).pipe(near);
+  });
+  const set = (up) => {
+    isUp = up;
+    for (const socket of sockets) socket.destroy();
+  };
+  onTestFinished(() => set(false));
+  return { options: { server: `http://[::1]:${await serving(proxy)}`, retries: 0 }, set };
+}
+
+const remove = ({ name, owner }) => server.client().delete(name, "key", owner);
+const rotate = ({ name, owner }) => server.client().rotate(name, owner, Identity.generate());
+
+test.each([
+  ["deleted", remove, "writable"],
+  ["deleted", remove, "read-only"],
+  ["rotated", rotate, "read-only"],
+])("a key seen %s stays out while the phonebook is down (%#)", async (_, change, store) => {
+  const { desk, laptop, open, call } = await pair();
+  await laptop.client.resolve(desk.name);
+  const way = await gate();
+  const storeOf = ({ options: { pins } }) =>
+    store === "writable"
+      ? pins
+      : { get: (name) => pins.get(name), set: () => Promise.reject(new Error("read-only")) };
+  const [atDesk, atLaptop] = [desk, laptop].map((end) => ({ ...way.options, pins: storeOf(end) }));
+  const port = await open(atDesk);
+  await change(laptop);
+  expect(await reasonOf(call({ port }))).toBe("not_admitted");
+  way.set(false);
+  expect(await reasonOf(call({ port }))).toBe("unavailable");
+  if (store === "writable") {
+    const restarted = await open({ ...atDesk, pins: structuredClone(desk.options.pins) });
+    expect(await reasonOf(call({ port: restarted }))).toBe("unavailable");
+  }
+
+  way.set(true);
+  await change(desk);
+  await failureOf(call({ ...atLaptop, port }));
+  way.set(false);
+  if (store === "writable") atLaptop.pins = structuredClone(atLaptop.pins);
+  expect(await reasonOf(call({ ...atLaptop, port }))).toBe("unreachable");
+});
+
+test("a free name is warned of, and so is whoever takes it", async () => {
+  const { desk, open, call } = await pair();
+  const [as, owner] = [uniqueName(), Identity.generate()];
+  const port = await open({ allow: [as] });
+  expect(desk.warnings).toEqual([expect.stringContaining("anyone can take it")]);
+  const { fingerprint } = await server.client().provision(as, owner, { inviteToken: INVITE });
+  await echoes(call({ as, owner, port }));
+  await echoes(call({ as, owner, port }));
+  expect(desk.warnings.slice(1)).toEqual([expect.stringContaining(fingerprint)]);
+});
+
+test.each([
+  ["the caller is recovered", "laptop", "recover"],
+  ["the caller is rotated", "laptop", "rotate"],
+  ["the caller is deleted", "laptop", "remove"],
+  ["the listener is rotated", "desk", "rotate"],
+  ["the caller is provisioned again, with its old key, in an outage", "laptop", "again"],
+])("an open channel ends when %s", async (_, who, how) => {
+  let far: Channel;
+  const ends = await pair((channel) => (far = channel.pipe(channel)));
+  const [{ name, owner, client }, phrase, way] = [
+    ends[who],
+    RecoveryPhrase.generate(),
+    await gate(),
+  ];
+  const near = await ends.call({ port: await ends.open(way.options) });
+  const [judge, judgeName] = who === "desk" ? [near, "laptop"] : [far, "desk"];
+  const failures = [judge, judge === near ? far : near].map((end) => reasonOf(once(end, "close")));
+
+  // The pin shows that the watch has seen this change, which leaves the channel open.
+  const revision = await client.setRecoveryKey(name, owner, phrase);
+  await eventually(() => expect(ends[judgeName].options.pins.get(name).revision).toBe(revision));
+  near.write("still here");
+  expect(`${await once(near, "data")}`).toBe("still here");
+
+  await {
+    rotate: () => rotate(ends[who]),
+    recover: () => server.client().recover(name, phrase, Identity.generate()),
+    remove: () =>
+      server
+        .client()
+        .removeRecoveryKey(name, phrase)
+        .then(() => remove(ends[who])),
+    again: async () => {
+      way.set(false);
+      await server.client().removeRecoveryKey(name, phrase);
+      await remove(ends[who]);
+      await server.client().provision(name, owner, { inviteToken: INVITE });
+      expect(far.destroyed).toBe(false);
+      way.set(true);
+    },
+  }[how]();
+  expect(await Promise.all(failures)).toEqual(["not_admitted", "unreachable"]);
+  expect(ends[judgeName].warnings.join()).toContain("ended the channel");
+});
+
+test("admitted callers are bounded, and a name that leaves the list is shut out", async () => {
+  const count = MAX_CHANNELS / MAX_CHANNELS_PER_NAME + 1;
+  const names = (await Promise.all(Array.from({ length: count }, () => device()))).map(
+    ({ name }) => name,
+  );
+  const admission = new Admission(new Peers({ server: server.url, onWarning() {} }));
+  onTestFinished(() => admission.allow([]));
+  await admission.allow(names);
+  const admit = (name) =>
+    admission.admit(
+      name,
+      () => true,
+      () => new Channel({ transport: new PassThrough(), version: 2 }, name),
+    );
+  const fill = (name) =>
+    Promise.all(Array.from({ length: MAX_CHANNELS_PER_NAME }, () => admit(name)));
+  const [first] = await fill(names[0]);
+  await expect(admit(names[0])).rejects.toThrow("that name has 64 channels");
+  await Promise.all(names.slice(1, -1).map(fill));
+  await expect(admit(names.at(-1))).rejects.toThrow("256 channels");
+  await admission.allow(names.slice(1));
+  expect(first.errored.message).toContain("no longer allowed");
+  await expect(admit(names[0])).rejects.toThrow("not allowed");
+  expect((await admit(names.at(-1))).peer).toBe(names.at(-1));
+});
+
+test("one caller too many is told so", { tags: "slow" }, async () => {
+  const { call } = await pair();
+  const calls = await Promise.allSettled(
+    Array.from({ length: MAX_CHANNELS_PER_NAME + 1 }, () => call()),
+  );
+  for (const { value } of calls) value?.destroy();
+  expect(calls.flatMap(({ reason }) => reason?.message ?? [])).toEqual([
+    expect.stringContaining("too many channels open"),
+  ]);
+});
+
+test("a service is let go of when its caller dies after its end", async () => {
+  const service = net.createServer({ allowHalfOpen: true });
+  const to = { host: "::1", port: await serving(service) };
+  const accepted = once(service, "connection");
+  const near = await (await pair((channel) => forward(channel, to, () => {}))).call();
+  near.end("question");
+  const [socket] = await accepted;
+  await once(
+    socket.resume().on("error", () => {}),
+    "end",
+  );
+  near.destroy();
+  // Only a write shows that the other end of a half-closed connection has gone.
+  await eventually(() => expect(socket.write("?") && !socket.destroyed).toBe(false));
 });
 
 test("silent and slow callers are dropped, and keep nobody out", { tags: "slow" }, async () => {

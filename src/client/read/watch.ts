@@ -33,6 +33,11 @@ const GONE: Partial<Record<Event, "absent" | "deleted" | "expired">> = {
 
 const TRANSIENT_PROBLEMS: TrustProblem[] = ["not_logged", "withheld", "log_vanished"];
 
+/** Whether an answer was refused only for what the log may yet catch up with. */
+export function isLogBehind(error: unknown): boolean {
+  return error instanceof TrustError && TRANSIENT_PROBLEMS.includes(error.problem);
+}
+
 /** Keeps the wait between attempts to about three seconds. */
 const MAX_BACKOFF_STEP = 4;
 
@@ -48,8 +53,7 @@ export async function* watchNames(
   /** Names that the log did not have yet. No event says when it has, so heartbeats ask again. */
   const unlogged = new Set<string>();
   function* report(name: string, update: WatchUpdate | undefined): Generator<WatchUpdate> {
-    const waits =
-      update?.event === "untrusted" && TRANSIENT_PROBLEMS.includes(update.error.problem);
+    const waits = update?.event === "untrusted" && isLogBehind(update.error);
     if (waits) unlogged.add(name);
     else unlogged.delete(name);
     if (!update) return;

@@ -7,6 +7,7 @@ import { SIGNATURE_BYTES } from "../../protocol/base/limits.js";
 import { nameArgument, quote } from "../../protocol/base/text.js";
 import { type FoldedName, foldName } from "../../protocol/names/name.js";
 import { callerProof, listenerProof } from "../../protocol/signing/channel-proof.js";
+import { unreachablePeer } from "../net/unreachable.js";
 import { Channel } from "./channel.js";
 import {
   checkPort,
@@ -20,6 +21,7 @@ import {
   VERDICT,
   within,
 } from "./handshake.js";
+import { KeyWatch } from "./key-watch.js";
 import { type Owner, type PeerOptions, Peers } from "./peers.js";
 
 export interface ConnectOptions extends PeerOptions {
@@ -34,10 +36,11 @@ export async function connect(peer: string, options: ConnectOptions): Promise<Ch
   const [listener, caller, { port }] = [foldName(peer), foldName(options.as), options];
   checkPort(port, 1);
   const peers = new Peers(options);
-  const [identity, { owner, address }] = await Promise.all([
+  const [identity, found] = await Promise.all([
     peers.own(caller, options.owner),
     peers.find(listener, "key and address"),
   ]);
+  const { owner, address } = found;
   if (!address) {
     throw new DensysError(
       "file_not_found",
@@ -49,13 +52,9 @@ export async function connect(peer: string, options: ConnectOptions): Promise<Ch
   const socket = connectTls({ ...TLS_OPTIONS, host: address, port, rejectUnauthorized: false });
   socket.on("error", () => {});
   try {
-    await within(STEP_TIMEOUT_MS, socket, () => once(socket, "connect")).catch(
-      failAs(
-        "unreachable",
-        `cannot reach ${quote(peer)} at ${place}`,
-        "it has to listen there, and its firewall has to let the port in",
-      ),
-    );
+    await within(STEP_TIMEOUT_MS, socket, () => once(socket, "connect")).catch(async (cause) => {
+      throw await unreachablePeer(peer, { address, port }, cause);
+    });
     const exported = await checkListener(socket, listener, owner).catch(
       failAs(
         "not_verified",
@@ -70,7 +69,9 @@ export async function connect(peer: string, options: ConnectOptions): Promise<Ch
       failAs("unreachable", `${quote(peer)} did not take the call`, "try again"),
     );
     if (verdict !== VERDICT.admitted) throw refusal(verdict, listener, caller);
-    return new Channel(linkOver(socket), listener);
+    const channel = new Channel(linkOver(socket), listener);
+    new KeyWatch(peers).add(channel, found);
+    return channel;
   } catch (error) {
     socket.destroy();
     throw error;
@@ -97,6 +98,12 @@ function failAs(reason: "unreachable" | "not_verified", what: string, advice: st
 }
 
 function refusal(verdict: number | undefined, listener: string, caller: string): DensysError {
+  if (verdict === VERDICT.busy) {
+    return new DensysError(
+      "unavailable",
+      `${quote(listener)} has too many channels open, in all or from ${quote(caller)}; close some, or try again later`,
+    );
+  }
   return verdict === VERDICT.cannotCheck
     ? new DensysError(
         "unavailable",

@@ -14,7 +14,7 @@ const VERSIONS = new Map<string, Version>([
 ]);
 const KEEP_ALIVE_MS = 30_000;
 export const TLS_OPTIONS = { minVersion: "TLSv1.3" as const, ALPNProtocols: [...VERSIONS.keys()] };
-export const VERDICT = { admitted: 0, refused: 1, cannotCheck: 2 } as const;
+export const VERDICT = { admitted: 0, refused: 1, cannotCheck: 2, busy: 3 } as const;
 
 /** The timeout of each step that needs no lookup, however slowly the bytes arrive. */
 export const STEP_TIMEOUT_MS = 10_000;
@@ -29,7 +29,7 @@ export function exportedBy(socket: TLSSocket): Uint8Array {
   return socket.exportKeyingMaterial(32, "EXPORTER-densys-peer-1", Buffer.alloc(0));
 }
 
-/** What a channel needs of a connection whose handshake is over. */
+/** What a channel needs of a connection whose TLS handshake is over. */
 export function linkOver(socket: TLSSocket): Link {
   const version = VERSIONS.get(socket.alpnProtocol || "") as Version;
   // Node's keep-alive gives up after an outage of 10 s, so it is only for peers without heartbeats.

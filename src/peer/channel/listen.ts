@@ -3,15 +3,15 @@ import { once } from "node:events";
 import type { AddressInfo } from "node:net";
 import { createServer, type Server, type TLSSocket } from "node:tls";
 import type { Identity } from "../../client/index.js";
-import { sleep } from "../../client/net/connection.js";
-import { verifySignature } from "../../protocol/base/eddsa.js";
+import { type PublicKey, verifySignature } from "../../protocol/base/eddsa.js";
 import { DensysError, hasCode, hasReason, messageOf } from "../../protocol/base/errors.js";
 import { SIGNATURE_BYTES } from "../../protocol/base/limits.js";
 import { quote } from "../../protocol/base/text.js";
 import { type FoldedName, foldName } from "../../protocol/names/name.js";
 import { callerProof, listenerProof } from "../../protocol/signing/channel-proof.js";
+import { Admission, LOOKUP_PAUSE_MS, TooManyChannels, throttle } from "./admission.js";
 import { throwawayCertificate } from "./certificate.js";
-import { Channel } from "./channel.js";
+import { Channel, type Link } from "./channel.js";
 import {
   checkPort,
   exportedBy,
@@ -23,11 +23,9 @@ import {
   VERDICT,
   within,
 } from "./handshake.js";
-import { isDown, type Owner, type Peer, type PeerOptions, Peers } from "./peers.js";
+import { isDown, type Owner, type PeerOptions, Peers } from "./peers.js";
 import { PendingHandshakes } from "./pending-handshakes.js";
 
-/** Anyone can claim an allowed name, and must not use up our share of the phonebook with it. */
-const LOOKUP_PAUSE_MS = 250;
 const OWN_CHECK_PAUSE_MS = 60_000;
 
 export interface ListenOptions extends PeerOptions {
@@ -43,7 +41,7 @@ export interface ListenOptions extends PeerOptions {
 
 export interface Listener {
   readonly port: number;
-  /** Takes no more callers. Open channels go on. */
+  /** Takes no more callers. Open channels go on, for as long as their keys stand. */
   close(): void;
 }
 
@@ -61,7 +59,7 @@ class ChannelListener {
   readonly #peers: Peers;
   readonly #pending = new PendingHandshakes();
   readonly #identity: () => Promise<Identity>;
-  readonly #allowed = new Map<string, () => Promise<Peer>>();
+  readonly #admission: Admission;
   #nextOwnCheck = 0;
 
   constructor(name: FoldedName, options: ListenOptions) {
@@ -70,14 +68,11 @@ class ChannelListener {
     this.#peers = new Peers(options);
     const own = (): Promise<Identity> => this.#peers.own(name, options.owner);
     this.#identity = typeof options.owner === "function" ? throttle(LOOKUP_PAUSE_MS, own) : own;
-    for (const peer of options.allow.map((allowed) => foldName(allowed))) {
-      const find = (): Promise<Peer> => this.#peers.find(peer, "key");
-      this.#allowed.set(peer, throttle(LOOKUP_PAUSE_MS, find));
-    }
+    this.#admission = new Admission(this.#peers);
   }
 
   async open(): Promise<Listener> {
-    await Promise.all([this.#checkOwn(), this.#pinAllowed()]);
+    await Promise.all([this.#checkOwn(), this.#admission.allow(this.#options.allow)]);
     const server = createServer({
       ...TLS_OPTIONS,
       ...throwawayCertificate(),
@@ -99,53 +94,46 @@ class ChannelListener {
     };
   }
 
-  /** So that they can call even if the phonebook goes down first, and a misspelling shows now. */
-  async #pinAllowed(): Promise<void> {
-    const pin = ([peer, find]: [string, () => Promise<Peer>]): Promise<unknown> =>
-      find().catch((error) =>
-        this.#peers.warn(`${quote(peer)} cannot call at present: ${messageOf(error)}`),
-      );
-    await Promise.all([...this.#allowed].map(pin));
-  }
-
   async #checkOwn(): Promise<void> {
     await this.#peers.checkOwn(this.#name, await this.#identity());
   }
 
   async #receive(socket: TLSSocket): Promise<void> {
     socket.on("error", () => socket.destroy());
-    const caller = await this.#admit(socket).catch(() => {
+    const channel = await this.#admit(socket).catch(() => {
       socket.destroy();
       this.#recheckOwnKey();
     });
-    if (!caller || !this.#pending.remove(socket)) return;
-    socket.write(Uint8Array.of(VERDICT.admitted));
-    this.#options.onChannel(new Channel(linkOver(socket), caller));
+    if (channel) this.#options.onChannel(channel);
   }
 
-  /** The caller's proved name, or nothing if it was refused. Throws if the handshake broke off. */
-  async #admit(socket: TLSSocket): Promise<FoldedName | undefined> {
-    const { remoteAddress } = socket.setNoDelay(true);
+  /** Gives nothing if the caller was refused. Throws if the handshake broke off. */
+  async #admit(socket: TLSSocket): Promise<Channel | undefined> {
     const exported = exportedBy(socket);
+    const link = linkOver(socket);
     socket.write(signProof(await this.#identity(), listenerProof(this.#name, exported)));
     const hello = await within(STEP_TIMEOUT_MS, socket, async () => {
       const length = (await readExactly(socket, 1)).readUInt8();
       return readExactly(socket, length + SIGNATURE_BYTES);
     });
     const caller = hello.subarray(0, -SIGNATURE_BYTES).toString() as FoldedName;
+    const isProvedBy = (owner: PublicKey): boolean =>
+      verifySignature(
+        owner,
+        callerProof(caller, this.#name, exported),
+        hello.subarray(-SIGNATURE_BYTES),
+      );
     try {
-      const find = this.#allowed.get(caller);
-      if (!find) throw new Error("that name is not allowed");
-      const proof = callerProof(caller, this.#name, exported);
-      if (verifySignature((await find()).owner, proof, hello.subarray(-SIGNATURE_BYTES)))
-        return caller;
-      throw new Error("it does not have that name's present key");
+      return await this.#admission.admit(caller, isProvedBy, () => {
+        if (!this.#pending.remove(socket)) return undefined;
+        socket.write(Uint8Array.of(VERDICT.admitted));
+        return new Channel(link, caller);
+      });
     } catch (error) {
       this.#peers.warn(
-        `refused a caller at ${remoteAddress} who claims to be ${quote(caller)}: ${messageOf(error)}`,
+        `refused a caller at ${link.remoteAddress} who claims to be ${quote(caller)}: ${messageOf(error)}`,
       );
-      const isTemporary = isDown(error) || hasReason(error, "rate_limited");
-      socket.write(Uint8Array.of(isTemporary ? VERDICT.cannotCheck : VERDICT.refused));
+      socket.write(Uint8Array.of(verdictOn(error, link)));
       socket.destroySoon();
       return undefined;
     }
@@ -161,30 +149,17 @@ class ChannelListener {
   }
 }
 
+function verdictOn(refusal: unknown, { version }: Link): number {
+  // A caller of version 1 knows no "busy", but is at least told to try again later.
+  if (refusal instanceof TooManyChannels) return version === 1 ? VERDICT.cannotCheck : VERDICT.busy;
+  return isDown(refusal) || hasReason(refusal, "rate_limited")
+    ? VERDICT.cannotCheck
+    : VERDICT.refused;
+}
+
 async function bind(server: Server, { port, host }: ListenOptions): Promise<void> {
   await once(server.listen({ port, host }), "listening").catch((cause) => {
     const why = hasCode(cause, "EADDRINUSE") ? "it is in use" : messageOf(cause);
     throw new Error(`cannot listen on port ${port}: ${why}; choose another port`, { cause });
   });
-}
-
-/**
- * Runs `work` one at a time, with a pause between runs. All who ask meanwhile share the next run,
- * so nobody gets an answer that is older than their question.
- */
-function throttle<T>(pauseMs: number, work: () => Promise<T>): () => Promise<T> {
-  let previous: Promise<unknown> = Promise.resolve();
-  let next: Promise<T> | undefined;
-  let readyAt = 0;
-  const run = async (): Promise<T> => {
-    await sleep(Math.max(readyAt - performance.now(), 0));
-    next = undefined;
-    readyAt = performance.now() + pauseMs;
-    return work();
-  };
-  return () => {
-    next ??= previous.then(run, run);
-    previous = next;
-    return next;
-  };
 }

@@ -83,7 +83,7 @@ async function runListen(
   note({ event: "listening", name, port }, `${quote(name)} is listening on port ${port}`);
   await finished;
   listener.close();
-  for (const channel of open) channel.destroy();
+  for (const channel of open) channel.cut();
 }
 
 /** Follows a rotation by another command, and opens the keys again only then. */

@@ -1,0 +1,115 @@
+import { sleep } from "../../client/net/connection.js";
+import type { PublicKey } from "../../protocol/base/eddsa.js";
+import { hasReason, messageOf } from "../../protocol/base/errors.js";
+import { quote } from "../../protocol/base/text.js";
+import { type FoldedName, foldName } from "../../protocol/names/name.js";
+import type { Channel } from "./channel.js";
+import { KeyWatch } from "./key-watch.js";
+import type { Peer, Peers } from "./peers.js";
+
+/** Anyone can claim an allowed name, and must not use up our share of the phonebook with it. */
+export const LOOKUP_PAUSE_MS = 250;
+/** With a forwarded connection each, they stay within the usual limit of 1,024 open files. */
+export const MAX_CHANNELS = 256;
+export const MAX_CHANNELS_PER_NAME = 64;
+
+export class TooManyChannels extends Error {}
+
+/** Who may call a listener, and whose channels may stay open. It knows nothing of the transport. */
+export class Admission {
+  readonly #peers: Peers;
+  readonly #open: KeyWatch;
+  #allowed = new Map<FoldedName, () => Promise<Peer>>();
+  /** Allowed names that could not be pinned, so that whoever has them first will be trusted. */
+  readonly #unseen = new Set<FoldedName>();
+
+  constructor(peers: Peers) {
+    this.#peers = peers;
+    this.#open = new KeyWatch(peers);
+  }
+
+  /** Replaces the list at once, and ends the channels of names that left it. Then pins new names. */
+  async allow(names: string[]): Promise<void> {
+    const before = this.#allowed;
+    const folded = [...new Set(names.map((name) => foldName(name)))];
+    const lookupOf = (name: FoldedName): (() => Promise<Peer>) =>
+      before.get(name) ?? throttle(LOOKUP_PAUSE_MS, () => this.#find(name));
+    this.#allowed = new Map(folded.map((name) => [name, lookupOf(name)]));
+    for (const channel of this.#open.channels()) {
+      if (!this.allows(channel.peer)) this.#open.shutOut(channel, "it is no longer allowed");
+    }
+    await Promise.all(folded.filter((name) => !before.has(name)).map((name) => this.#pin(name)));
+  }
+
+  /** Takes a folded name. */
+  allows(name: string): boolean {
+    return this.#allowed.has(name as FoldedName);
+  }
+
+  /**
+   * Admits a caller that `isProvedBy` its name's present key, or throws why not. `open` makes its
+   * channel, in the same turn as the count, so that callers side by side cannot pass the limits.
+   */
+  async admit(
+    name: FoldedName,
+    isProvedBy: (owner: PublicKey) => boolean,
+    open: () => Channel | undefined,
+  ): Promise<Channel | undefined> {
+    const peer = await this.#allowed.get(name)?.();
+    if (!peer || !this.allows(name)) throw new Error("that name is not allowed");
+    if (!isProvedBy(peer.owner)) throw new Error("it does not have that name's present key");
+    if (this.#open.channels(name).length >= MAX_CHANNELS_PER_NAME)
+      throw new TooManyChannels(`that name has ${MAX_CHANNELS_PER_NAME} channels open already`);
+    if (this.#open.channels().length >= MAX_CHANNELS)
+      throw new TooManyChannels(`${MAX_CHANNELS} channels are open already`);
+    const channel = open();
+    if (channel) this.#open.add(channel, peer);
+    return channel;
+  }
+
+  async #find(name: FoldedName): Promise<Peer> {
+    const peer = await this.#peers.find(name, "key");
+    if (peer.fingerprint && this.#unseen.delete(name)) {
+      this.#peers.warn(
+        `${quote(name)} is seen for the first time, and may now call; compare its fingerprint with its owner's: ${peer.fingerprint}`,
+      );
+    }
+    return peer;
+  }
+
+  /** So that it can call even if the phonebook goes down first, and a misspelling shows now. */
+  async #pin(name: FoldedName): Promise<void> {
+    try {
+      await this.#allowed.get(name)?.();
+    } catch (error) {
+      const isNew = !(await this.#peers.isPinned(name));
+      if (isNew) this.#unseen.add(name);
+      this.#peers.warn(
+        isNew && hasReason(error, "name_not_found")
+          ? `nobody has the name ${quote(name)}; anyone can take it, and will then be admitted, so check its spelling`
+          : `${quote(name)} cannot call at present: ${messageOf(error)}`,
+      );
+    }
+  }
+}
+
+/**
+ * Runs `work` one at a time, with a pause between runs. All who ask meanwhile share the next run,
+ * so nobody gets an answer that is older than their question.
+ */
+export function throttle<T>(pauseMs: number, work: () => Promise<T>): () => Promise<T> {
+  let previous: Promise<unknown> = Promise.resolve();
+  let next: Promise<T> | undefined;
+  let readyAt = 0;
+  const run = async (): Promise<T> => {
+    await sleep(Math.max(readyAt - performance.now(), 0));
+    next = undefined;
+    readyAt = performance.now() + pauseMs;
+    return work();
+  };
+  return () => {
+    next ??= previous.then(run, run);
+    previous = next;
+    return next;
+  };
+}
