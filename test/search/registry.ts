@@ -8,7 +8,7 @@ import { pkiDigestOf } from "../../src/protocol/log/record.js";
 // client under test has just read, so signatures are stored and not verified.
 
 export const NAME = "alice";
-export const ED25519 = 1;
+const ED25519 = 1;
 
 export const refusal = (reason) =>
   new ConnectError(reason, Code.FailedPrecondition, undefined, [

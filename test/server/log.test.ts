@@ -84,7 +84,8 @@ test("an expired name gets its tombstone when it is asked for, swept or taken", 
   const log = logOf(aged);
   for (const name of ["asked", "swept", "taken"]) await aged.provision(name);
   aged.clock.offset = 800 * DAY;
-  await eventually(async () => expect(await log.kinds("asked")).toEqual(["erased", "expired"]));
+  await aged.catchUp();
+  expect(await log.kinds("asked")).toEqual(["erased", "expired"]);
   await aged.provision("taken");
   expect(await aged.phonebook.sweep()).toBe(1);
   expect(await log.kinds("swept")).toEqual(["erased", "expired"]);
@@ -102,13 +103,16 @@ test("a quiet log gets an epoch every five minutes, and gets over a clock that w
   expect(metrics).toMatch(/^densys_log_epoch_age_seconds 2\d\d/m);
   expect(metrics).toMatch(/^densys_log_queued_changes 0$/m);
   quiet.clock.offset = EPOCH_INTERVAL_MS;
-  await eventually(async () => expect((await epoch()).checkpoint.size).toBe(2));
+  await quiet.catchUp();
+  expect((await epoch()).checkpoint.size).toBe(2);
   const second = await epoch();
   expect(second.time - first.time).toBeGreaterThanOrEqual(EPOCH_INTERVAL_MS);
   quiet.clock.offset = 800 * DAY;
-  await eventually(async () => expect((await epoch()).checkpoint.size).toBe(3));
+  await quiet.catchUp();
+  expect((await epoch()).checkpoint.size).toBe(3);
   quiet.clock.offset = 0;
-  await eventually(async () => expect((await epoch()).checkpoint.size).toBe(4));
+  await quiet.catchUp();
+  expect((await epoch()).checkpoint.size).toBe(4);
   expect((await epoch()).time.getTime()).toBeLessThanOrEqual(Date.now());
 });
 
@@ -121,7 +125,8 @@ test("two servers share one log, which only grows", async () => {
     Array.from({ length: 40 }, (_, index) => (index % 2 ? first : second).provision()),
   );
   await first.sql((sql) => insertNames(sql, "bulk", 1200, { queued: true }));
-  await eventually(async () => expect((await log.replay()).length).toBe(1240));
+  await first.catchUp();
+  expect((await log.replay()).length).toBe(1240);
   const proven = await log.proveAll([...made.map(({ name }) => name), "bulk7", "nobody"]);
   expect(proven.map(({ chain }) => chain.version)).toEqual([...Array(41).fill(1), 0]);
 
@@ -200,9 +205,8 @@ test("absences have a limit of their own, and each name its own outcome", async 
     (await rpc.batchProve({ names })).results.map(
       ({ outcome }) => outcome.value.message ?? "proof",
     );
-  await eventually(async () =>
-    expect((await rpc.prove({ name })).proof.record).not.toHaveLength(0),
-  );
+  await limited.catchUp();
+  expect((await rpc.prove({ name })).proof.record).not.toHaveLength(0);
   const flood = await Promise.all(
     Array.from({ length: 14 }, () => outcomes([name, ...Array.from({ length: 99 }, uniqueName)])),
   );

@@ -96,6 +96,8 @@ export async function launch(settings = {}) {
     databaseUrl,
     logs,
     clock,
+    /** Steps the sequencer until the log has every change, and an epoch for the clock. */
+    catchUp: () => running.phonebook.log.catchUp(),
     sql: (work) => withSql(databaseUrl, work),
     async stop() {
       await running.stop();

@@ -55,6 +55,11 @@ export class Sequencer {
     this.#wake();
   }
 
+  /** Makes the epochs that are due without pausing, for a test that would else have to wait. */
+  async catchUp(): Promise<void> {
+    while ((await this.#step()) !== "later" && !this.isStalled);
+  }
+
   async #run(): Promise<void> {
     while (!this.#signal.aborted) {
       const woken = new Promise<void>((resolve) => {

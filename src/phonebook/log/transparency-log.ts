@@ -82,6 +82,10 @@ export class TransparencyLog {
     this.#sequencer.wake();
   }
 
+  catchUp(): Promise<void> {
+    return this.#sequencer.catchUp();
+  }
+
   policy(source: string): Promise<string> {
     return this.#read(source, async () => {
       const state = await this.#state();
