@@ -1,21 +1,17 @@
 import { once } from "node:events";
-import { closeSync, fstatSync, openSync } from "node:fs";
-import { devNull } from "node:os";
-import type { Duplex } from "node:stream";
 import { type Command, InvalidArgumentError } from "commander";
 import type { Identity } from "../../../client/index.js";
 import { forward, type Service } from "../../../peer/channel/forward.js";
 import { type Channel, connect, listen, type Owner } from "../../../peer/index.js";
 import { toHex } from "../../../protocol/base/bytes.js";
 import { printable, quote } from "../../../protocol/base/text.js";
+import { joinStdio } from "../../io/join-stdio.js";
 import { untilInterrupted } from "../../io/lifetime.js";
 import { tell, warn } from "../../io/terminal.js";
 import { define } from "../common/define.js";
 import { type Session, withSession } from "../common/session.js";
 
 // `densys listen` and `densys connect`: an authenticated channel, joined to stdio or a TCP service.
-
-const STDOUT = 1;
 
 export function addChannelCommands(program: Command): void {
   define(program, "listen <name>", "wait for a peer, and join it to stdin and stdout", [
@@ -108,26 +104,4 @@ function parseService(text: string): Service {
   const host = bracketed ?? plain;
   if (host && port) return { host, port: parsePort(port, 1) };
   throw new InvalidArgumentError("Write it like localhost:22 or [::1]:22.");
-}
-
-/** Joins stdin and stdout to a stream, as netcat does, until both directions have ended. */
-async function joinStdio(stream: Duplex): Promise<void> {
-  process.stdin.on("error", (error) => stream.destroy(error));
-  stream.on("end", () => process.stdout.write("", closeStdout));
-  process.stdin.pipe(stream).pipe(process.stdout, { end: false });
-  try {
-    await once(stream, "close");
-  } finally {
-    process.stdin.destroy();
-  }
-}
-
-/** Node never closes stdout, but its reader may wait for the end before it ends our stdin. */
-function closeStdout(): void {
-  const stdout = fstatSync(STDOUT);
-  if (stdout.isSocket()) process.stdout.end();
-  if (!stdout.isFIFO()) return;
-  closeSync(STDOUT);
-  // Takes the number, so that no other file gets it.
-  openSync(devNull, "w");
 }
