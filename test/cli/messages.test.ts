@@ -31,6 +31,16 @@ test.each(["--json", "--armor"])("what %s writes is read back after a mailing", 
   expect((await densys.try(["verify", name, "--signature", signature], "nota")).code).toBe(4);
 });
 
+test("a new message opens above or below a quoted age file, however long that is", async () => {
+  const sealed = async (note, ...flags) =>
+    (await densys(["seal", name, "--armor", ...flags], note)).stdout;
+  const old = (await sealed("old".repeat(100_000), "--age")).replace(/^(?=.)/gm, "> ");
+  for (const fresh of [await sealed("new"), await sealed("new", "--age")]) {
+    for (const letter of [fresh + old, old + fresh])
+      expect((await densys(["open", name], letter)).stdout).toBe("new");
+  }
+});
+
 test("a message inside the JSON of open or verify is read", async () => {
   const pipe = async (input, verb, ...flags) => (await densys([verb, name, ...flags], input)).bytes;
   const box = await pipe(await pipe("note", "sign"), "seal");

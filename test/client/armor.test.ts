@@ -1,6 +1,9 @@
 import { describe, expect, test } from "vitest";
 import { armor, Identity, seal, sign, signDetached, unarmor } from "../../src/client/index.js";
-import { concat, hex, utf16 } from "../support/files.js";
+import { armorAge, openAnyForm, sealAge } from "../../src/client/messages/age.js";
+import { chunksOf, gather } from "../../src/client/messages/chunks.js";
+import { concat, hex, text as textOf, utf16 } from "../support/files.js";
+import { randomFrom, SEED } from "../support/random.js";
 
 const identity = new Identity({ seed: new Uint8Array(32).fill(7) });
 const SAMPLES = {
@@ -63,4 +66,49 @@ test("a raw signed message stays raw, whatever its text looks like", () => {
       expect(unarmor("signed", raw)).toBe(raw);
     }
   }
+});
+
+describe("in a thread of letters", () => {
+  const age = (note) => sealAge([identity.keyFile], chunksOf(concat(note)));
+  const FORMS = [
+    (note) => armor("box", seal(identity.keyFile, note)),
+    (note) => `${JSON.stringify({ box: base64(seal(identity.keyFile, note)) })}\n`,
+    async (note) => textOf(await gather(armorAge(age(note)))),
+    async (note) => armor("box", await gather(age(note))),
+    async (note) => armor("box", await gather(armorAge(age(note)))),
+  ];
+  const quoted = (letter, mark = "> ") => `${letter.trimEnd().replace(/^/gm, mark)}\n`;
+  const MAILINGS = ["untouched", "CRLF", "UTF-16", "quoting", "quoted-printable"];
+
+  test("the least quoted message opens, and of those the first", async () => {
+    const { below, pick } = randomFrom(SEED);
+    for (let round = 0; round < 60; round++) {
+      const depths = Array.from({ length: 2 + below(3) }, () => below(3));
+      const mark = pick(["> ", ">", " | "]);
+      let thread = "";
+      for (const [index, depth] of depths.entries()) {
+        thread += pick(["", "Bob <bob@example.org> wrote:\n", "\n"]);
+        thread += quoted(await pick(FORMS)(`${index}`), mark.repeat(depth));
+      }
+      const opened = await openAnyForm([identity], HANDLING[pick(MAILINGS)](thread));
+      expect(textOf(opened), thread).toBe(`${depths.indexOf(Math.min(...depths))}`);
+    }
+  });
+
+  test("a quoted message does not stand in for a new one of another kind, or a cut one", async () => {
+    const signed = armor("signed", SAMPLES.signed);
+    for (const form of FORMS) {
+      const box = await form("note");
+      const opening = (letter) => openAnyForm([identity], `${letter}\n${quoted(box)}`);
+      await expect(opening(signed)).rejects.toThrow("this is a signed message");
+      await expect(opening(armor("box", SAMPLES.box).slice(0, 70))).rejects.toThrow(/cut off/);
+      expect(() => unarmor("signed", quoted(signed) + box)).toThrow("not a signed message");
+    }
+  });
+
+  test("a new signed message is read below a quoted one", () => {
+    const old = quoted(armor("signed", sign(identity, "old")));
+    const thread = `=====\n${old}${armor("signed", SAMPLES.signed)}`;
+    expect(hex(unarmor("signed", thread))).toBe(hex(SAMPLES.signed));
+  });
 });

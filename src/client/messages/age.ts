@@ -3,11 +3,10 @@ import { toBytes } from "../../protocol/base/bytes.js";
 import { DensysError, messageOf } from "../../protocol/base/errors.js";
 import { decodeText, decodeTextStream } from "../../protocol/base/text.js";
 import type { Identity } from "../keys/identity.js";
-import { unarmor } from "./armor.js";
+import { isRaw, newestBlock, unarmor } from "./armor.js";
 import {
   AGE_LABEL,
   AGE_MAGIC,
-  afterBegin,
   base64Digits,
   base64Lines,
   boundary,
@@ -30,7 +29,7 @@ import { open, openingSecretsOf, sealingKeyOf } from "./sealed-box.js";
 // The age file format, encrypted to the same X25519 keys as a sealed box. It streams, so a file can
 // have any size. The age library is loaded on demand.
 
-/** The age header, or any text before the armour, must end within this: about 2,600 recipients. */
+/** The age header must end within this: about 2,600 recipients. */
 const START_BYTES = 256 * 1024;
 
 /** What `age --recipient` takes for the name with this `key` file. */
@@ -51,11 +50,14 @@ export async function* sealAge(keyFiles: Uint8Array[], message: Chunks): Chunks 
   yield* fromStream(await encrypter.encrypt(toStream(message)));
 }
 
-/** Says whether input is an age file, raw or armoured, and gives it back without that armour. */
+/**
+ * Says whether input is an age file, raw or armoured, and gives it back without that armour. It
+ * sees only the start, so it says no to a quoted block, which a newer message may follow.
+ */
 export async function recognizeAge(input: Chunks): Promise<{ isAge: boolean; file: Chunks }> {
   const { start, all } = await peek(input, START_BYTES);
   if (isRawAge(start)) return { isAge: true, file: all };
-  const isAge = afterBegin(withoutQuotedPrintable(decodeText(start)), AGE_LABEL) !== undefined;
+  const isAge = ageBlockIn(start)?.depth === 0;
   return { isAge, file: isAge ? unarmorAge(all) : all };
 }
 
@@ -96,11 +98,23 @@ export async function openAnyForm(
   recipients: Identity[],
   input: string | Uint8Array,
 ): Promise<Uint8Array> {
-  const { isAge, file } = await recognizeAge(chunksOf(toBytes(input)));
-  if (isAge) return gather(openAge(recipients, file));
+  const outer = ageFileIn(toBytes(input));
+  if (outer) return gather(openAge(recipients, outer));
   const bytes = unarmor("box", input);
-  const inner = await recognizeAge(chunksOf(bytes));
-  return inner.isAge ? gather(openAge(recipients, inner.file)) : open(recipients, bytes);
+  const inner = ageFileIn(bytes);
+  return inner ? gather(openAge(recipients, inner)) : open(recipients, bytes);
+}
+
+function ageFileIn(whole: Uint8Array): Chunks | undefined {
+  if (isRawAge(whole)) return chunksOf(whole);
+  return ageBlockIn(whole) && unarmorAge(chunksOf(whole));
+}
+
+/** The newest block of a text, if that is age's. */
+function ageBlockIn(input: Uint8Array): { depth: number } | undefined {
+  const searched = isRaw("box", input) ? input.subarray(0, START_BYTES) : input;
+  const block = newestBlock("box", withoutQuotedPrintable(decodeText(searched)));
+  return block?.form === "age" ? block : undefined;
 }
 
 function isRawAge(file: Uint8Array): boolean {
@@ -138,7 +152,7 @@ export async function* unarmorAge(armored: Chunks): Chunks {
     // A quoted-printable escape may go on in the next piece.
     held = /(=C2)?(=[^=]?)?$/.exec(raw.slice(-5))?.[0] ?? "";
     const text = withoutQuotedPrintable(raw.slice(0, raw.length - held.length));
-    const { body, rest } = splitAtEnd(isFirst ? (afterBegin(text, AGE_LABEL) ?? "") : text);
+    const { body, rest } = splitAtEnd(isFirst ? (newestBlock("box", text)?.rest ?? "") : text);
     [isFirst, hasEnded] = [false, rest !== ""];
     digits += base64Digits(body);
     const whole = digits.length - (digits.length % 4);

@@ -5,6 +5,7 @@ export const LINE_BYTES = 48;
 export const AGE_LABEL = "AGE ENCRYPTED FILE";
 export const AGE_MAGIC = "age-encryption.org/";
 
+const MAX_MAIL_LINE = 1000;
 const DASH = /[-\u2010-\u2015]/;
 
 export function boundary(edge: "BEGIN" | "END", label: string): string {
@@ -28,12 +29,27 @@ export function withoutQuotedPrintable(text: string): string {
     .replaceAll("\xc2\xa0", " ");
 }
 
-/** The text after the first BEGIN line with this label. */
-export function afterBegin(text: string, label: string): string | undefined {
+/** A pattern for the BEGIN line with this label. */
+export function beginPattern(label: string): string {
   const words = `BEGIN ${label}`.replaceAll(" ", "[\\s>|]+");
-  const dash = DASH.source;
-  const match = new RegExp(`${dash} ?${words}(?:[\\s>|]{0,40}${dash}){1,5}`).exec(text);
-  return match ? text.slice(match.index + match[0].length) : undefined;
+  return `${DASH.source} ?${words}(?:[\\s>|]{0,40}${DASH.source}){1,5}`;
+}
+
+/** Each match of a global pattern, with how many times its line has been quoted. */
+export function* withQuoteDepth(
+  text: string,
+  pattern: RegExp,
+): Generator<{ match: RegExpExecArray; depth: number }> {
+  let [from, depth] = [0, 0];
+  for (const match of text.matchAll(pattern)) {
+    const before = text.slice(Math.max(from, match.index - MAX_MAIL_LINE), match.index);
+    const lineStart = Math.max(before.lastIndexOf("\n"), before.lastIndexOf("\r")) + 1;
+    // Not only leading marks count, since a line that ends in "=" has been joined to the next.
+    if (from === 0 || lineStart > 0)
+      depth = before.slice(lineStart).replace(/<[^<>]*>|[^>|]/g, "").length;
+    from = match.index + 1;
+    yield { match, depth };
+  }
 }
 
 /** Splits at the dash that starts the END line. `rest` is empty if there is none. */

@@ -5,13 +5,14 @@ import { decodeText, readBinaryFile } from "../../protocol/base/text.js";
 import {
   AGE_LABEL,
   AGE_MAGIC,
-  afterBegin,
   base64Digits,
   base64Lines,
+  beginPattern,
   boundary,
   fromBase64Digits,
   splitAtEnd,
   withoutQuotedPrintable,
+  withQuoteDepth,
 } from "./armor-text.js";
 
 // Writes sealed and signed messages as text, and reads them back from any form in which they
@@ -30,6 +31,28 @@ const KINDS: Record<MessageKind, { label: string; noun: string; use: string }> =
   },
 };
 
+/** What starts a message inside a longer text. */
+interface Marker {
+  kind: MessageKind;
+  form: "armor" | "json" | "age";
+  pattern: string;
+}
+
+const MARKERS: Marker[] = [
+  { kind: "box", form: "age", pattern: beginPattern(AGE_LABEL) },
+  ...(Object.keys(KINDS) as MessageKind[]).flatMap((kind): Marker[] => [
+    { kind, form: "armor", pattern: beginPattern(KINDS[kind].label) },
+    { kind, form: "json", pattern: fieldPattern(kind) },
+  ]),
+];
+
+interface Block extends Marker {
+  /** How many times it has been quoted. */
+  depth: number;
+  /** All the text after the marker. */
+  rest: string;
+}
+
 /** Larger input that starts with binary data is taken as raw, and not searched for armour. */
 const SEARCHED_BYTES = 1024 * 1024;
 
@@ -46,9 +69,16 @@ export function armor(kind: MessageKind, bytes: Uint8Array): string {
 export function unarmor(kind: MessageKind, input: string | Uint8Array): Uint8Array {
   if (typeof input !== "string" && isRaw(kind, input)) return input;
   const text = withoutQuotedPrintable(typeof input === "string" ? input : decodeText(input));
-  const found = inArmor(kind, text) ?? inJson(kind, text) ?? inResult(kind, text);
-  if (found) return found;
-  refuseOtherKinds(kind, text);
+  const block = newestBlock(kind, text);
+  if (block?.kind === kind) {
+    if (block.form === "age") return toBytes(input);
+    return (block.form === "armor" ? inArmor : inJson)(block.rest);
+  }
+  const inner = inResult(kind, text);
+  if (inner) return inner;
+  if (block && block.form !== "age") throw otherKind(kind, KINDS[block.kind]);
+  if (kind !== "box" && (block || text.startsWith(AGE_MAGIC)))
+    throw otherKind(kind, { ...KINDS.box, noun: "an age file" });
   const bytes = toBytes(input);
   return (kind === "signature" && bareSignature(bytes)) || inDigits(text) || bytes;
 }
@@ -57,7 +87,7 @@ export function unarmor(kind: MessageKind, input: string | Uint8Array): Uint8Arr
  * Whether the input is raw bytes. The text of a raw signed message may itself contain armour or
  * JSON, so only the first 64 bytes, where its signature would be, are looked at.
  */
-function isRaw(kind: MessageKind, input: Uint8Array): boolean {
+export function isRaw(kind: MessageKind, input: Uint8Array): boolean {
   const start = input.subarray(0, SIGNATURE_BYTES);
   // A signature ends with a little-endian scalar below 2^253, so its last byte is at most 0x10.
   const mayBeSignature = (start[SIGNATURE_BYTES - 1] ?? 0xff) <= 0x10;
@@ -70,20 +100,38 @@ function isText(start: Uint8Array): boolean {
   return new Set(start).size <= 40 || !/[^\P{Cc}\s]|\ufffd/u.test(asUtf8);
 }
 
-function inArmor(kind: MessageKind, text: string): Uint8Array | undefined {
-  const block = afterBegin(text, KINDS[kind].label);
-  if (block === undefined) return undefined;
+/**
+ * The message that a letter is about, as opposed to the older ones that it quotes: the least quoted
+ * block, and among those the first, of the wanted kind if there is one.
+ */
+export function newestBlock(wanted: MessageKind, text: string): Block | undefined {
+  const anyMarker = new RegExp(MARKERS.map(({ pattern }) => `(${pattern})`).join("|"), "g");
+  let best: Block | undefined;
+  for (const { match, depth } of withQuoteDepth(text, anyMarker)) {
+    const marker = MARKERS[match.slice(1).findIndex(Boolean)] as Marker;
+    const isBetterKind = marker.kind === wanted && best?.kind !== wanted;
+    if (!best || depth < best.depth || (depth === best.depth && isBetterKind))
+      best = { ...marker, depth, rest: text.slice(match.index + match[0].length) };
+    if (best.depth === 0 && best.kind === wanted) break;
+  }
+  return best;
+}
+
+function fieldPattern(field: MessageKind | "message"): string {
+  return `[{,][\\s>]*"${field}"[\\s>]*:[\\s>]*"`;
+}
+
+function inArmor(block: string): Uint8Array {
   const { body, rest } = splitAtEnd(block);
   if (/^\W*END/.test(rest)) return fromBase64Digits(base64Digits(body));
   throw unreadable("the message is cut off before its END line; copy all of it");
 }
 
-function inJson(field: MessageKind | "message", text: string): Uint8Array | undefined {
-  const value = new RegExp(`[{,][\\s>]*"${field}"[\\s>]*:[\\s>]*"([^"]*)("?)`).exec(text);
-  if (!value) return undefined;
-  if (!value[2]) throw unreadable("the message is cut off inside its JSON; copy all of it");
+function inJson(value: string): Uint8Array {
+  const end = value.indexOf('"');
+  if (end < 0) throw unreadable("the message is cut off inside its JSON; copy all of it");
   // .NET escapes "+" when it writes JSON.
-  return fromBase64Digits(base64Digits((value[1] as string).replace(/\\u002b/gi, "+")));
+  return fromBase64Digits(base64Digits(value.slice(0, end).replace(/\\u002b/gi, "+")));
 }
 
 /**
@@ -91,8 +139,8 @@ function inJson(field: MessageKind | "message", text: string): Uint8Array | unde
  * sealed.
  */
 function inResult(kind: MessageKind, text: string): Uint8Array | undefined {
-  const message = inJson("message", text);
-  return message && unarmor(kind, message);
+  const field = new RegExp(fieldPattern("message")).exec(text);
+  return field ? unarmor(kind, inJson(text.slice(field.index + field[0].length))) : undefined;
 }
 
 function bareSignature(file: Uint8Array): Uint8Array | undefined {
@@ -101,21 +149,14 @@ function bareSignature(file: Uint8Array): Uint8Array | undefined {
 }
 
 function inDigits(text: string): Uint8Array | undefined {
-  if (/[^\w\s>+/=-]/.test(text) || afterBegin(text, AGE_LABEL)) return undefined;
+  if (/[^\w\s>+/=-]/.test(text)) return undefined;
   const digits = base64Digits(text.replaceAll("-", "+").replaceAll("_", "/"));
   const isHex = digits.length % 2 === 0 && !/[^0-9a-f]/i.test(digits);
   return isHex ? fromHex(digits) : fromBase64Digits(digits);
 }
 
-function refuseOtherKinds(wanted: MessageKind, text: string): void {
-  const refusal = (noun: string, use: string): DensysError =>
-    unreadable(`this is ${noun}, not ${KINDS[wanted].noun}; ${use}`);
-  for (const kind of Object.keys(KINDS) as MessageKind[]) {
-    if (kind !== wanted && (inArmor(kind, text) ?? inJson(kind, text)))
-      throw refusal(KINDS[kind].noun, KINDS[kind].use);
-  }
-  if (wanted !== "box" && (text.startsWith(AGE_MAGIC) || afterBegin(text, AGE_LABEL)))
-    throw refusal("an age file", KINDS.box.use);
+function otherKind(wanted: MessageKind, { noun, use }: { noun: string; use: string }): DensysError {
+  return unreadable(`this is ${noun}, not ${KINDS[wanted].noun}; ${use}`);
 }
 
 function unreadable(message: string): DensysError {
