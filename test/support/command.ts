@@ -1,5 +1,6 @@
 import { createRequire } from "node:module";
-import { Readable, Writable } from "node:stream";
+import { Socket } from "node:net";
+import { Readable } from "node:stream";
 import { inject } from "vitest";
 
 // Runs densys inside the test's process, which spares the start of Node and of the libraries.
@@ -58,5 +59,6 @@ function collecting(chunks, fd) {
     chunks.push(Buffer.from(chunk));
     done();
   };
-  return Object.assign(new Writable({ write }), { fd });
+  // The command takes anything but a Socket for a file, and writes to the real descriptor.
+  return Object.assign(new Socket(), { _write: write, _writev: null, fd });
 }

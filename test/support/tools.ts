@@ -47,6 +47,11 @@ const TOOLS = {
   root: [() => process.getuid() === 0, "sudo"],
   namespaces: [() => works("unshare", "--net", "ip", "link"), "apt-get install iproute2, and sudo"],
   mounts: [() => works("unshare", "--mount", "true"), "sudo"],
+  loop: [
+    () => works("sh", "-c", "test -w /dev/loop-control && losetup --find"),
+    "apt-get install mount, and sudo",
+  ],
+  strace: [() => works("strace", "-o", "/dev/null", "true"), "apt-get install strace"],
   postgres: [() => SYSTEM_POSTGRES !== undefined, "apt-get install postgresql"],
   gpg: program("gpg", "gnupg"),
   dirmngr: program("dirmngr", "dirmngr"),

@@ -7,6 +7,7 @@ import { KEY_BYTES } from "../../protocol/base/limits.js";
 import { decodeBinaryText, nameArgument, quote } from "../../protocol/base/text.js";
 import { foldName } from "../../protocol/names/name.js";
 import { readFingerprint } from "../../protocol/signing/fingerprint.js";
+import { printWhole, writeToStdout } from "../io/destination.js";
 import { explain, UsageError } from "../io/failure.js";
 import { print, printFitted, tell, warn } from "../io/terminal.js";
 import { define, fileArgument } from "./common/define.js";
@@ -120,18 +121,26 @@ async function get(
     );
   }
   const json = { name, file, ...fileAsJson(found), logged, witnesses };
-  if (record && options.format) printKey(session, record, options.format, json);
-  else if (!session.json && !process.stdout.isTTY) process.stdout.write(bytes);
-  else session.result(json, table(fileRows(file, found)));
+  if (record && options.format) await printKey(session, record, options.format, json);
+  else if (session.json) await printWhole(JSON.stringify(json));
+  else if (process.stdout.isTTY) printFitted(table(fileRows(file, found)));
+  else await writeToStdout(bytes);
   if (found.revoked && !session.json && !options.revocation) warn(revokedAdvice(name));
 }
 
-function printKey(session: Session, record: Resolved, format: KeyFormat, json: object): void {
+function printKey(
+  session: Session,
+  record: Resolved,
+  format: KeyFormat,
+  json: object,
+): Promise<void> {
   const { name, files } = record;
   const text = formatPublicKey(record, format);
   if (format === "age") warnIfUnproven(name, files.key.content, files.key.verified);
   else if (files.pki?.revoked) warn(`${quote(name)} has revoked this key in OpenPGP`);
-  print(session.json ? JSON.stringify({ ...json, format, text }) : text.split("\n"));
+  return printWhole(
+    ...(session.json ? [JSON.stringify({ ...json, format, text })] : text.split("\n")),
+  );
 }
 
 function revokedAdvice(name: string): string {

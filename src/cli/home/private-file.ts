@@ -1,38 +1,25 @@
 import { randomUUID } from "node:crypto";
-import { type FileHandle, link, mkdir, open, rename, rm } from "node:fs/promises";
+import { type FileHandle, mkdir } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
 import { hasCode, messageOf } from "../../protocol/base/errors.js";
+import { type Existing, syncFolder, writeWholeFile } from "../io/whole-file.js";
 
-/**
- * Writes a file for its owner alone, whole or not at all, and on disk before this returns.
- * With "keep", an existing file stays and this fails with EEXIST.
- */
+/** Writes a file for its owner alone, whole or not at all, and on disk before this returns. */
 export async function writePrivateFile<T>(
   path: string,
-  existing: "keep" | "replace",
+  existing: Existing,
   fill: (file: FileHandle) => Promise<T>,
 ): Promise<T> {
   const folder = dirname(resolve(path));
   const firstCreated = await mkdir(folder, { recursive: true, mode: 0o700 });
   const temporary = `${path}.${randomUUID()}.tmp`;
-  const file = await open(temporary, "wx", 0o600);
-  try {
-    const result = await fill(file);
-    await file.sync();
-    await (existing === "keep" ? link : rename)(temporary, path);
-    await syncFolders(folder, firstCreated ? dirname(firstCreated) : folder);
-    return result;
-  } finally {
-    await file.close();
-    await rm(temporary, { force: true });
-  }
+  const result = await writeWholeFile(path, { temporary, mode: 0o600, existing }, fill);
+  if (firstCreated) await syncFolders(dirname(folder), dirname(firstCreated));
+  return result;
 }
 
-/** A new file or folder is durable only once the folder that lists it is. */
 async function syncFolders(folder: string, upTo: string): Promise<void> {
-  if (process.platform === "win32") return;
-  const handle = await open(folder, "r");
-  await handle.sync().finally(() => handle.close());
+  await syncFolder(folder);
   if (folder !== upTo && folder !== dirname(folder)) await syncFolders(dirname(folder), upTo);
 }
 

@@ -1,7 +1,7 @@
 import { CommanderError } from "commander";
 import { TrustError, type TrustProblem } from "../../client/claims/trust-error.js";
 import { toHex } from "../../protocol/base/bytes.js";
-import { DensysError, hasReason, messageOf } from "../../protocol/base/errors.js";
+import { DensysError, hasCode, hasReason, messageOf } from "../../protocol/base/errors.js";
 import { nameArgument, printable } from "../../protocol/base/text.js";
 import { SettingError } from "../../service/setting-values.js";
 import { fitted } from "./wrap.js";
@@ -60,6 +60,12 @@ export function explain(error: unknown): string {
     return "the secret key here does not own the name; see densys history, and after a bare rotation, densys rotate --undo; with a recovery phrase, densys recover takes the name back";
   }
   return messageOf(error);
+}
+
+/** A file error's words, without its code and path. */
+export function causeOf(error: unknown): string {
+  if (hasCode(error, "EISDIR")) return "it is a folder";
+  return messageOf(error).replace(/^E\w+: ([^,]+),.*/s, "$1");
 }
 
 /** The command names everything that it would accept. */

@@ -1,18 +1,33 @@
 import { createReadStream } from "node:fs";
-import { messageOf } from "../../protocol/base/errors.js";
+import { Socket } from "node:net";
+import type { Readable } from "node:stream";
 import { quote } from "../../protocol/base/text.js";
+import { causeOf } from "./failure.js";
 import { tell } from "./terminal.js";
 
 export const MIB = 1024 * 1024;
+
+/** For a block device, a folder or a datagram socket, Node's own stdin is an empty stand-in. */
+export function standardInput(): Readable {
+  const { fd } = process.stdin;
+  const isUsable = process.stdin instanceof Socket || fd === undefined;
+  return isUsable ? process.stdin : createReadStream("", { fd, autoClose: false });
+}
+
+/** Without a path, it is about stdin. */
+export function cannotRead(path: string | undefined, cause: unknown): Error {
+  const source = path === undefined ? "standard input" : quote(path);
+  return new Error(`cannot read ${source}: ${causeOf(cause)}`);
+}
 
 /** A file in pieces; stdin if there is no path or it is "-". */
 export async function* streamInput(path: string | undefined): AsyncGenerator<Buffer> {
   const fromStdin = path === undefined || path === "-";
   if (fromStdin && process.stdin.isTTY) tell("Reading from the terminal; end with Ctrl-D.");
   try {
-    yield* fromStdin ? process.stdin : createReadStream(path);
+    yield* fromStdin ? standardInput() : createReadStream(path);
   } catch (error) {
-    throw new Error(`cannot read ${fromStdin ? "standard input" : quote(path)}: ${causeOf(error)}`);
+    throw cannotRead(fromStdin ? undefined : path, error);
   }
 }
 
@@ -42,9 +57,4 @@ export async function readWhole(
 
 export function describeSize(bytes: number): string {
   return bytes < MIB ? `${bytes} bytes` : `${Number((bytes / MIB).toFixed(1))} MiB`;
-}
-
-/** A file error's words, without its code and path. */
-export function causeOf(error: unknown): string {
-  return messageOf(error).replace(/^E\w+: ([^,]+),.*/s, "$1");
 }

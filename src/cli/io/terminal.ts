@@ -26,18 +26,12 @@ export function tell(line: string): void {
   process.stderr.write(textOf(fitted(line, process.stderr)));
 }
 
-function textOf(lines: string[]): string {
+export function textOf(lines: string[]): string {
   return lines.map((line) => `${printable(line)}\n`).join("");
 }
 
 export function warn(warning: string): void {
   tell(`warning: ${warning}`);
-}
-
-/** Untouched to a pipe or file; as harmless text to a terminal. */
-export function printBytes(bytes: Uint8Array): void {
-  if (process.stdout.isTTY) print(linesOf(bytes));
-  else process.stdout.write(bytes);
 }
 
 export function linesOf(bytes: Uint8Array): string[] {

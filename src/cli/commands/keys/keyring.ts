@@ -10,6 +10,7 @@ import { messageOf } from "../../../protocol/base/errors.js";
 import { quote } from "../../../protocol/base/text.js";
 import { encryptionKeyOf } from "../../../protocol/records/files.js";
 import { writePrivateFile } from "../../home/private-file.js";
+import { cannotWrite, writeToStdout } from "../../io/destination.js";
 import { UsageError } from "../../io/failure.js";
 import { confirm, tell, warn } from "../../io/terminal.js";
 import { type KeyFolder, keyFolders } from "../../keys/inventory.js";
@@ -96,10 +97,10 @@ async function exportKeys(
     : await writeKeyExport({ name, server: session.server, identities, journal }, passphrase);
   const result = { name, keys: distinctKeys(saved).length, protected: encrypted };
   if (toStdout) {
-    process.stdout.write(text);
+    await writeToStdout(text);
   } else {
     await writePrivateFile(path, "keep", (file) => file.writeFile(text)).catch((error) => {
-      throw new Error(`cannot write ${quote(path)}: ${messageOf(error)}`);
+      throw cannotWrite(path, error);
     });
     session.result({ ...result, path }, `The secrets of ${quote(name)} are in ${path}.`);
   }

@@ -3,10 +3,10 @@ import { type MessageKind, unarmor } from "../../../client/index.js";
 import { type Chunks, chunksOf } from "../../../client/messages/chunks.js";
 import { DensysError } from "../../../protocol/base/errors.js";
 import { SIGNATURE_BYTES } from "../../../protocol/base/limits.js";
-import { writeToPath, writeToStdout } from "../../io/destination.js";
+import { printWhole, writeToPath, writeToStdout } from "../../io/destination.js";
 import { UsageError } from "../../io/failure.js";
 import { describeSize, MIB, readInput, readWhole, streamInput } from "../../io/input.js";
-import { printBytes, progress } from "../../io/terminal.js";
+import { linesOf, print, progress } from "../../io/terminal.js";
 import { base64 } from "../common/describe.js";
 import type { Session } from "../common/session.js";
 
@@ -97,8 +97,8 @@ export async function deliver(
     session.result({ ...more, path });
   } else if (session.json || process.stdout.isTTY) {
     const bytes = await readWrapped(chunks, "write it to a file with -o");
-    if (session.json) session.result({ ...more, [field]: base64(bytes) });
-    else printBytes(bytes);
+    if (session.json) await printWhole(JSON.stringify({ ...more, [field]: base64(bytes) }));
+    else print(linesOf(bytes));
   } else {
     await writeToStdout(chunks);
   }
