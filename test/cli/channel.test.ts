@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
-import { writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, onTestFinished, test } from "vitest";
+import { loopDevice, onSmallDisk, redirected } from "../support/disks.js";
 import { tempDir } from "../support/files.js";
 import { useNetwork, withFileAt } from "../support/network.js";
 import { CLI, eventually, person, spawnServer, start, succeed } from "../support/processes.js";
@@ -64,6 +65,53 @@ describeWith(["namespaces"], "two devices that know each other's names", { tags:
       env: laptop.env,
     });
     expect(await listener.ended).toMatchObject({ code: 0, stdout: "question?\n" });
+  });
+
+  describeWith(["mounts", "loop"], "with disks", () => {
+    /** Each end runs behind its wrapper. */
+    async function transfer(toDesk, fromLaptop, input) {
+      const listen = "listen desk --port 7000 --allow laptop".split(" ");
+      const listener = start([...hosts.device.inside, ...toDesk, ...CLI, ...listen], {
+        env: desk.env,
+      });
+      onTestFinished(() => listener.stop());
+      await eventually(() => expect(listener.stderr).toContain("is listening"));
+      const caller = start([...hosts.server.inside, ...fromLaptop, ...CLI, ...CALL], {
+        env: laptop.env,
+        input,
+      });
+      await Promise.all([listener.ended, caller.ended]);
+      return { codes: [listener.code, caller.code], stderr: listener.stderr + caller.stderr };
+    }
+
+    test("copy one block device to another", async () => {
+      const content = randomBytes(1 << 20);
+      const [from, to] = [await loopDevice(content), await loopDevice(Buffer.alloc(1 << 20))];
+      const { codes } = await transfer(redirected(`> ${to.path}`), redirected(`< ${from.path}`));
+      expect([codes, readFileSync(to.file).equals(content)]).toEqual([[0, 0], true]);
+    });
+
+    test("both fail when the listener's disk fills up during the last write", async () => {
+      expect(await transfer(onSmallDisk('exec "$@" > out'), [], randomBytes(4097))).toEqual({
+        codes: [1, 5],
+        stderr: expect.stringContaining("no space left"),
+      });
+    });
+
+    test("both fail when the listener's reader has left", async () => {
+      const unread = ["bash", "-c", 'exec "$@" > >(:)', "bash"];
+      expect(await transfer(unread, [], "note")).toEqual({
+        codes: [1, 5],
+        stderr: expect.stringContaining("its reader has gone"),
+      });
+    });
+
+    test("both fail when the caller is given a folder", async () => {
+      expect(await transfer([], redirected(`< ${tempDir()}`))).toEqual({
+        codes: [5, 1],
+        stderr: expect.stringContaining("it is a folder"),
+      });
+    });
   });
 
   test("exit 5 when the other end dies", async () => {

@@ -12,10 +12,10 @@ export async function joinStdio(channel: Channel): Promise<void> {
   const stored = writeWholeOutput(async (write) => {
     for await (const chunk of channel.iterator({ destroyOnReturn: false })) await write(chunk);
   });
+  channel.holdReceipt(stored);
   try {
     await Promise.all([stored.then(closeStdout), once(channel, "close")]);
   } finally {
-    channel.destroy();
     input.destroy();
   }
 }
