@@ -164,8 +164,11 @@ describeWith(["gpg"], "a gpg user", () => {
       const armored = (await secret("--armor")).stdout;
       for (const file of [(await secret()).bytes, armored, utf16(armored)])
         expect(await keyIn(file, passphrase)).toBe(expected);
-      if (passphrase)
-        await expect(read(armored, "wrong")).rejects.toThrow(/does not open with this passphrase/);
+      if (!passphrase) return;
+      await expect(read(armored, "wrong")).rejects.toThrow(/does not open with this passphrase/);
+      const env = { DENSYS_PASSPHRASE: `${passphrase} ` };
+      const { stderr } = await person(server).try(["import", "alice"], armored, env);
+      expect(stderr).toContain("right without the white space at its end");
     },
   );
 

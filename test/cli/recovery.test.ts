@@ -1,9 +1,10 @@
-import { writeFileSync } from "node:fs";
+import { readdirSync, writeFileSync } from "node:fs";
 import { basename, join } from "node:path";
 import { expect, test } from "vitest";
 import { Identity, RecoveryPhrase, writeKeyExport } from "../../src/client/index.js";
+import { shellWord } from "../../src/protocol/base/text.js";
 import { hex, tempFile } from "../support/files.js";
-import { CLI, eventually, person, run } from "../support/processes.js";
+import { CLI, eventually, person, run, start } from "../support/processes.js";
 import { earlierRelease } from "../support/release.js";
 import { failureOf, uniqueName, useServer } from "../support/server.js";
 import { describeWith } from "../support/tools.js";
@@ -89,6 +90,58 @@ test("a damaged pin or a heading does not stop a recovery, whose key can be prot
   );
   expect((await densys.json(["resolve", name])).fingerprint).toBe(fingerprint);
   expect((await densys.json(["list"])).names[0].protected).toBe(true);
+});
+
+test("recovery check tries a phrase, and changes nothing here or on the server", async () => {
+  const [{ name, text }, densys] = [await protectedName(), person(server)];
+  const before = await recordOf(name);
+  const { recoveryKey } = await densys.json(["recovery", "check", name], `Seed phrase\n${text}`);
+  expect(recoveryKey).toBe(hex(before.recoveryKey));
+  const other = await densys.try(
+    ["recovery", "check", name],
+    RecoveryPhrase.generate().words.join(" "),
+  );
+  expect([other.code, other.stderr]).toEqual([1, expect.stringContaining("is not that of")]);
+  expect([await recordOf(name), readdirSync(densys.home)]).toEqual([before, []]);
+});
+
+describeWith(["script"], "at a terminal", () => {
+  /** Enters each text once its prompt shows. `head` stands for the shell, and gets what is left. */
+  async function entering(name, steps) {
+    const command = [...CLI, "recovery", "check", name].map(shellWord).join(" ");
+    const line = `${command}; echo "exit $?"; echo "left: $(head -n 1)."`;
+    const running = start(["script", "-qec", line, "/dev/null"], {
+      env: person(server).env,
+      input: null,
+    });
+    for (const [prompt, text] of [...steps, ["exit ", "nothing\r"]]) {
+      await eventually(() => expect(running.stdout).toContain(prompt), 60_000);
+      running.child.stdin.write(text);
+    }
+    const { stdout } = await running.ended;
+    expect(stdout).toContain("left: nothing.");
+    return stdout;
+  }
+
+  test("no word of a phrase under a heading is left for the shell, nor a note", async () => {
+    const { name, phrase } = await protectedName();
+    const lines = (words) => words.map((word) => `${word}\r`).join("");
+    const shown = await entering(name, [
+      ["Type or paste", `Seed phrase\r${lines(phrase.words.slice(0, 22))}`],
+      ["Enter the rest", `\r${lines(phrase.words.slice(22))}keep it safe\rsecond copy`],
+    ]);
+    expect(shown).toContain("exit 0");
+    expect(shown).not.toContain("keep it safe");
+  });
+
+  test("a mistyped phrase is explained, and Ctrl-D ends it", async () => {
+    const { name, phrase } = await protectedName();
+    const shown = await entering(name, [
+      ["Type or paste", `Paper key:\r${phrase.words.with(4, "xylofone").join(" ")}\r`],
+      ["word 5 is not", "\x04"],
+    ]);
+    expect(shown).toContain("exit 1");
+  });
 });
 
 test("replacing and removing need the phrase, and a fleet can share one", async () => {

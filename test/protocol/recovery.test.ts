@@ -66,7 +66,41 @@ test.each([
   expect(RecoveryPhrase.parse(text).words).toEqual(WORDS);
 });
 
+const inRows = (cells, width) =>
+  cells.map((cell, at) => cell + ((at + 1) % width ? " " : "\n")).join("");
+const LAYOUTS = [
+  ...[1, 2, 4, 5, 24].flatMap((width) => [inRows(WORDS, width), inRows(NUMBERED, width)]),
+  inColumns(WORDS),
+  inColumns(NUMBERED),
+  WORDS.map((word) => word.slice(0, 4)).join(" "),
+];
+
 test.each([
+  ["Seed phrase\n", ""],
+  ["Paper key: ", ""],
+  ["24 word seed phrase\n\n", "\nkeep safe"],
+  ["# densys, 21 March 2026\n", " (copy 2 of 3)"],
+  ["", "\nNever share this paper. Second copy: bank"],
+])("a phrase in any layout is read between %j and %j", (heading, note) => {
+  for (const layout of LAYOUTS) {
+    const text = heading + layout.trimEnd() + note;
+    expect(RecoveryPhrase.parse(text, target).words, text).toEqual(WORDS);
+    expect(RecoveryPhrase.parse(text).words, text).toEqual(WORDS);
+  }
+});
+
+test("without the name's key, a phrase is not guessed from among other words", () => {
+  const runOn = `seed phrase ${WORDS.join(" ")} keep safe`;
+  expect(RecoveryPhrase.parse(runOn, target).words).toEqual(WORDS);
+  expect(() => RecoveryPhrase.parse(runOn)).toThrow(/has 28 words/);
+  const two = `${keys[0].phrase}\n${WORDS.join(" ")}`;
+  expect(RecoveryPhrase.parse(two, target).words).toEqual(WORDS);
+  expect(() => RecoveryPhrase.parse(two)).toThrow(/two ways/);
+});
+
+test.each([
+  [["Seed phrase\n", ...WORDS.with(6, "wroth")], /word 7 is not in the word list/],
+  [["Paper key:", ...WORDS.with(20, "save")], /word 21 is wrong/],
   [WORDS.with(6, "wroth"), /word 7 is not in the word list/],
   [WORDS.with(20, "save"), /word 21 is wrong/],
   [WORDS.slice(1), /has 23 words in place of 24/],

@@ -1,7 +1,7 @@
 import { Identity, type PublicKey } from "../../client/index.js";
 import { fieldsOf } from "../../client/keys/key-export.js";
 import { decryptWithPassphrase, encryptWithPassphrase } from "../../client/keys/passphrase.js";
-import { WrongPassphrase } from "../../client/keys/secret-file.js";
+import { unlock, WrongPassphrase } from "../../client/keys/secret-file.js";
 import { equalBytes, fromHex, toHex } from "../../protocol/base/bytes.js";
 import { SCHEMES } from "../../protocol/base/eddsa.js";
 import { decodeText } from "../../protocol/base/text.js";
@@ -27,6 +27,15 @@ interface ProtectedKey extends PublicHalf {
 }
 
 export type SavedKey = Identity | ProtectedKey;
+
+export function hexOf({ publicKey }: PublicHalf): string {
+  return toHex(publicKey.key);
+}
+
+/** The distinct locks of these keys. More than one means more than one passphrase. */
+export function locksOf(keys: SavedKey[]): string[] {
+  return [...new Set(keys.filter(isProtected).map(({ lock }) => lock))];
+}
 
 export function isProtected(key: SavedKey): key is ProtectedKey {
   return "lock" in key;
@@ -66,6 +75,28 @@ export class Locks {
     const lock = await encryptWithPassphrase(ageKey, passphrase);
     this.#ageKeys.set(lock, Promise.resolve(ageKey));
     return lock;
+  }
+
+  /**
+   * Opens the keys of one folder. 0.2 could leave them under two passphrases, when a change was
+   * interrupted, so each passphrase is tried on every lock, and so is the one given as new.
+   */
+  async openAll(keys: SavedKey[], prompt = "Passphrase"): Promise<Identity[]> {
+    const locks = locksOf(keys.filter(({ keyFile }) => !this.#opened.has(toHex(keyFile))));
+    const closed = (): string[] => locks.filter((lock) => !this.#ageKeys.has(lock));
+    const openAny = async (passphrase: string): Promise<[string, string]> => {
+      for (const lock of closed()) {
+        const ageKey = await decryptWithPassphrase(lock, passphrase);
+        if (ageKey) return [lock, decodeText(ageKey)];
+      }
+      throw new WrongPassphrase();
+    };
+    while (locks.length > 1 && closed().length > 0) {
+      const which = closed().length === locks.length ? "old or new" : "the other one";
+      const [lock, ageKey] = await this.#passphrases.use(openAny, `${prompt} (${which})`, true);
+      this.#ageKeys.set(lock, Promise.resolve(ageKey));
+    }
+    return Promise.all(keys.map((key) => this.open(key, prompt)));
   }
 
   async open(key: SavedKey, prompt?: string): Promise<Identity> {
@@ -119,12 +150,6 @@ export class Locks {
     this.#ageKeys.set(lock, ageKey);
     return ageKey;
   }
-}
-
-export async function unlock(file: string | Uint8Array, passphrase: string): Promise<Uint8Array> {
-  const content = await decryptWithPassphrase(file, passphrase);
-  if (content) return content;
-  throw new WrongPassphrase();
 }
 
 function damaged(): Error {

@@ -1,20 +1,37 @@
+import { existsSync } from "node:fs";
 import { readdir, readFile, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { Identity } from "../../client/index.js";
 import { WrongPassphrase } from "../../client/keys/secret-file.js";
-import { equalBytes } from "../../protocol/base/bytes.js";
+import { toHex } from "../../protocol/base/bytes.js";
 import { hasCode, messageOf } from "../../protocol/base/errors.js";
 import { decodeText, nameArgument, quote } from "../../protocol/base/text.js";
 import { foldName } from "../../protocol/names/name.js";
+import { whileLocked } from "../home/file-lock.js";
 import { homeFor, keyFolderIn } from "../home/folders.js";
 import { cannotSave, ignoreMissing, writePrivateFile } from "../home/private-file.js";
+import { UsageError } from "../io/failure.js";
 import { warn } from "../io/terminal.js";
-import { isProtected, type Locks, parseProtectedKey, type SavedKey } from "./key-file.js";
-import { saveLabel } from "./labels.js";
+import {
+  hexOf,
+  isProtected,
+  type Locks,
+  locksOf,
+  parseProtectedKey,
+  type SavedKey,
+} from "./key-file.js";
+import { fieldsIn, saveLabel } from "./labels.js";
+import { pastKeys } from "./rotation-state.js";
 
 // cli/keys/ keeps secret keys on disk, in one folder for each server and name under DENSYS_HOME. A
 // key is durably saved before it is used, each file is written whole or not at all, and no key is
 // deleted except by `densys forget`.
+
+/**
+ * The new text of every key file, by its public `key` file in hex. Writing this one file is what
+ * changes the passphrase: it overrides the numbered files until they have all been replaced.
+ */
+const REWRITE = "rewrite.json";
 
 /**
  * The secret keys of one name, in files numbered from 1.json up. Which key owns the name is not
@@ -37,13 +54,22 @@ export class Keyring {
   /**
    * The keys as stored, newest first. This needs no passphrase, and protected keys stay encrypted.
    */
-  saved(): Promise<SavedKey[]> {
+  async saved(): Promise<SavedKey[]> {
+    // This finishes an interrupted change of passphrase. A read-only folder opens all the same.
+    if (existsSync(join(this.folder, REWRITE))) await this.#change(async () => {}).catch(() => {});
     return savedKeysIn(this.folder);
   }
 
   /** The keys with their secrets, newest first. This may ask for the passphrase. */
   async list(): Promise<Identity[]> {
-    return Promise.all((await this.saved()).map((key) => this.open(key)));
+    const saved = await this.saved();
+    return this.#withPrompt((prompt) => this.#locks.openAll(saved, prompt));
+  }
+
+  /** The newest key that was not replaced by a rotation or a recovery. */
+  async newestUnretired(): Promise<Identity | undefined> {
+    const { retired } = await pastKeys(this.folder);
+    return (await this.list()).find((key) => !retired.includes(hexOf(key)));
   }
 
   open(key: SavedKey): Promise<Identity> {
@@ -52,19 +78,27 @@ export class Keyring {
 
   /** Saves a key under the next number, and under the same passphrase as the name's other keys. */
   async add(identity: Identity): Promise<Identity> {
-    const lock = (await this.saved()).find(isProtected)?.lock ?? this.#lockForFirstKey;
+    const [inUse] = locksOf(await this.saved());
+    const lock = inUse ?? this.#lockForFirstKey;
     const text = await this.#withPrompt((prompt) => this.#locks.write(identity, lock, prompt));
-    const [last = 0] = await numbersIn(this.folder);
-    try {
-      await saveLabel(this.folder, { server: this.#server, name: this.#name });
-      await writePrivateFile(pathOf(this.folder, last + 1), "keep", (file) => file.writeFile(text));
-      return identity;
-    } catch (error) {
-      // Another command took this number first.
-      if (hasCode(error, "EEXIST") && (await numbersIn(this.folder)).includes(last + 1))
-        return this.add(identity);
-      throw cannotSave("key", error);
-    }
+    const isSaved = await this.#change(async () => {
+      // Another command may have changed the passphrase meanwhile.
+      if (locksOf(await savedKeysIn(this.folder))[0] !== inUse) return false;
+      const [last = 0] = await numbersIn(this.folder);
+      try {
+        await saveLabel(this.folder, { server: this.#server, name: this.#name });
+        await writePrivateFile(pathOf(this.folder, last + 1), "keep", (file) =>
+          file.writeFile(text),
+        );
+        return true;
+      } catch (error) {
+        // A command that takes no file lock, as those of 0.2, took this number first.
+        if (hasCode(error, "EEXIST") && (await numbersIn(this.folder)).includes(last + 1))
+          return false;
+        throw cannotSave("key", error);
+      }
+    });
+    return isSaved ? identity : this.add(identity);
   }
 
   /** The identity with an encryption key, which is made and saved if it has none. */
@@ -82,7 +116,10 @@ export class Keyring {
    * this keyring is still empty.
    */
   async ensureProtected(): Promise<void> {
-    if (!(await this.saved()).some(isProtected)) await this.protect();
+    const saved = await this.saved();
+    const [lock] = locksOf(saved);
+    if (!lock) await this.protect();
+    else if (!saved.every(isProtected)) await this.#rewrite(lock);
   }
 
   /** Sets or changes the passphrase. */
@@ -96,42 +133,61 @@ export class Keyring {
     return this.#rewrite(undefined);
   }
 
-  /** Deletes the files of one signing key, or of all. The folder is removed once it has no key. */
-  async forget(key?: Uint8Array): Promise<void> {
-    for (const number of key ? await numbersIn(this.folder) : []) {
-      const path = pathOf(this.folder, number);
-      if (key && equalBytes((await readKey(path)).publicKey.key, key)) await rm(path);
-    }
-    if (!key || (await numbersIn(this.folder)).length === 0)
-      await rm(this.folder, { recursive: true, force: true });
+  /** Deletes the files of these signing keys, in hex. The folder goes once it has no key. */
+  forget(keys: string[]): Promise<void> {
+    return this.#change(async () => {
+      // Oldest first, so that an interruption never leaves a replaced key as the newest.
+      for (const { path, key } of (await keyFilesIn(this.folder)).toReversed())
+        if (keys.includes(hexOf(key))) await rm(path);
+      if ((await numbersIn(this.folder)).length === 0)
+        await rm(this.folder, { recursive: true, force: true });
+    });
   }
 
-  /**
-   * Saves every key again under `lock`, or unencrypted. Each file is replaced atomically, so after
-   * an interruption it opens with either the old passphrase or the new one.
-   */
+  /** Saves every key again under `lock`, or unencrypted: all of them, or none. */
   async #rewrite(lock: string | undefined): Promise<void> {
     this.#lockForFirstKey = lock;
-    for (const number of await numbersIn(this.folder)) {
-      const path = pathOf(this.folder, number);
-      const text = await this.#locks.write(await this.open(await readKey(path)), lock);
-      await writePrivateFile(path, "replace", (file) => file.writeFile(text)).catch((error) => {
-        throw cannotSave("key", error);
-      });
+    const texts: Record<string, string> = {};
+    for (const identity of await this.list()) {
+      texts[toHex(identity.keyFile)] = await this.#withPrompt((prompt) =>
+        this.#locks.write(identity, lock, prompt),
+      );
     }
-    // A killed command can leave a key in a temporary file, which the new passphrase would not
-    // cover.
-    for (const file of await filesIn(this.folder))
-      if (/^\d+\.json\..*\.tmp$/.test(file)) await rm(join(this.folder, file), { force: true });
+    const isDone = await this.#change(async () => {
+      const saved = await savedKeysIn(this.folder);
+      // Another command may have added a key meanwhile.
+      if (saved.some(({ keyFile }) => !texts[toHex(keyFile)])) return false;
+      if (saved.length > 0) await replaceFile(join(this.folder, REWRITE), JSON.stringify(texts));
+      await finishRewrite(this.folder);
+      return true;
+    });
+    if (!isDone) await this.#rewrite(lock);
+  }
+
+  /** Changes key files while no other command does. `work` must not prompt, as others wait for it. */
+  #change<T>(work: () => Promise<T>): Promise<T> {
+    return whileLocked(join(homeFor(this.#server), "keys.lock"), async () => {
+      await finishRewrite(this.folder);
+      return work();
+    });
   }
 
   async #withPrompt<T>(action: (prompt: string) => Promise<T>): Promise<T> {
+    const whose = `the keys of ${quote(this.#name)}`;
     try {
       return await action(`Passphrase for ${quote(this.#name)}`);
     } catch (error) {
-      if (!(error instanceof WrongPassphrase)) throw error;
+      const isWrong = error instanceof WrongPassphrase;
+      const problem = `${whose} do not open with this passphrase`;
+      if (isWrong && error.hint) throw new WrongPassphrase(problem, error.hint);
+      if ((isWrong || error instanceof UsageError) && locksOf(await this.saved()).length > 1) {
+        throw new WrongPassphrase(
+          `${whose} are under two passphrases, since a change was interrupted; to finish it, give the old and the new one to: densys protect ${nameArgument(this.#name)}`,
+        );
+      }
+      if (!isWrong) throw error;
       throw new WrongPassphrase(
-        `the keys of ${quote(this.#name)} do not open with this passphrase; if it is lost, move ${this.folder} away, and use densys import or densys recover`,
+        `${problem}; if it is lost, move ${this.folder} away, and use densys import or densys recover`,
       );
     }
   }
@@ -139,7 +195,41 @@ export class Keyring {
 
 /** The keys in a key folder as stored, newest first. */
 export async function savedKeysIn(folder: string): Promise<SavedKey[]> {
-  return Promise.all((await numbersIn(folder)).map((number) => readKey(pathOf(folder, number))));
+  return (await keyFilesIn(folder)).map(({ key }) => key);
+}
+
+/** Newest first. `rewritten` is the text that an unfinished change of passphrase has for a file. */
+async function keyFilesIn(
+  folder: string,
+): Promise<{ path: string; key: SavedKey; rewritten?: string }[]> {
+  const texts = await fieldsIn(join(folder, REWRITE));
+  const read = async (path: string) => {
+    try {
+      const key = parseKey(decodeText(await readFile(path)));
+      const rewritten = texts[toHex(key.keyFile)];
+      if (typeof rewritten !== "string") return { path, key };
+      return { path, key: parseKey(rewritten), rewritten };
+    } catch (error) {
+      throw new Error(`${path}: ${messageOf(error)}; restore it, or move it away`);
+    }
+  };
+  return Promise.all((await numbersIn(folder)).map((number) => read(pathOf(folder, number))));
+}
+
+async function finishRewrite(folder: string): Promise<void> {
+  for (const { path, rewritten } of await keyFilesIn(folder))
+    if (rewritten) await replaceFile(path, rewritten);
+  // A killed command can leave keys in a temporary file, which neither a new passphrase nor
+  // `forget` would cover.
+  for (const file of await filesIn(folder))
+    if (file === REWRITE || /^(\d+|rewrite)\.json\..*\.tmp$/.test(file))
+      await rm(join(folder, file), { force: true });
+}
+
+function replaceFile(path: string, text: string): Promise<void> {
+  return writePrivateFile(path, "replace", (file) => file.writeFile(text)).catch((error) => {
+    throw cannotSave("key", error);
+  });
 }
 
 /** The numbers of a folder's key files, highest first. */
@@ -152,13 +242,8 @@ async function filesIn(folder: string): Promise<string[]> {
   return (await readdir(folder).catch(ignoreMissing)) ?? [];
 }
 
-async function readKey(path: string): Promise<SavedKey> {
-  try {
-    const text = decodeText(await readFile(path));
-    return parseProtectedKey(text) ?? Identity.parse(text);
-  } catch (error) {
-    throw new Error(`${path}: ${messageOf(error)}; restore it, or move it away`);
-  }
+function parseKey(text: string): SavedKey {
+  return parseProtectedKey(text) ?? Identity.parse(text);
 }
 
 function pathOf(folder: string, number: number): string {

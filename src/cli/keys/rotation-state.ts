@@ -1,33 +1,68 @@
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
-import { toHex } from "../../protocol/base/bytes.js";
 import { cannotSave, writePrivateFile } from "../home/private-file.js";
-import type { PublicHalf } from "./key-file.js";
 import { fieldsIn } from "./labels.js";
 
-// What `densys rotate` remembers in a name's key folder: past keys, and an unfinished rotation.
+// What a name's key folder remembers beside the keys: their past, and an unfinished rotation.
 
 const PAST_KEYS = "past.json";
 const PENDING_ROTATION = "rotation.json";
 
 /**
- * In hex: the keys that this device has replaced or restored from a backup. They may have been
- * stolen, so a rotation never picks one by itself. The list is local because a server could make
- * such a key look unused by leaving it out of the history.
+ * Public keys in hex. The lists are local because a server could make a key look unused by leaving
+ * it out of the history, and a name that is provisioned again has no history.
  */
-export async function pastKeys(folder: string): Promise<string[]> {
-  const { keys } = await fieldsIn(join(folder, PAST_KEYS));
-  return Array.isArray(keys) ? keys.map(String) : [];
+interface PastKeys {
+  /** Retired, or restored from a backup. They may be stolen, so a rotation never picks one. */
+  keys: string[];
+  /** Replaced by a rotation or a recovery. A provisioning never picks one either. */
+  retired: string[];
+  /** Sent in a provisioning that got no answer. */
+  offered: string[];
+  /** Sent in a recovery, since the last one that is known to have been made. */
+  recovering: string[];
 }
 
-export async function addPastKeys(folder: string, added: PublicHalf[]): Promise<void> {
-  const digits = added.map(({ publicKey }) => toHex(publicKey.key));
-  const keys = [...new Set([...(await pastKeys(folder)), ...digits])];
+export async function pastKeys(folder: string): Promise<PastKeys> {
+  const { keys, retired, offered, recovering } = await fieldsIn(join(folder, PAST_KEYS));
+  return {
+    keys: textsIn(keys),
+    retired: textsIn(retired),
+    offered: textsIn(offered),
+    recovering: textsIn(recovering),
+  };
+}
+
+export function addPastKeys(
+  folder: string,
+  { keys = [], retired = [], offered = [], recovering = [] }: Partial<PastKeys>,
+): Promise<void> {
+  return editPastKeys(folder, (past) => ({
+    keys: [...new Set([...past.keys, ...keys, ...retired])],
+    retired: [...new Set([...past.retired, ...retired])],
+    offered: [...new Set([...past.offered, ...offered])],
+    recovering: [...past.recovering, ...recovering],
+  }));
+}
+
+/** A recovery uses up the counter that the earlier requests were signed for. */
+export function endRecoveries(folder: string): Promise<void> {
+  return editPastKeys(folder, (past) => ({ ...past, recovering: [] }));
+}
+
+async function editPastKeys(folder: string, edit: (past: PastKeys) => PastKeys): Promise<void> {
+  const before = await pastKeys(folder);
+  const after = JSON.stringify(edit(before));
+  if (after === JSON.stringify(before)) return;
   await writePrivateFile(join(folder, PAST_KEYS), "replace", (file) =>
-    file.writeFile(`${JSON.stringify({ keys })}\n`),
+    file.writeFile(`${after}\n`),
   ).catch((error) => {
     throw cannotSave("list of past keys", error);
   });
+}
+
+function textsIn(list: unknown): string[] {
+  return Array.isArray(list) ? list.map(String) : [];
 }
 
 /**
@@ -43,7 +78,7 @@ interface PendingRotation {
 export async function pendingRotation(folder: string): Promise<PendingRotation | undefined> {
   const { to, warnings } = await fieldsIn(join(folder, PENDING_ROTATION));
   if (typeof to !== "string") return undefined;
-  return { to, warnings: Array.isArray(warnings) ? warnings.map(String) : [] };
+  return { to, warnings: textsIn(warnings) };
 }
 
 export async function beginRotation(folder: string, rotation: PendingRotation): Promise<void> {

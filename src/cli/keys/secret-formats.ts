@@ -8,13 +8,14 @@ import {
   readOrRefuse,
   recognizeKeyFile,
   refuseAgeIdentity,
+  unlock,
   unreadable,
 } from "../../client/keys/secret-file.js";
 import { equalBytes } from "../../protocol/base/bytes.js";
 import { SCHEMES, type Scheme } from "../../protocol/base/eddsa.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
 import { decodeText, readBinaryFile } from "../../protocol/base/text.js";
-import { type Locks, parseProtectedKey, unlock } from "./key-file.js";
+import { type Locks, parseProtectedKey } from "./key-file.js";
 
 // Reads secret keys for `densys import`: our own files, other tools' formats, and bare seeds.
 

@@ -1,7 +1,7 @@
 import { decodeText } from "../../protocol/base/text.js";
 import { Identity } from "./identity.js";
-import { decryptWithPassphrase, encryptWithPassphrase, isAgeFile } from "./passphrase.js";
-import { refuseAgeIdentity, unreadable } from "./secret-file.js";
+import { encryptWithPassphrase, isAgeFile } from "./passphrase.js";
+import { onePassphrase, refuseAgeIdentity, unlock, unreadable } from "./secret-file.js";
 
 // The backup format: all of a name's secret keys in one file, with or without a passphrase.
 
@@ -45,9 +45,7 @@ export async function readKeyExport(
 ): Promise<KeyExport> {
   if (!isAgeFile(file)) return parse(typeof file === "string" ? file : decodeText(file));
   if (passphrase === undefined) throw unreadable("has a passphrase; give it");
-  const content = await decryptWithPassphrase(file, passphrase);
-  if (content) return parse(decodeText(content));
-  throw unreadable("does not open with this passphrase");
+  return parse(decodeText(await onePassphrase(() => passphrase).use((one) => unlock(file, one))));
 }
 
 function parse(text: string): KeyExport {

@@ -27,8 +27,15 @@ export async function readOpenPgpSecret(
   const { algorithm } = packet.getAlgorithmInfo();
   if (algorithm !== "eddsaLegacy" && algorithm !== "ed25519") throw notEd25519(algorithm);
   if (packet.isDummy()) throw unreadable("lacks the primary secret, which is offline or on a card");
-  if (!packet.isDecrypted())
-    await readOrRefuse((passphrase = "") => packet.decrypt(passphrase), ask);
-  await readOrRefuse(() => packet.validate());
-  return new Identity({ seed: (packet.privateParams as { seed: Uint8Array }).seed });
+  const opened = packet.isDecrypted()
+    ? packet
+    : await readOrRefuse(async (passphrase = "") => {
+        // A copy, because a packet decrypts only once, and a search for a hint may have done so.
+        const copy = new SecretKeyPacket();
+        await copy.read(packet.write());
+        await copy.decrypt(passphrase);
+        return copy;
+      }, ask);
+  await readOrRefuse(() => opened.validate());
+  return new Identity({ seed: (opened.privateParams as { seed: Uint8Array }).seed });
 }

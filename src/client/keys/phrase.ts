@@ -15,6 +15,9 @@ import { badPhrase, PHRASE_WORDS, readingsOf } from "./words.js";
 const SALT = "densys.v1 recovery key";
 const BITS_PER_WORD = 11;
 
+/** How many readings are searched for a mistyped word. Each search is slow. */
+const MAX_SEARCHES = 4;
+
 /** A name and its published recovery key, to check a phrase against. */
 export interface PhraseTarget {
   name: string;
@@ -37,25 +40,30 @@ export class RecoveryPhrase {
   }
 
   /**
-   * Reads a phrase in any letter case, with or without numbering, in lines or columns. With a
-   * `target`, only that name's phrase is accepted, and if one word was mistyped as another word of
-   * the list, the error gives its position.
+   * Reads a phrase in any letter case, with or without numbering, in lines or columns, and among
+   * headings and notes. With a `target`, only that name's phrase is accepted, and if one word was
+   * mistyped as another word of the list, the error gives its position.
    */
   static parse(text: string, target?: PhraseTarget): RecoveryPhrase {
-    const readings = readingsOf(text);
+    const { marked, unmarked, fault } = readingsOf(text);
     const fits = (entropy: Uint8Array): boolean =>
       !target ||
       equalBytes(new RecoveryPhrase(entropy).keyFor(target.name).publicKey.key, target.recoveryKey);
-    const valid = readings
-      .map((words) => words.join(" "))
-      .filter((mnemonic) => validateMnemonic(mnemonic, wordlist))
-      .map((mnemonic) => mnemonicToEntropy(mnemonic, wordlist));
+    const valid = target
+      ? entropiesOf([...marked.flat(), ...unmarked])
+      : marked.flatMap((orders) => entropiesOf(orders).slice(0, 1));
     const entropy = valid.find(fits);
+    // One wrong choice of words in 256 passes the checksum, and only a target tells them apart.
+    if (entropy && !target && valid.some((other) => !equalBytes(other, entropy)))
+      throw badPhrase("can be read in two ways; give its 24 words alone");
     if (entropy) return new RecoveryPhrase(entropy);
+    if (marked.length === 0) throw fault;
 
-    const wrong = target && readings.map((words) => findWrongWord(words, fits)).find(Boolean);
-    if (wrong) throw badPhrase(`is mistyped: word ${wrong} is wrong; compare it with your paper`);
-    throw target && valid.length > 0
+    for (const words of target ? marked.flat().slice(0, MAX_SEARCHES) : []) {
+      const wrong = findWrongWord(words, fits);
+      if (wrong) throw badPhrase(`is mistyped: word ${wrong} is wrong; compare it with your paper`);
+    }
+    throw target && entropiesOf(marked.flat()).length > 0
       ? notThePhraseOf(target.name)
       : badPhrase(
           "fails its checksum: a word is wrong or out of order; compare it with your paper",
@@ -71,6 +79,13 @@ export class RecoveryPhrase {
     const seed = hkdf(sha256, this.#entropy, toBytes(SALT), toBytes(foldName(name)), KEY_BYTES);
     return new Identity({ seed, scheme: RECOVERY_SCHEME });
   }
+}
+
+/** Of the readings that pass the checksum. */
+function entropiesOf(readings: string[][]): Uint8Array[] {
+  return [...new Set(readings.map((words) => words.join(" ")))]
+    .filter((mnemonic) => validateMnemonic(mnemonic, wordlist))
+    .map((mnemonic) => mnemonicToEntropy(mnemonic, wordlist));
 }
 
 function notThePhraseOf(name: string): Error {

@@ -2,7 +2,7 @@ import { DensysError } from "../../protocol/base/errors.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
 import { decodeText } from "../../protocol/base/text.js";
 import { startsWithKey } from "../../protocol/pki/format/layout.js";
-import { isAgeFile } from "./passphrase.js";
+import { decryptWithPassphrase, isAgeFile } from "./passphrase.js";
 
 // Recognises a file of secret keys, for the command and the owner's page alike, and holds the
 // errors that the readers of each kind share.
@@ -13,9 +13,61 @@ export interface PassphraseSource {
 }
 
 export class WrongPassphrase extends DensysError {
-  constructor(message = "the key file does not open with this passphrase") {
-    super("invalid_key", message);
+  /** From `whiteSpaceHint`. */
+  readonly hint: string | undefined;
+
+  constructor(message = "the key file does not open with this passphrase", hint?: string) {
+    super("invalid_key", hint ? `${message}; ${hint}` : message);
+    this.hint = hint;
   }
+}
+
+/** Advice, if one of these wrong passphrases is right but for white space at an end. */
+export async function whiteSpaceHint(
+  open: (passphrase: string) => Promise<unknown>,
+  wrong: string[],
+): Promise<string | undefined> {
+  for (const passphrase of wrong) {
+    const tried = new Set(["", passphrase]);
+    // Each try costs a run of scrypt, so only the likeliest missing space is among them.
+    for (const [variant, how] of [
+      [passphrase.trimEnd(), "without the white space at its end"],
+      [passphrase.trimStart(), "without the white space at its start"],
+      [passphrase.trim(), "without the white space at its start and end"],
+      [`${passphrase.trim()} `, "with one space at its end"],
+    ] as const) {
+      if (tried.has(variant)) continue;
+      tried.add(variant);
+      try {
+        await open(variant);
+        return `it would be right ${how}`;
+      } catch (error) {
+        if (!(error instanceof WrongPassphrase)) throw error;
+      }
+    }
+  }
+  return undefined;
+}
+
+/** A source with one passphrase to try. `get` is called only if a file needs it. */
+export function onePassphrase(get: () => string): PassphraseSource {
+  return {
+    async use(open) {
+      const passphrase = get();
+      try {
+        return await open(passphrase);
+      } catch (error) {
+        if (!(error instanceof WrongPassphrase)) throw error;
+        throw new WrongPassphrase(error.message, await whiteSpaceHint(open, [passphrase]));
+      }
+    },
+  };
+}
+
+export async function unlock(file: string | Uint8Array, passphrase: string): Promise<Uint8Array> {
+  const content = await decryptWithPassphrase(file, passphrase);
+  if (content) return content;
+  throw new WrongPassphrase();
 }
 
 /** What a file of secret keys is meant as. Its reader finds out whether it is intact. */

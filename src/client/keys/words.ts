@@ -12,6 +12,20 @@ const SHORT_FORM = 4;
 
 const WORD = /(?:(\d+)[^\p{L}\d\n]*)?(\p{L}[\p{L}\p{M}\d]*)/gu;
 
+/** The word of the list for each whole word and short form. */
+const LISTED = new Map(
+  wordlist.flatMap((word) =>
+    [word, word.slice(0, SHORT_FORM)].map((form) => [form, word] as const),
+  ),
+);
+
+/** "Paper key:" before the words of a line, and "(in the safe)" or "# copy" after them. */
+const LABEL = /^[^:=]*[^\d:=][:=]/;
+const REMARK = /([(#]\s*\p{L}|\/\/).*/u;
+const PUNCTUATION = /[:="“”]|(?<=\p{L})[.!]|\s[-–—]+\s|[(#](?=\s*\p{L})/u;
+
+const MAX_NUMBERINGS = 64;
+
 interface Typed {
   word: string;
   number: number | undefined;
@@ -21,45 +35,99 @@ export function countWords(text: string): number {
   return typedIn(text).length;
 }
 
-/**
- * The word orders that the text may mean, likeliest first: an unnumbered grid can be read by rows
- * or by columns. Throws unless it has 24 words of the list.
- */
-export function readingsOf(whole: string): string[][] {
-  if (whole.length > MAX_PHRASE_LENGTH) throw badPhrase("is far too long; give its 24 words alone");
-  const text = withoutNotes(whole);
-  const typed = typedIn(text);
-  const numbers = new Set(typed.map(({ number }) => number));
-  const isNumbered = numbers.size === typed.length && !numbers.has(undefined);
-  if (isNumbered) typed.sort((a, b) => Number(a.number) - Number(b.number));
-  const words = expandShortForms(typed.map(({ word }) => word));
+/** The orders that 24 words may be in, likeliest first: a grid reads by rows or by columns. */
+type Orders = string[][];
 
-  const count = `has ${words.length} word${words.length === 1 ? "" : "s"} in place of ${PHRASE_WORDS}`;
-  const unknown = words.flatMap((word, index) => (wordlist.includes(word) ? [] : [index + 1]));
-  if (words.length !== PHRASE_WORDS) {
-    const hint = unknown.length > 0 ? `, and word ${unknown[0]} is not in the word list` : "";
-    throw badPhrase(`${count}${hint}; compare it with your paper`);
-  }
-  if (unknown.length > 0) {
-    const which = unknown.length > 1 ? `words ${unknown.join(", ")} are` : `word ${unknown[0]} is`;
-    throw badPhrase(`is mistyped: ${which} not in the word list; compare it with your paper`);
-  }
-  return isNumbered ? [words] : [words, ...readByColumns(text, words)];
+interface Readings {
+  /** Each choice of 24 words of the list that the text's numbering, lines or punctuation set apart. */
+  marked: Orders[];
+  /** Every 24 words of the list in a row. The checksum is too short to choose among these. */
+  unmarked: string[][];
+  /** What is wrong with the text, if nothing is marked. */
+  fault: DensysError;
+}
+
+/** What the text may mean. A heading or a note can be made of list words too, so there are several. */
+export function readingsOf(text: string): Readings {
+  if (text.length > MAX_PHRASE_LENGTH) throw badPhrase("is far too long; give its 24 words alone");
+  const lines = text.normalize("NFKC").split(/[\r\n]+/);
+  const typed = lines.flatMap(typedIn);
+  const layouts = [
+    lines,
+    lines.map((line) => line.replace(LABEL, "").replace(REMARK, "")),
+    lines.flatMap((line) => line.split(PUNCTUATION)),
+  ].flatMap((pieces) => {
+    const rows = pieces.map(typedIn).filter((row) => row.length > 0);
+    return [rows, rows.filter((row) => row.every(({ word }) => LISTED.has(word)))];
+  });
+  const choices = [...byNumber(typed), ...layouts.flatMap(wholeRows)];
+  const isListed = (words: string[]): boolean => unknownIn(words).length === 0;
+  const distinct = new Map(choices.map((orders) => [orders.join(), orders]));
+  const [nearest = wordsOf(typed)] = choices
+    .flatMap((orders) => orders.slice(0, 1))
+    .sort((a, b) => unknownIn(a).length - unknownIn(b).length);
+  return {
+    marked: [...distinct.values()].filter((orders) => orders.every(isListed)),
+    unmarked: typed
+      .map((_, at) => wordsOf(typed.slice(at, at + PHRASE_WORDS)))
+      .filter((words) => words.length === PHRASE_WORDS && isListed(words)),
+    fault: faultIn(nearest),
+  };
 }
 
 export function badPhrase(fault: string): DensysError {
   return new DensysError("invalid_key", `the recovery phrase ${fault}`);
 }
 
-/** Drops lines with words that are not in the list, such as a heading, if 24 words then remain. */
-function withoutNotes(text: string): string {
-  const isOfPhrase = (line: string): boolean =>
-    typedIn(line).every(({ word }) => wordlist.includes(word));
-  const rest = text
-    .split(/[\r\n]+/)
-    .filter(isOfPhrase)
-    .join("\n");
-  return countWords(rest) === PHRASE_WORDS ? rest : text;
+function faultIn(words: string[]): DensysError {
+  const unknown = unknownIn(words);
+  if (words.length !== PHRASE_WORDS) {
+    const count = `has ${words.length} word${words.length === 1 ? "" : "s"} in place of ${PHRASE_WORDS}`;
+    const hint = unknown.length > 0 ? `, and word ${unknown[0]} is not in the word list` : "";
+    return badPhrase(`${count}${hint}; compare it with your paper`);
+  }
+  const which = unknown.length > 1 ? `words ${unknown.join(", ")} are` : `word ${unknown[0]} is`;
+  return badPhrase(`is mistyped: ${which} not in the word list; compare it with your paper`);
+}
+
+/** The positions, from 1, of the words that are not in the list. */
+function unknownIn(words: string[]): number[] {
+  return words.flatMap((word, index) => (LISTED.get(word) === word ? [] : [index + 1]));
+}
+
+/** The words numbered 1 to 24. A note can repeat a number, as in "24 word phrase". */
+function byNumber(typed: Typed[]): Orders[] {
+  let choices: Typed[][] = [[]];
+  for (let position = 1; position <= PHRASE_WORDS; position++) {
+    const all = typed.filter(({ number }) => number === position);
+    const listed = all.filter(({ word }) => LISTED.has(word));
+    choices = choices
+      .flatMap((start) => (listed.length > 0 ? listed : all).map((next) => [...start, next]))
+      .slice(0, MAX_NUMBERINGS);
+  }
+  return choices.map((choice) => [wordsOf(choice)]);
+}
+
+/** Each run of rows that has exactly 24 words. */
+function wholeRows(rows: Typed[][]): Orders[] {
+  return rows.flatMap((_, first) => {
+    const run: Typed[][] = [];
+    for (const row of rows.slice(first, first + PHRASE_WORDS))
+      if (run.flat().length < PHRASE_WORDS) run.push(row);
+    return run.flat().length === PHRASE_WORDS ? [ordersOf(run)] : [];
+  });
+}
+
+function ordersOf(rows: Typed[][]): Orders {
+  const typed = rows.flat();
+  const numbers = new Set(typed.map(({ number }) => number));
+  if (numbers.size === typed.length && !numbers.has(undefined))
+    return [wordsOf(typed.sort((a, b) => Number(a.number) - Number(b.number)))];
+  const columns = rows[0]?.length ?? 0;
+  if (rows.length === 1 || columns === 1 || rows.some((row) => row.length > columns))
+    return [wordsOf(typed)];
+  const down = Array.from({ length: columns }, (_, at) => rows.flatMap((row) => row[at] ?? []));
+  return [wordsOf(typed), wordsOf(down.flat())];
 }
 
 function typedIn(text: string): Typed[] {
@@ -73,17 +141,8 @@ function typedIn(text: string): Typed[] {
   }));
 }
 
-function expandShortForms(words: string[]): string[] {
-  if (words.some((word) => word.length > SHORT_FORM)) return words;
-  return words.map((word) => wordlist.find((full) => full.slice(0, SHORT_FORM) === word) ?? word);
-}
-
-function readByColumns(text: string, words: string[]): string[][] {
-  const widths = text
-    .split(/[\r\n]+/)
-    .map(countWords)
-    .filter(Boolean);
-  const [rows, [columns = 1]] = [widths.length, widths];
-  if (rows === 1 || columns === 1 || widths.some((width) => width !== columns)) return [];
-  return [words.map((_, at) => words[(at % rows) * columns + Math.floor(at / rows)] as string)];
+/** Short forms count only if every word is one. Among whole words, one is more likely a slip. */
+function wordsOf(typed: Typed[]): string[] {
+  const isShort = typed.every(({ word }) => word.length <= SHORT_FORM);
+  return typed.map(({ word }) => (isShort && LISTED.get(word)) || word);
 }

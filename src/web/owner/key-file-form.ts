@@ -1,6 +1,11 @@
 import { foldName, type KeyExport, readKeyExport } from "../../client/index.js";
 import { readOpenPgpSecret } from "../../client/keys/openpgp-secret.js";
-import { recognizeKeyFile, refuseAgeIdentity, unreadable } from "../../client/keys/secret-file.js";
+import {
+  onePassphrase,
+  recognizeKeyFile,
+  refuseAgeIdentity,
+  unreadable,
+} from "../../client/keys/secret-file.js";
 import { decodeText } from "../../protocol/base/text.js";
 import { byId, isolated, setStatus } from "../shared/dom.js";
 import { chooseFile, readFile, showFailure, working } from "./dialog.js";
@@ -114,7 +119,7 @@ async function readKeyFile(file: File, passphrase: () => string): Promise<KeyExp
       return readKeyExport(bytes);
     case "openpgp":
       return {
-        identities: [await readOpenPgpSecret(bytes, { use: (open) => open(passphrase()) })],
+        identities: [await readOpenPgpSecret(bytes, onePassphrase(passphrase))],
       };
     case "protected":
     case "pem":

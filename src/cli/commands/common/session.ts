@@ -7,6 +7,7 @@ import {
   type PinStore,
   TrustError,
 } from "../../../client/index.js";
+import type { Entry, Journal } from "../../../client/journal/journal.js";
 import { baseUrlOf } from "../../../client/net/connection.js";
 import { equalBytes, fromHex, toHex } from "../../../protocol/base/bytes.js";
 import { messageOf } from "../../../protocol/base/errors.js";
@@ -101,6 +102,14 @@ export class Session {
     }
   }
 
+  /** The writes from here that no check has found in the log yet. Undefined if that is not known. */
+  journalledWrites(name: string): Promise<Entry[] | undefined> {
+    return this.client.exportJournal(name).then(
+      (journal) => (journal as Journal | undefined)?.expected ?? [],
+      () => undefined,
+    );
+  }
+
   keyring(name: string): Keyring {
     return new Keyring(this.server, name, this.locks);
   }
@@ -114,9 +123,9 @@ export class Session {
 
   /** `savedKeys` with their secrets. This may ask for the passphrase. */
   async identities(name: string): Promise<[Identity, ...Identity[]]> {
-    const [newest, ...older] = await this.savedKeys(name);
-    const open = (key: SavedKey): Promise<Identity> => this.keyring(name).open(key);
-    return Promise.all([open(newest), ...older.map(open)]);
+    const [newest, ...older] = await this.keyring(name).list();
+    if (newest) return [newest, ...older];
+    throw await noSecretKey(this.server, name);
   }
 
   async pinnedKey(name: string): Promise<Uint8Array | undefined> {

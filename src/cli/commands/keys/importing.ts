@@ -125,7 +125,7 @@ export async function addMissing(
 
 async function readFolder(session: Session, folder: string): Promise<KeyExport> {
   const saved = await savedKeysIn(folder);
-  const [newest, ...older] = await Promise.all(saved.map((key) => session.locks.open(key)));
+  const [newest, ...older] = await session.locks.openAll(saved);
   if (newest) return { identities: [newest, ...older] };
   throw new Error(
     `${quote(folder)} is a folder without densys key files (1.json and so on); give a key file, or one name's folder under keys/. For gpg, pipe in gpg --export-secret-keys`,

@@ -13,8 +13,9 @@ import { writePrivateFile } from "../../home/private-file.js";
 import { cannotWrite, writeToStdout } from "../../io/destination.js";
 import { UsageError } from "../../io/failure.js";
 import { confirm, tell, warn } from "../../io/terminal.js";
+import { type NameFacts, riskOfForgetting } from "../../keys/forgetting.js";
 import { type KeyFolder, keyFolders } from "../../keys/inventory.js";
-import { isProtected, type SavedKey } from "../../keys/key-file.js";
+import { hexOf, isProtected, type SavedKey } from "../../keys/key-file.js";
 import { savedKeysIn } from "../../keys/keyring.js";
 import { newPassphraseOption } from "../../keys/passphrases.js";
 import {
@@ -24,6 +25,7 @@ import {
   QUICK_LOOKUP,
   statusOf,
 } from "../../keys/published-keys.js";
+import { pastKeys, pendingRotation } from "../../keys/rotation-state.js";
 import { define } from "../common/define.js";
 import { keyAsJson, keyLines } from "../common/describe.js";
 import { type Session, withSession } from "../common/session.js";
@@ -84,7 +86,10 @@ async function exportKeys(
   if (toStdout && !encrypted && process.stdout.isTTY)
     throw new UsageError("this would show your secret keys; give a path, or add --protect");
   if (!toStdout && existsSync(path)) throw new Error(`${quote(path)} exists; choose another path`);
-  const identities = await session.identities(name);
+  // Retired keys go last, or the importing device would take one for the newest.
+  const { retired } = await pastKeys(session.keyring(name).folder);
+  const rank = (key: Identity): number => Number(retired.includes(hexOf(key)));
+  const identities = (await session.identities(name)).sort((a, b) => rank(a) - rank(b));
   const passphrase = encrypted ? await session.passphrases.choose() : undefined;
   // A damaged journal must not stand in the way of a backup.
   const journal = await session.client.exportJournal(name).catch((error) => {
@@ -190,44 +195,53 @@ async function forget(
   const chosen = text === undefined ? undefined : findKey(saved, text);
   if (!all && !chosen) throw new Error(`${quote(name)} has no such key here; see densys list`);
   const keys = chosen ? [chosen] : distinctKeys(saved);
-  const danger = await riskOfForgetting(session, name, keys);
-  if (danger && !force) {
-    throw new Error(
-      `${danger}, and the name could be lost with it; keep a copy with densys export, then add --force`,
-    );
-  }
+  const checkRisk = async (): Promise<void> => {
+    const danger = riskOfForgetting(name, keys.map(hexOf), await factsOf(session, name, force));
+    if (danger && !force) {
+      throw new Error(
+        `${danger}, and the name could be lost with it; keep a copy with densys export, then add --force`,
+      );
+    }
+    if (danger) warn(danger);
+  };
+  await checkRisk();
   const what = `${keys.length === 1 ? "1 key" : `${keys.length} keys`} of ${quote(name)}`;
-  if (danger) warn(danger);
-  if (!yes) await confirm(`Delete ${what} for good, so that letters sealed to it no longer open?`);
-  await session.keyring(name).forget(chosen?.publicKey.key);
+  if (!yes) {
+    await confirm(`Delete ${what} for good, so that letters sealed to it no longer open?`);
+    // The question may have stood for long.
+    if (!force) await checkRisk();
+  }
+  await session.keyring(name).forget(keys.map(hexOf));
   session.result(
     { name, forgotten: keys.map(({ publicKey }) => keyAsJson(publicKey)) },
     `Deleted ${what} from this device.`,
   );
 }
 
-/** Why deleting these keys could lose the name, if it could. */
-async function riskOfForgetting(
-  session: Session,
-  name: string,
-  keys: SavedKey[],
-): Promise<string | undefined> {
+async function factsOf(session: Session, name: string, force?: boolean): Promise<NameFacts> {
+  const { folder } = session.keyring(name);
+  const pinned = await session.pinnedKey(name).catch((error) => {
+    if (!force) throw error;
+  });
+  const { offered, recovering } = await pastKeys(folder);
+  const local = {
+    writes: await session.journalledWrites(name),
+    pending: (await pendingRotation(folder))?.to,
+    offered,
+    recovering,
+    pinned: pinned ? toHex(pinned) : undefined,
+  };
   const published = await fetchPublishedKeys(session.quickClient(), name);
-  if (!published)
-    return `the server did not answer, or its log disagrees, so this may be the key that owns ${quote(name)}`;
-  const includes = (key: Uint8Array | undefined): boolean =>
-    keys.some(({ publicKey }) => key && equalBytes(publicKey.key, key));
-  if (includes(published.record?.owner.key))
-    return `this includes the key that owns ${quote(name)}`;
-  if (includes(published.record?.undo?.previousKey))
-    return `this includes the key that can undo the bare rotation of ${quote(name)}`;
-  // The log confirms an old answer for as long as it lacks a write from here.
-  if (await session.whyUnlogged(name))
-    return `the log lacks a change that was made here, so this may be the key that owns ${quote(name)}`;
-  // Check the pin too, or a lying server could get the user to delete the owner key.
-  if (includes(await session.pinnedKey(name)) && published.record)
-    return `this includes the key that ${quote(name)} had when it was last checked here`;
-  return undefined;
+  if (!published) return local;
+  const { record, formerKeys } = published;
+  const state = record && {
+    registrationId: toHex(record.registrationId),
+    revision: record.revision,
+    owner: toHex(record.owner.key),
+    undoKey: record.undo && toHex(record.undo.previousKey),
+  };
+  const isLogged = !(await session.whyUnlogged(name));
+  return { ...local, server: { record: state, formerKeys, isLogged } };
 }
 
 /**

@@ -7,7 +7,7 @@ import { nameArgument, quote } from "../../../protocol/base/text.js";
 import { encryptionKeyOf } from "../../../protocol/records/files.js";
 import { UsageError } from "../../io/failure.js";
 import { tell, warn } from "../../io/terminal.js";
-import type { PublicHalf } from "../../keys/key-file.js";
+import { hexOf, type PublicHalf } from "../../keys/key-file.js";
 import type { Keyring } from "../../keys/keyring.js";
 import { newPassphraseOption, protectOption } from "../../keys/passphrases.js";
 import { type PublishedKeys, statusOf } from "../../keys/published-keys.js";
@@ -52,14 +52,14 @@ export function addKeyCommands(program: Command): void {
   addDefaultServerCommand(program);
 }
 
-/** The name's newest key, or a new one if it has none. */
+/** The name's newest key that is not retired, or else a new one. */
 export async function ensureKey(
   keyring: Keyring,
   name: string,
   { scheme, protect }: NewKeyOptions,
 ): Promise<Identity> {
   if (protect) await keyring.ensureProtected();
-  const [newest] = await keyring.list();
+  const newest = await keyring.newestUnretired();
   if (!newest) return keyring.add(Identity.generate(scheme));
   checkScheme(name, newest, scheme);
   tell(`Using the key that is already here for ${quote(name)}. densys rotate replaces it.`);
@@ -96,7 +96,10 @@ async function importKey(
     options,
   );
   if (options.protect) await keyring.ensureProtected();
-  if (isBackup) await addPastKeys(keyring.folder, identities);
+  await addPastKeys(keyring.folder, {
+    keys: isBackup ? identities.map(hexOf) : [],
+    retired: identities.filter((key) => statusOf(key.publicKey, published) === "former").map(hexOf),
+  });
   const newest = await addMissing(keyring, identities);
   if (journal) await session.client.importJournal(name, journal);
   const saved = await keyring.saved();

@@ -11,9 +11,11 @@ import { parseGua } from "../../../protocol/records/gua.js";
 import { UsageError } from "../../io/failure.js";
 import { readInput } from "../../io/input.js";
 import { confirm, progress, tell, warn } from "../../io/terminal.js";
+import { unansweredProvisionings } from "../../keys/forgetting.js";
 import { keysElsewhere } from "../../keys/inventory.js";
 import { protectOption } from "../../keys/passphrases.js";
 import { refuseExposedKey } from "../../keys/published-keys.js";
+import { addPastKeys } from "../../keys/rotation-state.js";
 import { define, fileArgument, schemeOption } from "../common/define.js";
 import { describeRecord, howToGetEncryptionSecret, recordAsJson } from "../common/describe.js";
 import { type Session, withSession } from "../common/session.js";
@@ -90,6 +92,9 @@ async function provision(session: Session, name: string, options: NewKeyOptions)
     throw new UsageError("the name is not valid UTF-8; check the terminal's encoding");
   const keyring = session.keyring(name);
   const identity = await keyToProvision(session, name, options);
+  // The journal merges an earlier attempt with this one, though its request may yet arrive.
+  const offered = unansweredProvisionings((await session.journalledWrites(name)) ?? []);
+  await addPastKeys(keyring.folder, { offered });
   const solving = progress("Solving the CAPTCHA");
   const record = await session.client
     .provision(name, identity, {

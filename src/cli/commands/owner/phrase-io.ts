@@ -4,6 +4,7 @@ import { Writable } from "node:stream";
 import { type PhraseTarget, RecoveryPhrase } from "../../../client/index.js";
 import { countWords, MAX_PHRASE_LENGTH, PHRASE_WORDS } from "../../../client/keys/words.js";
 import { toHex } from "../../../protocol/base/bytes.js";
+import { messageOf } from "../../../protocol/base/errors.js";
 import { decodeText } from "../../../protocol/base/text.js";
 import { UsageError } from "../../io/failure.js";
 import { readInput } from "../../io/input.js";
@@ -12,36 +13,69 @@ import { agrees, confirm, tell } from "../../io/terminal.js";
 
 const WORDS_PER_LINE = 4;
 
+/** A paste is taken to be over once the terminal has been silent for this long. */
+const PASTE_GAP_MS = 400;
+
 /** From a file, from a pipe, or typed without an echo. */
 export async function readPhrase(
   path: string | undefined,
   target?: PhraseTarget,
 ): Promise<RecoveryPhrase> {
   const isTyped = (path === undefined || path === "-") && process.stdin.isTTY;
-  const text = isTyped ? await askPhrase() : decodeText(await readInput(path, MAX_PHRASE_LENGTH));
-  // What `showPhrase` wrote under --json is read too.
+  if (isTyped) return parse(await askPhrase(target), target);
+  return parse(decodeText(await readInput(path, MAX_PHRASE_LENGTH)), target);
+}
+
+/** What `showPhrase` wrote under --json is read too. */
+function parse(text: string, target: PhraseTarget | undefined): RecoveryPhrase {
   return RecoveryPhrase.parse(/"phrase":\s*"([^"]*)"/.exec(text)?.[1] ?? text, target);
 }
 
-/** Takes all the lines of a pasted phrase, which would otherwise reach the shell and its history. */
-async function askPhrase(): Promise<string> {
+/**
+ * Reads until the phrase is right and the paste is over, or until the user ends it. Whatever is left
+ * unread goes to the shell and its history, and no count of words shows that none is to come.
+ */
+async function askPhrase(target: PhraseTarget | undefined): Promise<string> {
   const output = new Writable({ write: (_chunk, _encoding, next) => next() });
-  const lines = createInterface({ input: process.stdin, output, terminal: true });
+  const input = createInterface({ input: process.stdin, output, terminal: true });
   tell(`Type or paste the ${PHRASE_WORDS} words, which stay hidden. Ctrl-D ends early.`);
-  let text = "";
-  let isCancelled = false;
-  lines.on("SIGINT", () => {
-    isCancelled = true;
-    lines.close();
-  });
-  for await (const line of lines) {
-    text += `${line}\n`;
-    if (countWords(text) >= PHRASE_WORDS) break;
-    tell(`${countWords(text)} of ${PHRASE_WORDS} words so far`);
+  const lines: string[] = [];
+  let judged = 0;
+  const judge = (): void => {
+    if (judged === lines.length) return;
+    judged = lines.length;
+    const missing = whatIsMissing(lines, target);
+    if (missing) tell(missing);
+    else input.close();
+  };
+  const silence = setTimeout(judge, PASTE_GAP_MS);
+  const onData = (): void => void silence.refresh();
+  process.stdin.on("data", onData);
+  try {
+    await new Promise((resolve, reject) => {
+      input.on("line", (line) => lines.push(line)).on("close", resolve);
+      input.on("SIGINT", () => reject(new Error("cancelled; nothing has changed")));
+    });
+    return lines.join("\n");
+  } finally {
+    clearTimeout(silence);
+    process.stdin.off("data", onData);
+    input.close();
   }
-  lines.close();
-  if (isCancelled) throw new Error("cancelled; nothing has changed");
-  return text;
+}
+
+/** What to tell a user who has entered these lines, or undefined if they are the whole phrase. */
+function whatIsMissing(lines: string[], target: PhraseTarget | undefined): string | undefined {
+  const text = lines.join("\n");
+  if (countWords(text) < PHRASE_WORDS) return `${countWords(text)} of ${PHRASE_WORDS} words so far`;
+  try {
+    parse(text, target);
+  } catch (error) {
+    return `So far, ${messageOf(error)}. Enter the rest, or end with Ctrl-D.`;
+  }
+  // Without a target, a heading and the first words may have passed the checksum by chance.
+  const isSure = target || lines.length === 1 || lines.at(-1) === "";
+  return isSure ? undefined : "If that is all, press Enter once more.";
 }
 
 /**

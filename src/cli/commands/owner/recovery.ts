@@ -7,8 +7,9 @@ import { DensysError, hasReason } from "../../../protocol/base/errors.js";
 import { nameArgument, quote } from "../../../protocol/base/text.js";
 import { keyFingerprint } from "../../../protocol/signing/fingerprint.js";
 import { tell, warn } from "../../io/terminal.js";
+import { hexOf } from "../../keys/key-file.js";
 import { protectOption } from "../../keys/passphrases.js";
-import { endRotation } from "../../keys/rotation-state.js";
+import { addPastKeys, endRecoveries, endRotation } from "../../keys/rotation-state.js";
 import { define, schemeOption } from "../common/define.js";
 import { keyAsJson } from "../common/describe.js";
 import { type Session, withSession } from "../common/session.js";
@@ -38,6 +39,12 @@ export function addRecoveryCommands(program: Command): void {
     .addOption(phraseFileOption("a phrase that you have"))
     .addOption(yesOption())
     .action(withSession(create));
+
+  define(recovery, "check <name>", "try a phrase, and change nothing", [
+    "densys recovery check alice",
+  ])
+    .addOption(phraseFileOption("the phrase"))
+    .action(withSession(check));
 
   define(recovery, "replace <name>", "exchange the phrase for a new one; needs the old one", [
     "densys recovery replace alice",
@@ -87,6 +94,17 @@ async function create(session: Session, name: string, options: RecoveryOptions):
   );
 }
 
+async function check(session: Session, name: string, options: RecoveryOptions): Promise<void> {
+  // Unpinned, so that nothing is stored here either.
+  const { recovery } = await session.unpinned().resolve(name);
+  if (!recovery) throw noRecoveryKey(name);
+  await readPhrase(options.phraseFile, { name, recoveryKey: recovery.key });
+  session.result(
+    { name, recoveryKey: toHex(recovery.key) },
+    `This is the recovery phrase of ${quote(name)}. Nothing has changed.`,
+  );
+}
+
 async function replace(session: Session, name: string, options: RecoveryOptions): Promise<void> {
   const { phrase: old } = await readPhraseOf(session, name, options);
   const given = options.newPhraseFile ? await readPhrase(options.newPhraseFile) : undefined;
@@ -110,8 +128,10 @@ async function recover(session: Session, name: string, options: RecoveryOptions)
   // Always a new key, since an unused one in this keyring may have been stolen with the rest.
   const keyring = session.keyring(name);
   if (options.protect) await keyring.ensureProtected();
+  const retired = [toHex(before.owner.key), ...(await keyring.saved()).map(hexOf)];
   const successor = await keyring.add(Identity.generate(options.scheme));
   await endRotation(keyring.folder);
+  await addPastKeys(keyring.folder, { retired, recovering: [hexOf(successor)] });
   const revision = await session.client.recover(name, phrase, successor);
   const fingerprint = keyFingerprint(successor.publicKey.scheme, successor.keyFile);
   session.result(
@@ -125,6 +145,7 @@ async function recover(session: Session, name: string, options: RecoveryOptions)
   if (before.files.pki) warn("pki belonged to the old key and was removed");
   if (before.files.gua) warn(`gua was removed; to publish it again: densys announce ${argument}`);
   if (before.locked) warn(`the name was unlocked; to lock it again: densys lock ${argument}`);
+  await endRecoveries(keyring.folder);
   await session.awaitLog(name);
 }
 

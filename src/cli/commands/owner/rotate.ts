@@ -52,7 +52,7 @@ export async function rotate(
             identity,
             status: statusOf(identity.publicKey, published),
           })),
-          past: await pastKeys(keyring.folder),
+          past: (await pastKeys(keyring.folder)).keys,
           pending: pending?.to,
         },
         scheme,
@@ -92,7 +92,7 @@ export async function rotate(
   await saveUnprovenTail(record, keyring.folder);
   const keyFile = rotatedKeyFile(successor, record.files.key);
   const warnings = warningsAfterRotating(name, record);
-  await addPastKeys(keyring.folder, [owner]);
+  await addPastKeys(keyring.folder, { retired: [toHex(owner.publicKey.key)] });
   await beginRotation(keyring.folder, { to: toHex(successor.publicKey.key), warnings });
   const revision = await session.client.rotate(name, owner, successor, keyFile);
   await finish(revision, successor, warnings);
