@@ -1,13 +1,25 @@
 import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { userInfo } from "node:os";
 import { join } from "node:path";
-import { afterAll, beforeAll, expect, test } from "vitest";
+import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { withSshArgumentsApart } from "../../src/cli/commands/devices/ssh.js";
+import { contenders, readingsOf } from "../../src/cli/commands/devices/ssh-destination.js";
 import { createProgram } from "../../src/cli/program.js";
 import { examplesIn } from "../support/docs.js";
 import { tempDir, tempFile } from "../support/files.js";
-import { CLI, eventually, freePort, person, run, start, succeed } from "../support/processes.js";
-import { INVITE, useServer } from "../support/server.js";
+import { useNetwork } from "../support/network.js";
+import {
+  CLI,
+  eventually,
+  freePort,
+  person,
+  run,
+  spawnServer,
+  start,
+  succeed,
+} from "../support/processes.js";
+import { randomFrom, SEED } from "../support/random.js";
+import { createDatabase, INVITE, useServer } from "../support/server.js";
 import { describeWith, pathOf } from "../support/tools.js";
 
 test.each([
@@ -18,6 +30,28 @@ test.each([
   ["get ssh gua --json", "get ssh gua --json"],
 ])("densys %s is read as %s", (line, expected) => {
   expect(withSshArgumentsApart(createProgram(), line.split(" ")).join(" ")).toBe(expected);
+});
+
+test("once a destination has led to a name, no registration leads it to another", () => {
+  const { below, pick } = randomFrom(SEED);
+  let logins = 0;
+  for (let round = 0; round < 300; round++) {
+    const readings = readingsOf(["a", "b", "c", "d"].slice(below(2)).join("@"));
+    const [existing, pinned] = [new Set(), new Set()];
+    let first;
+    for (let step = 0; step < 12; step++) {
+      const reading = pick(readings);
+      if (!existing.delete(reading)) existing.add(reading);
+      if (first && below(8) === 0) pinned.add(reading);
+      const [chosen, ...rivals] = contenders([...pinned], [...existing]);
+      if (!chosen || rivals.length > 0) continue;
+      first ??= chosen;
+      expect(chosen).toBe(first);
+      pinned.add(chosen);
+      logins++;
+    }
+  }
+  expect(logins).toBeGreaterThan(300);
 });
 
 describeWith(["ssh", "sshd", "git"], "OpenSSH", () => {
@@ -84,6 +118,32 @@ describeWith(["ssh", "sshd", "git"], "OpenSSH", () => {
     expect(odd.stdout).toBe("hello\n");
   });
 
+  test("applies Host as typed, and its own timeout only where the user has none", async () => {
+    const own = tempFile("Host LapTop\n Port 7\n ConnectTimeout 99\n");
+    const settings = async (...args) => {
+      const { stdout } = await visitor(["ssh", ...args, "-G", "-F", own]);
+      return stdout.match(/^(port|connecttimeout) .*/gm).join();
+    };
+    expect(await settings("LapTop")).toBe("port 7,connecttimeout 99");
+    expect(await settings("laptop")).toBe("port 22,connecttimeout 10");
+    expect(await settings("laptop", "-oConnectTimeout=3")).toBe("port 22,connecttimeout 3");
+  });
+
+  test("takes the pinned reading of a destination, and refuses to guess", async () => {
+    const login = (who, ...args) => who.try(["ssh", ...args, "-G", "-F", config]);
+    const both = "ann@corp.example@laptop";
+    const [regular, newcomer] = [person(server), person(server)];
+    expect((await login(regular, both)).stdout).toContain("user ann@corp.example\n");
+    await laptop(["provision", "corp.example@laptop"]);
+    await laptop(["announce", "--ssh-dir", swapped.folder, "corp.example@laptop"]);
+    expect((await login(regular, both)).stdout).toContain("user ann@corp.example\n");
+    const refused = await login(newcomer, both);
+    expect(refused.code).toBe(2);
+    expect(refused.stderr).toMatch(/-l ann@corp.example laptop.*-l ann @corp.example@laptop/);
+    expect((await login(newcomer, "-l", "ann", "@corp.example@laptop")).code).toBe(0);
+    expect((await login(newcomer, both)).stdout).toContain("user ann\n");
+  });
+
   test("copies and clones with the documented ssh_config", async () => {
     const [from, to] = [tempDir(), tempDir()];
     writeFileSync(join(from, "note"), "hello");
@@ -118,5 +178,44 @@ describeWith(["ssh", "sshd", "git"], "OpenSSH", () => {
     expect((await login()).code).toBe(0);
     await laptop(["put", "laptop", "gua"], "::1");
     expect(await login()).toMatchObject({ code: 3, stderr: expect.stringContaining("--ssh") });
+  });
+});
+
+describeWith(["ssh", "namespaces", "nft"], "a device out of reach", { tags: "slow" }, () => {
+  const connect = useNetwork();
+
+  test("is put down to its firewall, or to a lack of IPv6 here", async () => {
+    const hosts = await connect("2001:db8::1", "2001:db8::a");
+    const on = ({ inside }) => ({ command: [...inside, ...CLI] });
+    const invite = { DENSYS_INVITE_TOKEN: INVITE };
+    const settings = { DATABASE_URL: await createDatabase(), DENSYS_HOST: "::", ...invite };
+    const server = await spawnServer({ ...settings, DENSYS_PORT: "8080" }, on(hosts.server));
+    onTestFinished(() => server.stop());
+    const device = person(
+      { url: "http://[2001:db8::1]:8080" },
+      { ...on(hosts.device), env: invite },
+    );
+    const visitor = person({ url: "http://[::1]:8080" }, on(hosts.server));
+    const keys = tempDir();
+    await succeed(["ssh-keygen", "-qted25519", "-N", "", "-f", `${keys}/ssh_host_ed25519_key`]);
+    await device(["provision", "nas"]);
+    await device(["announce", "nas", "--ssh-dir", keys]);
+    const rules =
+      "table ip6 f { chain in { type filter hook input priority 0; tcp dport 22 drop; }; }";
+    await succeed([...hosts.device.inside, "nft", rules]);
+    const expectCause = async (cause) => {
+      const commands = [
+        ["ssh", "nas", "-F", "none"],
+        ["ssh-proxy", "nas.densys"],
+      ];
+      const stderr = expect.stringMatching(cause);
+      expect(await Promise.all(commands.map((args) => visitor.try(args)))).toMatchObject([
+        { code: 255, stderr },
+        { code: 5, stderr },
+      ]);
+    };
+    await expectCause(/its firewall/);
+    await hosts.server.ip("-6 address flush dev cable scope global");
+    await expectCause(/:22: this device has no IPv6 route/);
   });
 });

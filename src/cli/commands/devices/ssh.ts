@@ -1,20 +1,22 @@
-import { spawn } from "node:child_process";
+import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtemp, rm, writeFile } from "node:fs/promises";
 import { connect } from "node:net";
 import { constants, tmpdir } from "node:os";
 import { join } from "node:path";
+import { promisify } from "node:util";
 import { type Command, InvalidArgumentError } from "commander";
 import { type Location, locateSshd } from "../../../peer/locate.js";
+import { lackOfIpv6 } from "../../../peer/net/source-address.js";
 import { DensysError, hasCode, messageOf } from "../../../protocol/base/errors.js";
 import { quote } from "../../../protocol/base/text.js";
 import { foldName } from "../../../protocol/names/name.js";
 import { formatSshKey, type SshHostKey } from "../../../protocol/records/ssh-host-keys.js";
 import { port } from "../../../service/setting-values.js";
-import { UsageError } from "../../io/failure.js";
-import { print } from "../../io/terminal.js";
+import { print, warn } from "../../io/terminal.js";
 import { define } from "../common/define.js";
 import { type Session, withSession } from "../common/session.js";
+import { type Destination, findDestination } from "./ssh-destination.js";
 
 // `densys ssh` and its helpers for ssh_config. They have OpenSSH accept only the host keys that the
 // name's owner has signed.
@@ -38,6 +40,11 @@ const ONLY_THESE_KEYS = [
   // A shared connection was checked against other keys, or may lead elsewhere.
   "ControlPath=none",
 ];
+/** For the TCP connection, where the system would wait two minutes. */
+const CONNECT_SECONDS = 10;
+const FIREWALL = "sshd has to run there, and its firewall has to let the port in";
+/** The exit code of ssh's own failures. */
+const SSH_FAILED = 255;
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
 
 export function addSshCommands(program: Command): void {
@@ -57,10 +64,10 @@ export function addSshCommands(program: Command): void {
     .action(withSession(proxy));
 }
 
-async function ssh(session: Session, destination: string, args: string[]): Promise<void> {
-  const { user, name } = parseDestination(destination);
-  const location = await locateSshd(session.client, name);
-  process.exitCode = await runSsh({ user, name: foldName(name) }, location, args);
+async function ssh(session: Session, text: string, args: string[]): Promise<void> {
+  const destination = await findDestination(session, text);
+  const location = await locateSshd(session.client, destination.name);
+  process.exitCode = await runSsh(destination, location, args);
 }
 
 async function knownHosts(session: Session, host: string): Promise<void> {
@@ -76,6 +83,13 @@ async function proxy(session: Session, host: string, sshdPort: number): Promise<
   const name = host.replace(SUFFIX, "");
   const { address } = await locateSshd(session.client, name);
   const socket = connect({ host: address, port: sshdPort, noDelay: true, keepAlive: true });
+  const timer = setTimeout(() => socket.destroy(new Error("no answer")), CONNECT_SECONDS * 1000);
+  await once(socket, "connect")
+    .catch(async (error) => {
+      const cause = (await lackOfIpv6(address)) ?? `${messageOf(error)}; ${FIREWALL}`;
+      throw new DensysError("unreachable", `${cannotReach(name, address, sshdPort)}: ${cause}`);
+    })
+    .finally(() => clearTimeout(timer));
   process.stdin.pipe(socket).pipe(process.stdout);
   try {
     await once(socket, "close");
@@ -121,42 +135,62 @@ export function withSshArgumentsApart(program: Command, args: string[]): string[
   return [...ours, "--", destination, ...theirs, ...rest];
 }
 
-/** The first "@" ends the user, since a name may have more. */
-function parseDestination(destination: string): { user?: string; name: string } {
-  const at = destination.indexOf("@");
-  const name = destination.slice(at + 1);
-  if (name === "") throw new UsageError("give the device as NAME or USER@NAME");
-  return { user: at > 0 ? destination.slice(0, at) : undefined, name };
-}
-
 function knownHostsLines(pattern: string, keys: SshHostKey[]): string[] {
   return keys.map((key) => `${pattern} ${formatSshKey(key)}`);
 }
 
 /** Runs OpenSSH's client against a located device, and gives its exit code. */
 async function runSsh(
-  { user, name }: { user?: string; name: string },
+  { user, name }: Destination,
   { address, hostKeys }: Location,
   args: string[],
 ): Promise<number> {
-  // A plain name gets the user's own settings for that Host. Any other never reaches ssh.
-  const host = /^[a-z0-9][a-z0-9._-]*$/.test(name) ? name : address;
+  // A plain name gets the user's own settings for that Host, whose case counts. No other reaches ssh.
+  const host = [name, foldName(name)].find((one) => /^[A-Za-z0-9][\w.-]*$/.test(one)) ?? address;
+  const alias = host.toLowerCase();
   const folder = await mkdtemp(join(tmpdir(), "densys-ssh-"));
   try {
     const knownHosts = join(folder, "known_hosts");
-    await writeFile(knownHosts, `${knownHostsLines(host, hostKeys).join("\n")}\n`);
+    await writeFile(knownHosts, `${knownHostsLines(alias, hostKeys).join("\n")}\n`);
     const options = [
       ...ONLY_THESE_KEYS,
       `UserKnownHostsFile="${knownHosts.replace(/["\\]/g, "\\$&").replaceAll("%", "%%")}"`,
-      `HostKeyAlias=${host}`,
+      `HostKeyAlias=${alias}`,
       `HostName=${address}`,
       "AddressFamily=inet6",
     ];
     const login = user === undefined ? [] : ["-l", user];
-    return await run([...options.flatMap((option) => ["-o", option]), ...login, host, ...args]);
+    const all = [...options.flatMap((option) => ["-o", option]), ...login, host, ...args];
+    return await runWithTimeout(all, name, address);
   } finally {
     await rm(folder, { recursive: true, force: true });
   }
+}
+
+/** Adds a connect timeout unless the user has one, and says why a connection may have failed. */
+async function runWithTimeout(args: string[], name: string, address: string): Promise<number> {
+  // An option of ours would overrule the user's, so ask ssh for theirs. The real run reports errors.
+  const { stdout } = await promisify(execFile)("ssh", ["-G", ...args]).catch(() => ({
+    stdout: "",
+  }));
+  const setting = (key: string): string | undefined =>
+    new RegExp(`^${key} (.*)`, "m").exec(stdout)?.[1];
+  // A proxy has its own route, and the timeout would run while it asks for a password.
+  if (!stdout || setting("proxycommand") || setting("proxyjump")) return run(args);
+  const isUnset = setting("connecttimeout") === "none";
+  const seconds = isUnset ? CONNECT_SECONDS : Number(setting("connecttimeout"));
+  const start = performance.now();
+  const code = await run(isUnset ? ["-o", `ConnectTimeout=${seconds}`, ...args] : args);
+  if (code !== SSH_FAILED) return code;
+  // ssh's stderr is the user's, so only the moment of its failure tells of a timeout.
+  const late = (performance.now() - start) / 1000 - seconds * Number(setting("connectionattempts"));
+  const cause = (await lackOfIpv6(address)) ?? (seconds > 0 && late >= 0 && late < 3 && FIREWALL);
+  if (cause) warn(`${cannotReach(name, address, setting("port"))}: ${cause}`);
+  return code;
+}
+
+function cannotReach(name: string, address: string, port: unknown): string {
+  return `cannot reach ${quote(name)} at [${address}]:${port}`;
 }
 
 async function run(args: string[]): Promise<number> {
