@@ -18,7 +18,7 @@ import type { RecoveryPhrase } from "./keys/phrase.js";
 import type { ClaimOrAbsence } from "./log/compare.js";
 import { Log, type LogOptions } from "./log/log.js";
 import { Connection, type ConnectionOptions } from "./net/connection.js";
-import { type Edit, edited } from "./owner/edit.js";
+import type { Edit } from "./owner/edit.js";
 import type { OwnName } from "./owner/own-name.js";
 import { askInPopup } from "./owner/popup.js";
 import {
@@ -43,6 +43,7 @@ import { Trust } from "./read/trust.js";
 import { type WatchOptions, type WatchUpdate, watchNames } from "./read/watch.js";
 import { keysOfPin, type PinnedKeys } from "./state/pin.js";
 import { logStoreOf, type PinStore } from "./state/stores.js";
+import { writtenIn } from "./state/written.js";
 
 export interface DensysOptions extends ConnectionOptions, LogOptions {
   /** The default lasts as long as this object. Give a lasting one, or each run is a first use. */
@@ -253,15 +254,16 @@ export class Densys {
 
   /**
    * Stores what `edit` makes of a file, and runs it again after a conflict. A file that is not
-   * `verified` is the server's word, so an edit that reads one without looking at that is refused.
+   * `verified` may be the server's or a thief's, so unless this client wrote it, an edit that reads
+   * it without looking at `verified` is refused.
    */
   edit(name: string, file: FileName, edit: Edit, owner: Identity): Promise<number> {
-    return this.#writer.execute({
-      signer: owner,
-      isEdit: true,
-      read: async () => (await this.#own.checked(foldName(name), owner)).claim,
-      change: (claim) => ({ operation: "put", file, content: edited(claim, file, edit, owner) }),
-    });
+    return this.#writer.edit(name, file, edit, owner);
+  }
+
+  /** What was last written with these pins, less any text that an edit took over from others. */
+  async writtenHere(name: string, file: "key" | "gua"): Promise<Uint8Array> {
+    return writtenIn(await this.#trust.pinOf(foldName(name)), file);
   }
 
   /** Deleting "key" deletes the name. */

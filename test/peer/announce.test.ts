@@ -2,10 +2,17 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { Identity } from "../../src/client/index.js";
+import { ownPartOfEdit } from "../../src/client/state/written.js";
 import { announce } from "../../src/peer/announce/announce.js";
-import { sshHostKeysOf, withSshHostKeys } from "../../src/protocol/records/ssh-host-keys.js";
+import { compose } from "../../src/peer/announce/compose.js";
+import {
+  parseSshKey,
+  sshHostKeysOf,
+  withSshHostKeys,
+} from "../../src/protocol/records/ssh-host-keys.js";
 import { concat, tempDir, text } from "../support/files.js";
 import { eventually } from "../support/processes.js";
+import { randomFrom, SEED } from "../support/random.js";
 import { useServer } from "../support/server.js";
 
 const server = useServer();
@@ -106,4 +113,69 @@ test("a put of gua from another address points at announce", async () => {
   await expect(server.client().put(name, "gua", "2001:db8::1", identity)).rejects.toThrow(
     'announce in "densys/peer"',
   );
+});
+
+test("others' lines never outlive a key, nor their host keys an address, and ours do", () => {
+  const { below, pick } = randomFrom(SEED);
+  const [ours, theirs] = [`ssh-host-key ${ED25519}`, `ssh-host-key ${RSA}`];
+  const linesOf = (gua) => text(gua).split("\n");
+  let losses = 0;
+  for (let round = 0; round < 200; round++) {
+    let written = concat("::1\nour note");
+    let stored = { content: written, verified: true };
+    for (let step = 0; step < 12; step++) {
+      const act = below(4);
+      if (act === 0) stored = { ...stored, verified: false };
+      if (act === 1) {
+        const lines = linesOf(stored.content).slice(1);
+        lines.splice(below(lines.length + 1), 0, pick([theirs, `${theirs}\r`, "their note"]));
+        const content = concat([pick(["::1", "::3"]), ...lines].join("\n"));
+        stored = { content, verified: below(4) > 0 };
+      }
+      if (act < 2) continue;
+      const hostKeys = pick([undefined, [parseSshKey(ED25519)]]);
+      const device = { address: pick(["::1", "::2"]), hostKeys };
+      const made = compose(stored, device, { written, machineKeys: [] });
+      const [before, after] = [linesOf(stored.content), linesOf(made.gua)];
+      const has = (lines, start) => lines.some((line) => line.startsWith(start));
+      const keepsKeys = stored.verified && !hostKeys && before[0] === device.address;
+      expect(has(after, theirs)).toBe(keepsKeys && has(before, theirs));
+      expect(has(after, "their")).toBe(stored.verified && has(before, "their"));
+      expect(has(after, ours)).toBe(!!hostKeys || has(before, ours));
+      expect(after).toContain("our note");
+      expect(made.losesHostKeys).toBe(has(before, theirs) && !keepsKeys);
+      if (has(before, "their") && !stored.verified) expect(made.losesText).toBe(true);
+      losses += Number(made.losesText);
+      written = ownPartOfEdit("gua", written, stored.content, made.gua, made.added);
+      stored = { content: made.gua, verified: true };
+    }
+  }
+  expect(losses).toBeGreaterThan(50);
+});
+
+test("text that announce or an edit only carried along is not signed by the next key", async () => {
+  const { name, identity } = await server.provision();
+  const [heir, pins, saved, warnings] = [Identity.generate(), new Map(), [], []];
+  const client = server.client({ pins });
+  const options = { server: server.url, pins, onWarning: (warning) => warnings.push(warning) };
+  const sshDir = tempDir();
+  writeFileSync(join(sshDir, "ssh_host_ed25519_key.pub"), ED25519);
+  await client.put(name, "gua", "::1\nmine\n", identity);
+  await server.client().put(name, "gua", `::1\nmine\ntheirs\nssh-host-key ${RSA}\n`, identity);
+  await announce(name, identity, { ...options, sshDir });
+  expect(warnings.at(-1)).toContain("another device may be announcing this name");
+  await client.edit(name, "gua", ({ content }) => content, identity);
+  await server.client().rotate(name, identity, heir);
+
+  const keep = ({ content }) => content;
+  await expect(client.edit(name, "gua", keep, heir)).rejects.toThrow("not written here");
+  await expect(announce(name, heir, options)).rejects.toThrow("give onUnprovenText");
+  await announce(name, heir, { ...options, onUnprovenText: (gua) => void saved.push(text(gua)) });
+  expect(saved).toEqual([`::1\nmine\ntheirs\nssh-host-key ${ED25519}\n`]);
+  const own = `::1\nmine\nssh-host-key ${ED25519}\n`;
+  expect(text((await client.get(name, "gua")).content)).toBe(own);
+
+  const next = Identity.generate();
+  await client.rotate(name, heir, next);
+  await client.edit(name, "gua", ({ content }) => content, next);
 });

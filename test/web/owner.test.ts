@@ -94,6 +94,8 @@ describeWith(["chromium"], "/owner.html", () => {
     await client.put(name, "key", concat(identity.keyFile, "tail"), identity);
     await press(page, "Rotate");
     const [heir] = (await saveNewKeys(page)).identities;
+    expect(await page.getByLabel("They are mine").isChecked()).toBe(false);
+    await page.getByLabel("They are mine").check();
     let isCut = false;
     await page.route("**/densys.v1.PhonebookService/*", async (route) => {
       if (!isCut && !route.request().url().endsWith("/Rotate")) return route.continue();

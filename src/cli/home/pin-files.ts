@@ -47,7 +47,9 @@ function parsePin(text: string, path: string): Pin {
       isWhole(pin.recovery) &&
       (!pin.log ||
         (/^[0-9a-f]{64}$/.test(pin.log.head) && Number.isSafeInteger(pin.log.version))) &&
-      /^([0-9a-f]{2})*$/.test(pin.revocation ?? "")
+      [pin.revocation ?? "", ...Object.values(pin.written ?? {})].every((hex) =>
+        /^([0-9a-f]{2})*$/.test(hex),
+      )
     )
       return pin;
   } catch {

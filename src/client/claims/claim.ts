@@ -21,7 +21,7 @@ export interface ResolvedFile {
   content: Uint8Array;
   /** Whether the pinned owner key signed exactly this. If not, it is the server's word. */
   verified: boolean;
-  /** Present if a rotation took the file's proof away, and this client had checked that proof. */
+  /** Present if a rotation took away a proof that this client had checked. A thief may have made it. */
   signedEarlier?: true;
   /** Present if this is `pki` and its key has revoked itself. The signature was checked here. */
   revoked?: true;

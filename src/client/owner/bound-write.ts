@@ -21,6 +21,8 @@ export interface WritePlan {
   change: (current: Claim) => Change;
   /** Whether the change builds on the stored file, so that a later write does not make it moot. */
   isEdit?: boolean;
+  /** For an edit: the signer's own part of the latest change. */
+  ownPart?: () => Uint8Array | undefined;
 }
 
 /** Lets a journal follow the attempts. */

@@ -1,8 +1,8 @@
-import { concatBytes, NO_BYTES, toHex } from "../../protocol/base/bytes.js";
+import { toHex } from "../../protocol/base/bytes.js";
 import type { Scheme } from "../../protocol/base/eddsa.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
-import type { ResolvedFile } from "../claims/claim.js";
 import { Identity } from "../keys/identity.js";
+import { ownPart } from "../state/written.js";
 
 // What a rotation hands a name to: the successor key, and the `key` file that goes with it.
 
@@ -57,19 +57,14 @@ export function chooseSuccessor(
   };
 }
 
-/** The `key` file that takes the place of `published`. */
-export function rotatedKeyFile(successor: Identity, published: ResolvedFile): Uint8Array {
-  return concatBytes(successor.keyFile, tailOnRotation(published).kept);
-}
-
 /**
  * The bytes after a `key` file's two keys that a rotation keeps, and how many it leaves out. They
- * are kept only if they have a proof: otherwise the owner would sign what the server made up.
+ * are kept only if they were `written` here: a proof may be by the thief whom the rotation shuts out.
  */
-export function tailOnRotation({ content, verified }: ResolvedFile): {
-  kept: Uint8Array;
-  lost: number;
-} {
-  const tail = content.subarray(2 * KEY_BYTES);
-  return verified ? { kept: tail, lost: 0 } : { kept: NO_BYTES, lost: tail.length };
+export function tailOnRotation(
+  published: Uint8Array,
+  written: Uint8Array,
+): { kept: Uint8Array; lost: number } {
+  const own = ownPart("key", published, written);
+  return { kept: own.subarray(2 * KEY_BYTES), lost: published.length - own.length };
 }

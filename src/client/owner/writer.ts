@@ -1,9 +1,11 @@
 // What an owner does: provisioning, writes and recovery. Every write is bound to one revision, and
 // goes into the journal before it is sent. None waits for the log.
 
+import { NO_BYTES } from "../../protocol/base/bytes.js";
 import type { PublicKey } from "../../protocol/base/eddsa.js";
 import { DensysError, hasReason } from "../../protocol/base/errors.js";
 import { foldName } from "../../protocol/names/name.js";
+import type { FileName } from "../../protocol/records/files.js";
 import type { Change } from "../../protocol/signing/statement.js";
 import type { Claim, Resolved } from "../claims/claim.js";
 import { asShown, type Entry, entriesOfWrite, Journals } from "../journal/journal.js";
@@ -14,7 +16,9 @@ import type { Connection } from "../net/connection.js";
 import { Reader, resolved } from "../read/reader.js";
 import type { Trust } from "../read/trust.js";
 import type { LogStore } from "../state/stores.js";
+import { writtenIn } from "../state/written.js";
 import { type WritePlan, writeBound } from "./bound-write.js";
+import { type Edit, edited } from "./edit.js";
 import { OwnName } from "./own-name.js";
 import { claimName, keyToPublish, type ProvisionOptions, publicKeyOf } from "./provision.js";
 
@@ -66,6 +70,26 @@ export class Writer {
     return this.execute({ signer, successor, read, change: () => change });
   }
 
+  edit(name: string, file: FileName, edit: Edit, signer: Identity): Promise<number> {
+    let written: Uint8Array = NO_BYTES;
+    let own: Uint8Array | undefined;
+    return this.execute({
+      signer,
+      isEdit: true,
+      read: async () => {
+        const { claim } = await this.own.checked(foldName(name), signer);
+        written = writtenIn(await this.#trust.pinOf(claim.name), file);
+        return claim;
+      },
+      change: (claim) => {
+        const made = edited(claim, file, edit, signer, written);
+        own = made.own;
+        return { operation: "put", file, content: made.content };
+      },
+      ownPart: () => own,
+    });
+  }
+
   async execute(plan: WritePlan): Promise<number> {
     const entriesOf = (current: Claim, change: Change): Entry[] =>
       entriesOfWrite(current, change, plan.successor ?? plan.signer);
@@ -80,7 +104,7 @@ export class Writer {
       const advice = 'announce in "densys/peer" does that, and so does the command densys announce';
       throw new DensysError("wrong_source", `${error.message}; ${advice}`, { cause: error });
     });
-    await this.#trust.remember(outcome, plan.signer.publicKey);
+    await this.#trust.remember(outcome, plan.signer.publicKey, plan.ownPart?.());
     return outcome.revision;
   }
 }

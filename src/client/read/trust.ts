@@ -12,6 +12,7 @@ import { type Confirmed, choose } from "../pins/choice.js";
 import { follow } from "../pins/follow.js";
 import { advancePin, hasOwnerKey, isSameRegistration, type Pin } from "../state/pin.js";
 import { isSame, type PinStore, updateStored } from "../state/stores.js";
+import { withWritten } from "../state/written.js";
 import { type Decision, type Evidence, judge } from "./judge.js";
 
 /** How a read consults the log. An owner's reads on the way to a write do not. */
@@ -78,7 +79,11 @@ export class Trust {
   ): Promise<void> {
     return this.#update(claim.name, (pin) => {
       const anchored = anchorPin(claim, ownKeyFile);
-      if (!pin || !stands(pin)) return anchored;
+      if (!pin) return anchored;
+      if (!stands(pin)) {
+        const written = isSameRegistration(claim, pin) && pin.written;
+        return written ? { ...anchored, written } : anchored;
+      }
       // 0.1 could pin an owner without the key file.
       const lacksKeyFile =
         !pin.files.key && isSameRegistration(claim, pin) && hasOwnerKey(pin, claim.owner);
@@ -87,10 +92,10 @@ export class Trust {
   }
 
   /** Pins the outcome of the caller's own write, unless the server's part in it is a surprise. */
-  remember(outcome: Claim, signer: PublicKey): Promise<void> {
+  remember(outcome: Claim, signer: PublicKey, own?: Uint8Array): Promise<void> {
     return this.#update(outcome.name, (pin) =>
       pin && isSameRegistration(outcome, pin) && hasOwnerKey(pin, signer)
-        ? advancePin(pin, outcome)
+        ? withWritten(advancePin(pin, outcome), outcome, own)
         : pin,
     );
   }

@@ -25,6 +25,8 @@ export interface Pin {
   address?: string;
   /** The name was seen to have gone, or to have other keys, so do not fall back on these. */
   outdated?: true;
+  /** This client's own part of the files that it last wrote. See written.ts. */
+  written?: Partial<Record<FileName, string>>;
 }
 
 export interface PinnedFile {

@@ -8,7 +8,7 @@ import type { Owner } from "../channel/peers.js";
 import { type AnnounceChoice, type Announcement, Announcer, type Device } from "./announcer.js";
 
 // peer/announce/ keeps a name's `gua` file at this device's IPv6 address and ssh host keys. Other
-// text in the file is kept, but never signed unless the owner had signed it before.
+// text in the file is kept, but never signed unless the present key signed it or this device wrote it.
 
 export type { Announcement };
 
@@ -17,7 +17,7 @@ export interface AnnounceOptions extends Omit<DensysOptions, "transport">, Annou
   watch?: AbortSignal;
   onAnnounced?(announcement: Announcement): void;
   onWarning?(warning: string): void;
-  /** Takes a `gua` whose text has no proof, which is then left out. The default refuses to go on. */
+  /** Takes a `gua` with unproven text from elsewhere, which is left out. The default refuses to go on. */
   onUnprovenText?(gua: Uint8Array): void | Promise<void>;
 }
 
@@ -44,7 +44,7 @@ export async function announce(
       if (onUnprovenText) return onUnprovenText(gua);
       throw new DensysError(
         "not_verified",
-        `the text after the address of ${quote(name)} has no proof, so it may be the server's; give onUnprovenText to keep a copy and leave it out`,
+        `text after the address of ${quote(name)} has no proof and was not written with these pins, so it may be the server's or a thief's; give onUnprovenText to keep a copy and leave it out`,
       );
     },
     onAnnounced(announcement) {

@@ -1,5 +1,7 @@
 import { foldName, type Identity, type Resolved } from "../../client/index.js";
-import { chooseSuccessor, rotatedKeyFile, tailOnRotation } from "../../client/owner/rotation.js";
+import { chooseSuccessor, tailOnRotation } from "../../client/owner/rotation.js";
+import { concatBytes, equalBytes } from "../../protocol/base/bytes.js";
+import { decodeText, printable } from "../../protocol/base/text.js";
 import { tryFoldName } from "../../protocol/names/name.js";
 import { element, isolated } from "../shared/dom.js";
 import { ask, field, paragraph } from "./dialog.js";
@@ -13,19 +15,24 @@ export async function rotate(
 ): Promise<string> {
   const { successor } = chooseSuccessor(owner);
   const saver = new KeySaver(session, successor);
-  const { key, pki, gua } = record.files;
-  const { lost } = tailOnRotation(key);
+  await session.refresh();
+  const { key, pki, gua } = (session.record ?? record).files;
+  const written = await session.client.writtenHere(session.name, "key");
+  const { kept, lost } = tailOnRotation(key.content, written);
+  const other = key.content.subarray(key.content.length - lost);
+  const isMine = element("input", { type: "checkbox" });
   const losses = [
     pki && "Your OpenPGP key belongs to the old key and is removed. That does not revoke it.",
     gua && "Your address loses its proof until the device announces it with the new key.",
     lost > 0 &&
-      `The last ${lost} bytes of the name's public key file have no proof, and are left out.`,
+      `The last ${lost} bytes of the name's public key file were not written here, and are left out unless they are yours: ${printable(decodeText(other))}`,
   ];
   await ask({
     title: "Rotate to new keys",
     body: [
       paragraph("The old key loses the name for good. Those who know you follow by themselves."),
       ...losses.flatMap((loss) => (loss ? paragraph(loss) : [])),
+      lost > 0 ? element("label", { className: "check" }, isMine, "They are mine: keep them") : "",
       saver.view,
     ],
     confirm: "Rotate",
@@ -35,7 +42,9 @@ export async function rotate(
       await session.refresh();
       // An earlier try may have been made, and only its reply lost.
       if (session.owner === successor) return;
-      const keyFile = rotatedKeyFile(successor, session.record?.files.key ?? key);
+      if (!equalBytes(session.record?.files.key.content ?? key.content, key.content))
+        throw new Error("the name's public key file has just changed; cancel, and rotate again");
+      const keyFile = concatBytes(successor.keyFile, isMine.checked ? other : kept);
       await session.client.rotate(session.name, owner, successor, keyFile);
     },
   });

@@ -129,7 +129,7 @@ async function saveUnprovenText(
   });
   const text = quote(decodeText(parseGua(gua).rest).trim());
   warn(
-    `the text after the address of ${quote(name)}, ${text}, has no proof and is left out; if it is yours, run: densys put ${nameArgument(name)} gua ${shellWord(path)}`,
+    `the text after the address of ${quote(name)}, ${text}, has no proof, and the lines that this device has no record of writing are left out; to keep them, read all of ${path}, delete each line that is not yours, above all an ssh-host-key, and run: densys put ${nameArgument(name)} gua ${shellWord(path)}`,
   );
 }
 

@@ -3,13 +3,12 @@ import { join } from "node:path";
 import type { Identity, Resolved, ResolvedFile } from "../../../client/index.js";
 import {
   chooseSuccessor,
-  rotatedKeyFile,
   type SuccessorChoice,
   tailOnRotation,
 } from "../../../client/owner/rotation.js";
-import { toHex } from "../../../protocol/base/bytes.js";
+import { concatBytes, toHex } from "../../../protocol/base/bytes.js";
 import type { Scheme } from "../../../protocol/base/eddsa.js";
-import { nameArgument, quote } from "../../../protocol/base/text.js";
+import { nameArgument, quote, shellWord } from "../../../protocol/base/text.js";
 import { keyFingerprint } from "../../../protocol/signing/fingerprint.js";
 import { writePrivateFile } from "../../home/private-file.js";
 import { UsageError } from "../../io/failure.js";
@@ -89,8 +88,7 @@ export async function rotate(
   if (waiting && statusOf(waiting.publicKey, published) === "former")
     warn("this key has owned the name before; whoever has a copy of it gets the name too");
   const successor = await (waiting ? keyring.complete(waiting) : keyring.add(choice.successor));
-  await saveUnprovenTail(record, keyring.folder);
-  const keyFile = rotatedKeyFile(successor, record.files.key);
+  const keyFile = concatBytes(successor.keyFile, await ownTail(session, name, record, successor));
   const warnings = warningsAfterRotating(name, record);
   await addPastKeys(keyring.folder, { retired: [toHex(owner.publicKey.key)] });
   await beginRotation(keyring.folder, { to: toHex(successor.publicKey.key), warnings });
@@ -124,7 +122,11 @@ async function chosenKey(
 function warningsAfterRotating(name: string, { files: { pki, gua } }: Resolved): string[] {
   return [
     ...(pki ? [pkiRemovalWarning(pki)] : []),
-    ...(gua ? [`gua has lost its proof; to renew it: densys announce ${nameArgument(name)}`] : []),
+    ...(gua
+      ? [
+          `gua has lost its proof; to renew what its device wrote, run there: densys announce ${nameArgument(name)}`,
+        ]
+      : []),
   ];
 }
 
@@ -145,15 +147,23 @@ function warnIfSkipped({ successor, skipped }: SuccessorChoice): void {
   );
 }
 
-/** Keeps a copy of the published `key` file if the rotation is going to leave part of it out. */
-async function saveUnprovenTail({ files, revision }: Resolved, folder: string): Promise<void> {
-  const { lost } = tailOnRotation(files.key);
-  if (lost === 0) return;
-  const path = join(folder, `key-file-at-revision-${revision}.bin`);
-  await writePrivateFile(path, "replace", (file) => file.writeFile(files.key.content));
+/** What the rotation keeps after the two keys. What it leaves out is saved, ready to be put back. */
+async function ownTail(
+  session: Session,
+  name: string,
+  { files: { key }, revision }: Resolved,
+  successor: Identity,
+): Promise<Uint8Array> {
+  const written = await session.client.writtenHere(name, "key");
+  const { kept, lost } = tailOnRotation(key.content, written);
+  if (lost === 0) return kept;
+  const path = join(session.keyring(name).folder, `key-file-at-revision-${revision}.bin`);
+  const whole = concatBytes(successor.keyFile, key.content.subarray(-lost));
+  await writePrivateFile(path, "replace", (file) => file.writeFile(whole));
   warn(
-    `the key file's last ${lost} bytes have no proof and are left out; the file is saved as ${path}`,
+    `the key file's last ${lost} bytes are left out, since this device has no record of writing them; they are saved after the new keys in ${path}; if they are yours, run: densys put ${nameArgument(name)} key ${shellWord(path)}`,
   );
+  return kept;
 }
 
 export async function undoRotation(session: Session, name: string): Promise<void> {
