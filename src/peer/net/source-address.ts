@@ -98,13 +98,6 @@ export async function sourceToward(destination: string, wanted?: string): Promis
   }
 }
 
-/** Why no connection to a peer's address can work, if the fault is this device's. It sends nothing. */
-export async function lackOfIpv6(address: string): Promise<string | undefined> {
-  const source = await sourceToward(address).catch(() => undefined);
-  if (source && !(isGlobal(address) && (source === "::1" || isLinkLocal(source)))) return undefined;
-  return "this device has no IPv6 route to it; use a network or a tunnel that has IPv6";
-}
-
 export function interfaceOf(address: string | undefined): string | undefined {
   return Object.keys(networkInterfaces()).find((name) => addressesOn(name).includes(address ?? ""));
 }

@@ -7,7 +7,8 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { type Command, InvalidArgumentError } from "commander";
 import { type Location, locateSshd } from "../../../peer/locate.js";
-import { lackOfIpv6 } from "../../../peer/net/source-address.js";
+import { sourceToward } from "../../../peer/net/source-address.js";
+import { unreachablePeer } from "../../../peer/net/unreachable.js";
 import { DensysError, hasCode, messageOf } from "../../../protocol/base/errors.js";
 import { quote } from "../../../protocol/base/text.js";
 import { foldName } from "../../../protocol/names/name.js";
@@ -42,7 +43,6 @@ const ONLY_THESE_KEYS = [
 ];
 /** For the TCP connection, where the system would wait two minutes. */
 const CONNECT_SECONDS = 10;
-const FIREWALL = "sshd has to run there, and its firewall has to let the port in";
 /** The exit code of ssh's own failures. */
 const SSH_FAILED = 255;
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
@@ -86,8 +86,7 @@ async function proxy(session: Session, host: string, sshdPort: number): Promise<
   const timer = setTimeout(() => socket.destroy(new Error("no answer")), CONNECT_SECONDS * 1000);
   await once(socket, "connect")
     .catch(async (error) => {
-      const cause = (await lackOfIpv6(address)) ?? `${messageOf(error)}; ${FIREWALL}`;
-      throw new DensysError("unreachable", `${cannotReach(name, address, sshdPort)}: ${cause}`);
+      throw await unreachablePeer(name, { address, port: sshdPort }, error);
     })
     .finally(() => clearTimeout(timer));
   process.stdin.pipe(socket).pipe(process.stdout);
@@ -184,13 +183,12 @@ async function runWithTimeout(args: string[], name: string, address: string): Pr
   if (code !== SSH_FAILED) return code;
   // ssh's stderr is the user's, so only the moment of its failure tells of a timeout.
   const late = (performance.now() - start) / 1000 - seconds * Number(setting("connectionattempts"));
-  const cause = (await lackOfIpv6(address)) ?? (seconds > 0 && late >= 0 && late < 3 && FIREWALL);
-  if (cause) warn(`${cannotReach(name, address, setting("port"))}: ${cause}`);
+  const hasTimedOut = seconds > 0 && late >= 0 && late < 3;
+  if (hasTimedOut || !(await sourceToward(address).catch(() => undefined))) {
+    const place = { address, port: Number(setting("port")) };
+    warn((await unreachablePeer(name, place, new Error("no answer"))).message);
+  }
   return code;
-}
-
-function cannotReach(name: string, address: string, port: unknown): string {
-  return `cannot reach ${quote(name)} at [${address}]:${port}`;
 }
 
 async function run(args: string[]): Promise<number> {
