@@ -96,7 +96,7 @@ test("every file and folder that docs/architecture.md names is there", () => {
   const isThere = (path) =>
     existsSync(repoPath(path)) ||
     existsSync(repoPath("src", path)) ||
-    files.some((file) => file.endsWith(`/${path}`));
+    files.some((file) => `${file}/`.includes(`/${path.replace(/\/$/, "")}/`));
   expect(named.length).toBeGreaterThan(40);
   expect(named.filter((path) => !isThere(path))).toEqual([]);
 });

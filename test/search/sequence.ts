@@ -9,7 +9,7 @@ import { seedOf } from "../support/memory-log.js";
 import { randomFrom } from "../support/random.js";
 import { EXCEPTIONS } from "./exceptions.js";
 import { loggedOf, NAME, ownerOf } from "./registry.js";
-import { DAY, LIES, Server } from "./server.js";
+import { ANSWER_LIES, DAY, LOG_LIES, Server } from "./server.js";
 import { world } from "./world.js";
 
 // One random sequence. The owner on two devices, a thief and two readers use the real client against
@@ -36,6 +36,9 @@ const HONEST = [
   "no_log",
 ];
 const FIELDS = ["registrationId", "owner", "encryptionKey", "recoveryKey", "pkiDigest"];
+
+const WRITE_KINDS = ["rotate", "put key", "put pki", "delete", "phrase", "recover", "same"];
+const READ_KINDS = ["resolve", "resolve", "key", "pki", "list"];
 
 class Violation extends Error {}
 
@@ -74,13 +77,15 @@ class Sequence {
   constructor(seed) {
     this.random = randomFrom(seed);
     world.reset(this.random);
-    const count = [0, 0, 1, 2, 2, 3, 3, 4][this.random.below(8)];
-    const lies = Array.from({ length: count }, () => this.random.pick(LIES));
-    // Most lies about the log need an answer to go with them.
-    if (count > 0 && this.random.below(2))
-      lies.push(this.random.pick(["answer as the log", "replay an answer"]));
-    if (count > 0 && this.random.below(3) === 0) lies.push("raise the revision");
-    this.isHonest = count === 0;
+    // Each sequence keeps to a few lies and kinds of step, so that those meet each other often.
+    const { below, pick } = this.random;
+    const some = (count, list) => Array.from({ length: count }, () => pick(list));
+    this.isHonest = below(4) === 0;
+    const lies = this.isHonest
+      ? []
+      : [...some(below(3), LOG_LIES), ...some(1 + below(3), ANSWER_LIES)];
+    this.kinds = { writes: some(2 + below(5), WRITE_KINDS), reads: some(1 + below(2), READ_KINDS) };
+    this.isImported = below(lies.includes("log a false revision") ? 2 : 8) === 0;
     this.server = new Server(this.random, lies, IMPOSTOR, (line) => this.steps.push(line));
     this.#values.registrationId.set("", Number.POSITIVE_INFINITY);
     this.devices = [this.#actor("owner")];
@@ -91,13 +96,15 @@ class Sequence {
   async play() {
     const { random, server } = this;
     const [owner] = this.devices;
-    if (random.below(8) === 0) await this.#beforeTheLog(owner);
+    if (this.isImported) await this.#beforeTheLog(owner);
     else await this.#step("provision", () => this.#provision(owner));
+    if (random.below(2))
+      await this.#step("reader 1 reads", () => this.#read(this.readers[0]), { isCalm: true });
     for (let left = 3 + random.below(8); left > 0 && !this.isOver; left--) {
       const device = random.pick(this.devices);
-      const reader = random.pick(this.readers);
+      const reader = this.readers[random.below(5) === 0 ? 1 : 0];
       const roll = random.below(20);
-      if (roll < 8) await this.#step(`${device.name} writes`, () => this.#write(device));
+      if (roll < 6) await this.#step(`${device.name} writes`, () => this.#write(device));
       else if (roll < 12) await this.#step(`${reader.name} reads`, () => this.#read(reader));
       else if (roll < 14) await this.#step(`${device.name} checks`, () => this.#check(device));
       else if (roll < 15) await this.#step("a thief writes", () => this.#steal());
@@ -106,8 +113,7 @@ class Sequence {
       else await this.#wait(reader);
       if (this.#deception) break;
     }
-    if (!this.isOver && !this.#deception && !this.isHonest)
-      await this.#wait(random.pick(this.readers));
+    if (!this.isOver && !this.#deception && !this.isHonest) await this.#wait(this.readers[0]);
     if (!this.isOver) await this.#conclude();
   }
 
@@ -194,22 +200,29 @@ class Sequence {
     const [newKey, newPhrase] = [() => this.#freshKey(actor), () => PHRASES[this.#used.phrases++]];
     const withEncryptionKey = ({ keyFile }) =>
       Uint8Array.of(...key.publicKey.key, ...keyFile.subarray(32));
+    const [toss, hasPhrase] = [this.random.below(2), phrase && actor !== this.thief];
+    // After an import, the number of erased records cannot say whose deletion a tombstone is.
+    const mayDelete = !phrase && (!this.isImported || actor === this.devices[0]);
+    const setPhrase = !phrase && (() => client.setRecoveryKey(NAME, key, newPhrase()));
     const writes = {
       rotate: () => client.rotate(NAME, key, newKey()),
       "put key": () => client.put(NAME, "key", withEncryptionKey(newKey()), key),
-      "put the same key": () => client.put(NAME, "key", state.key.content, key),
-      "put pki": () => client.put(NAME, "pki", Uint8Array.of(1, this.#used.files++ % 2), key),
-      ...(state.pki && { "delete pki": () => client.delete(NAME, "pki", key) }),
-      ...(!phrase && { "delete the name": () => client.delete(NAME, "key", key) }),
-      ...(!phrase && { "set a phrase": () => client.setRecoveryKey(NAME, key, newPhrase()) }),
-      ...(phrase &&
-        actor !== this.thief && {
-          "replace the phrase": () => client.replaceRecoveryKey(NAME, phrase, newPhrase()),
-          "remove the phrase": () => client.removeRecoveryKey(NAME, phrase),
-          recover: () => client.recover(NAME, phrase, newKey()),
-        }),
+      same: () => client.put(NAME, "key", state.key.content, key),
+      "put pki":
+        state.pki && toss
+          ? () => client.delete(NAME, "pki", key)
+          : () => client.put(NAME, "pki", Uint8Array.of(1, this.#used.files++ % 2), key),
+      delete: mayDelete && (() => client.delete(NAME, "key", key)),
+      phrase: hasPhrase
+        ? () =>
+            toss
+              ? client.replaceRecoveryKey(NAME, phrase, newPhrase())
+              : client.removeRecoveryKey(NAME, phrase)
+        : setPhrase,
+      recover: hasPhrase ? () => client.recover(NAME, phrase, newKey()) : setPhrase,
     };
-    const kind = this.random.pick(Object.keys(writes));
+    const kind = this.random.pick(this.kinds.writes);
+    if (!writes[kind]) return;
     const { error } = await outcomeOf(writes[kind]());
     this.steps.push(`  ${kind}: ${error?.message ?? "done"}`);
     // People who delete a name tend to take it again.
@@ -250,7 +263,7 @@ class Sequence {
 
   async #read(reader) {
     const { server, random } = this;
-    const how = random.pick(["resolve", "resolve", "resolve", "key", "pki", "list"]);
+    const how = random.pick(this.kinds.reads);
     const pinned = reader.pins.get(NAME);
     reader.warnings.length = 0;
     const { value, error } = await outcomeOf(this.#lookUp(reader, how));
@@ -457,7 +470,12 @@ class Sequence {
         changed.every((field) => valuesOf(state)[field] === is[field]),
       );
     };
-    if (!device.hasMetErased && !device.writes.every(isLogged) && this.server.chain.length > 0)
+    // A first check cannot know that the log was there for a name that has been deleted since.
+    const idOf = (state) => valuesOf(state).registrationId;
+    const deleted = device.writes.filter(({ after }) => !after).map(({ before }) => idOf(before));
+    const unknown = deleted.filter((id) => !records.some(({ state }) => idOf(state) === id));
+    const owed = device.writes.filter(({ before }) => !unknown.includes(idOf(before)));
+    if (!device.hasMetErased && !owed.every(isLogged) && this.server.chain.length > 0)
       throw new Violation("a check passes although the log lacks an acknowledged write");
   }
 

@@ -12,8 +12,9 @@ export const DAY = 86_400_000;
 /** What befalls an honest server too. */
 const MISHAPS = ["refuse", "lose the reply", "delay the request", "refuse proofs"];
 
-/** Each is a choice of the server's at some call. A sequence draws on a few of them. */
-export const LIES = [
+// Each lie is a choice of the server's at some call.
+
+export const LOG_LIES = [
   "drop a write",
   "never log a write",
   "refuse a write, and make it",
@@ -23,19 +24,23 @@ export const LIES = [
   "log an old state",
   "invent an earlier holder",
   "go back",
-  "answer as the log",
-  "replay an answer",
-  "raise the revision",
+  "hide a record",
+  "replay an epoch",
+  "date an epoch ahead",
+  "keep a second log",
+];
+
+/** The first four go with most other lies, so they come up more often. */
+export const ANSWER_LIES = [
+  ...["answer as the log", "replay an answer", "raise the revision", "refuse proofs"].flatMap(
+    (lie) => [lie, lie],
+  ),
   "strip the proofs",
   "swap a key",
   "deny the name",
   "deny pki",
   "hide the recovery key",
-  "hide a record",
   "hide history",
-  "replay an epoch",
-  "date an epoch ahead",
-  "keep a second log",
 ];
 
 /** A phonebook of one name that holds its log's keys, and tells the given `lies`. */
@@ -73,8 +78,8 @@ export class Server {
   /** Chooses how to behave until this is called again. */
   choose({ isCalm = false } = {}) {
     const some = (list, odds) => list.filter(() => this.random.below(odds) === 0);
-    this.now = new Set(isCalm ? [] : [...some(MISHAPS, 14), ...some(this.lies, 3)]);
-    this.old = this.random.pick(this.random.below(2) ? this.states.slice(-2) : this.states);
+    this.now = new Set(isCalm ? [] : [...some(MISHAPS, 14), ...some(this.lies, 2)]);
+    this.old = this.random.below(3) ? this.states.at(-2) : this.random.pick(this.states);
     this.proved = undefined;
     this.#hasFailed = false;
   }
@@ -109,8 +114,9 @@ export class Server {
 
   /** Logs the present state as the first of a log that begins now. */
   beginLog() {
-    const { state } = this;
-    const revision = this.now.has("log a false revision") ? 99 : undefined;
+    const isFalse = this.now.has("log a false revision");
+    if (isFalse) [this.state, this.hasFalseChain] = [this.old, true];
+    const [{ state }, revision] = [this, isFalse ? 99 : undefined];
     this.queue = state
       ? [
           {
@@ -119,7 +125,7 @@ export class Server {
             revision,
             author: this.queue.at(-1)?.author,
             isTrue: true,
-            imports: this.queue,
+            imports: isFalse ? [{ state }] : this.queue,
           },
         ]
       : [];
