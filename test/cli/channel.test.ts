@@ -5,7 +5,7 @@ import { beforeAll, expect, onTestFinished, test } from "vitest";
 import { loopDevice, onSmallDisk, redirected } from "../support/disks.js";
 import { tempDir } from "../support/files.js";
 import { useNetwork, withFileAt } from "../support/network.js";
-import { CLI, eventually, person, spawnServer, start, succeed } from "../support/processes.js";
+import { CLI, eventually, person, run, spawnServer, start, succeed } from "../support/processes.js";
 import { createDatabase, INVITE } from "../support/server.js";
 import { describeWith } from "../support/tools.js";
 
@@ -121,6 +121,23 @@ describeWith(["namespaces"], "two devices that know each other's names", { tags:
     await eventually(() => expect(listener.stdout).toBe("half"));
     await caller.stop("SIGKILL");
     expect((await listener.ended).code).toBe(5);
+  });
+
+  test("exit 5 when the other end dies after it has ended its direction", async () => {
+    const listener = await listening(null);
+    const caller = laptop.start(CALL, "all");
+    await eventually(() => expect(listener.stdout).toBe("all"));
+    await caller.stop("SIGKILL");
+    expect((await listener.ended).code).toBe(5);
+  });
+
+  test("say so when the caller has no IPv6, and else name the firewall", async () => {
+    const call = async (host) =>
+      (await run([...host.inside, ...CLI, ...CALL], { env: laptop.env })).stderr;
+    expect(await call(hosts.server)).toContain("its firewall");
+    // These hosts have other addresses, so the phonebook is out of reach too, and the pins stand in.
+    const { server: stranded } = await cable("fd00::1", "fd00::2");
+    expect(await call(stranded)).toContain("this device has no IPv6 route there");
   });
 
   test("reach a service that listens on loopback alone", async () => {
