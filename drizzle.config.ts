@@ -2,6 +2,10 @@ import { defineConfig } from "drizzle-kit";
 
 export default defineConfig({
   dialect: "postgresql",
-  schema: ["./src/store/tables/names.ts", "./src/store/tables/log.ts"],
+  schema: [
+    "./src/store/tables/names.ts",
+    "./src/store/tables/log.ts",
+    "./src/store/tables/relay.ts",
+  ],
   out: "./drizzle",
 });

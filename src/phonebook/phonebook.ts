@@ -32,6 +32,7 @@ import { checkCount, NAMES_PER_READ } from "./limits/capacity.js";
 import { Gate } from "./limits/gate.js";
 import { type LogOptions, TransparencyLog } from "./log/transparency-log.js";
 import { Readiness } from "./readiness.js";
+import { type Ownership, proveOwnership, type RelayClaim } from "./relay/ownership.js";
 import { sweep, sweepDaily } from "./sweeper.js";
 import { WatchHub } from "./watch/hub.js";
 import type { WatchEvent } from "./watch/watcher.js";
@@ -170,6 +171,13 @@ export class Phonebook {
       search: (work) => this.#search(source, work),
       write: (name, content) => this.write(source, name, { kind: "unsigned", content }),
     });
+  }
+
+  /** Only a name's present owner may listen or call at the relay. */
+  proveOwnership(source: string, claim: RelayClaim): Promise<Ownership> {
+    return this.#gate.allow("checks", source, 1, () =>
+      proveOwnership(this.#context, this.#hub, source, claim),
+    );
   }
 
   summarizePki(source: string, key: Uint8Array): Promise<PkiSummary> {

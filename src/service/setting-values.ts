@@ -1,3 +1,4 @@
+import { isIP } from "node:net";
 import { domainToASCII } from "node:url";
 import ipaddr from "ipaddr.js";
 import { isHostSyntax, MAX_ZONE_LENGTH } from "../protocol/names/host-name.js";
@@ -79,4 +80,29 @@ export function publicUrl(text: string): string {
   const { username, password, href } = new URL(httpUrl(text));
   expect(!username && !password && !/[?#]/.test(href), "Give a URL without a password or a query.");
   return href;
+}
+
+export function origin(text: string): string {
+  return new URL(publicUrl(text)).origin;
+}
+
+/** One address or host name of this machine, which others are told to dial. */
+export function ownHost(text: string): string {
+  const host = text.replace(/^\[(.*)\]$/, "$1");
+  if (!isIP(host)) return domain(host);
+  expect(
+    ipaddr.parse(host).range() !== "unspecified",
+    "Give the one address at which the other servers reach this machine.",
+  );
+  return host;
+}
+
+const MULTIPLES: Record<string, number> = { "": 1, k: 1e3, m: 1e6, g: 1e9 };
+
+/** 0 stands for no limit. */
+export function limit(text: string): number {
+  if (text.toLowerCase() === "off") return 0;
+  const [, digits, multiple = ""] = /^(\d{1,12})([kmg]?)$/.exec(text.toLowerCase()) ?? [];
+  expect(digits !== undefined, "Give a whole number, which may end in k, M or G, or off.");
+  return Number(digits) * (MULTIPLES[multiple] as number);
 }

@@ -7,8 +7,11 @@ import {
   hosts,
   httpUrl,
   integer,
+  limit,
   listOf,
   oneOf,
+  origin,
+  ownHost,
   port,
   publicUrl,
   range,
@@ -43,6 +46,14 @@ export interface Settings extends DatabaseSettings {
   dnssec?: "on" | "off";
   witnessPolicy?: string;
   publicUrl?: string;
+  relay?: "on" | "off";
+  relayOrigins?: string[];
+  relayStreams?: number | "off";
+  relayStreamsPerName?: number | "off";
+  relayBytesPerSecond?: number | "off";
+  relayBytesPerSecondPerName?: number | "off";
+  relayInnerHost?: string;
+  relayInnerPort?: number;
   metricsHost?: string[];
   metricsPort?: number;
   logLevel: string;
@@ -82,6 +93,14 @@ export const SETTING_RULES: Record<keyof Settings, SettingRule> = {
   dnssec: trimmed(oneOf("on", "off")),
   witnessPolicy: verbatim,
   publicUrl: trimmed(publicUrl),
+  relay: trimmed(oneOf("on", "off")),
+  relayOrigins: listOf(origin),
+  relayStreams: trimmed(limit),
+  relayStreamsPerName: trimmed(limit),
+  relayBytesPerSecond: trimmed(limit),
+  relayBytesPerSecondPerName: trimmed(limit),
+  relayInnerHost: trimmed(ownHost),
+  relayInnerPort: trimmed(port),
   metricsHost: hosts,
   metricsPort: trimmed(port),
   logLevel: trimmed(oneOf("debug", "info", "warn", "error", "silent")),

@@ -7,7 +7,10 @@ import type { Logger } from "pino";
 import { altchaCaptcha } from "../phonebook/captcha/altcha.js";
 import type { Captcha } from "../phonebook/captcha/captcha.js";
 import { hostedCaptcha } from "../phonebook/captcha/hosted.js";
+import { RELAY_DEFAULTS } from "../phonebook/limits/capacity.js";
 import { Phonebook } from "../phonebook/phonebook.js";
+import { RelayAllowance } from "../phonebook/relay/allowance.js";
+import { Registrations } from "../phonebook/relay/registrations.js";
 import { ZoneKeys } from "../phonebook/zone-keys.js";
 import { isIpv6 } from "../protocol/base/address.js";
 import { messageOf } from "../protocol/base/errors.js";
@@ -21,6 +24,7 @@ import {
   preparePolicy,
 } from "../protocol/log/policy.js";
 import { LOOPBACK } from "../server/base/bind.js";
+import type { Services } from "../server/base/services.js";
 import { Sources } from "../server/base/source-address.js";
 import { Telemetry } from "../server/base/telemetry.js";
 import { DnsListener } from "../server/dns/listener.js";
@@ -29,6 +33,7 @@ import { Zone } from "../server/dns/zone/zone.js";
 import { HttpListener } from "../server/http/listener.js";
 import { TlsTerminator } from "../server/http/tls.js";
 import { addGauges, listenForMetrics } from "../server/metrics.js";
+import { Relay } from "../server/relay/relay.js";
 import { createRouter } from "../server/router.js";
 import { loadPages } from "../server/routes/pages.js";
 import { Store } from "../store/store.js";
@@ -66,7 +71,7 @@ export async function startServer(
     onStop(() => tls?.close());
     const { phonebook, store } = await openPhonebook(settings, log, now, onStop);
     const zone = await openZone(settings, phonebook, store);
-    const ports = await listen(settings, phonebook, zone, tls, log, onStop);
+    const ports = await listen(settings, { phonebook, store }, zone, tls, log, onStop);
     onStop(() => phonebook.beginStopping());
     const url = `${tls ? "https" : "http"}://${reachableHost(settings.host)}:${ports.port}`;
     return { url, ...ports, phonebook, reloadTls: () => tls?.reload(), stop };
@@ -131,7 +136,7 @@ async function createCaptcha(settings: Settings, store: Store): Promise<Captcha>
 
 async function listen(
   settings: Settings,
-  phonebook: Phonebook,
+  { phonebook, store }: { phonebook: Phonebook; store: Store },
   zone: Zone | SignedZone | undefined,
   tls: TlsTerminator | undefined,
   log: Logger,
@@ -141,15 +146,16 @@ async function listen(
   const rateLimit = settings.rateLimit === "on";
   const telemetry = new Telemetry(log);
   const sources = new Sources(settings.trustedProxies ?? []);
-  const { handler, shortcut } = createRouter(
-    { phonebook, sources, telemetry, dnsZone },
-    loadPages(settings.captcha),
-  );
+  const services = { phonebook, sources, telemetry, dnsZone };
+  const { handler, shortcut } = createRouter(services, loadPages(settings.captcha));
+  const relay = settings.relay === "off" ? undefined : await startRelay(settings, services, store);
+  onStop(() => relay?.close());
   const http = new HttpListener(
     handler,
     tls,
     (address) => rateLimit && !sources.isProxy(address),
     shortcut,
+    relay,
   );
   telemetry.gauge(
     "densys_connections",
@@ -169,8 +175,30 @@ async function listen(
     : undefined;
   onStop(() => dns?.close());
   const port = await http.listen(hostsOf(settings.host), settings.port);
-  onStop(() => http.drain());
+  // Draining would wait for the relay's connections, which never end by themselves.
+  onStop(() => Promise.all([relay?.close(), http.drain()]));
   return { port, dnsPort: dns?.port, metricsPort: metrics?.port };
+}
+
+async function startRelay(settings: Settings, services: Services, store: Store): Promise<Relay> {
+  const { publicUrl: url, relayOrigins = [], relayInnerHost, relayInnerPort = 0 } = settings;
+  const rateLimit = settings.rateLimit === "on";
+  const limitOf = (given: number | "off" | undefined, usual: number | false): number =>
+    Number(given ?? usual) || Number.POSITIVE_INFINITY;
+  const usual = RELAY_DEFAULTS;
+  const allowance = new RelayAllowance(rateLimit, {
+    streams: limitOf(settings.relayStreams, usual.streams),
+    bytesPerSecond: limitOf(settings.relayBytesPerSecond, usual.bytesPerSecond),
+    streamsPerName: limitOf(settings.relayStreamsPerName, rateLimit && usual.streamsPerName),
+    bytesPerSecondPerName: limitOf(
+      settings.relayBytesPerSecondPerName,
+      rateLimit && usual.bytesPerSecondPerName,
+    ),
+  });
+  const origins = url ? [new URL(url).origin, ...relayOrigins] : relayOrigins;
+  const relay = new Relay(services, new Registrations(store.relay), allowance, origins);
+  await relay.start(relayInnerHost, relayInnerPort);
+  return relay;
 }
 
 function hostsOf(setting: string[] | undefined): string[] {

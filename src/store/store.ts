@@ -16,6 +16,7 @@ import { Searches } from "./names/searches.js";
 import { Writes } from "./names/writes.js";
 import { PgpIndex } from "./pgp/key-index.js";
 import { PgpSearches } from "./pgp/searches.js";
+import { RelayTables } from "./relay-tables.js";
 import { Standby } from "./standby.js";
 import { ZoneKeyTable } from "./zone-key-table.js";
 
@@ -30,6 +31,7 @@ export class Store {
   readonly logReads: LogReads;
   readonly logWrites: LogWrites;
   readonly zoneKeys: ZoneKeyTable;
+  readonly relay: RelayTables;
   readonly cleanup: Cleanup;
   readonly standby: Standby;
   readonly feed: ChangeFeed;
@@ -58,6 +60,7 @@ export class Store {
     this.logReads = new LogReads(database.batches);
     this.logWrites = new LogWrites(database.general);
     this.zoneKeys = new ZoneKeyTable(database.general);
+    this.relay = new RelayTables(database);
     this.cleanup = new Cleanup(database.general);
   }
 

@@ -1,8 +1,7 @@
 import type { Dispatcher } from "undici";
 import { ANY_FAMILY } from "../../peer/net/any-family.js";
 import { systemTrust, unknownIssuerIn, withCertificateAdvice } from "../../peer/net/authorities.js";
-import { proxyFor, type WebProxy } from "../../peer/net/proxy.js";
-import { messageOf } from "../../protocol/base/errors.js";
+import { proxyFailure, proxyFor, type WebProxy } from "../../peer/net/proxy.js";
 
 /** A proxy that says nothing would otherwise keep the process alive for minutes. */
 const TUNNEL_TIMEOUT_MS = 10_000;
@@ -57,16 +56,4 @@ function dispatcherFor(undici: typeof import("undici"), url: URL, proxy?: WebPro
     clientFactory: (origin, options) =>
       new undici.Pool(origin, { ...options, headersTimeout: TUNNEL_TIMEOUT_MS }),
   });
-}
-
-function proxyFailure({ origin, variable }: WebProxy, error: unknown): Error {
-  let cause = error;
-  while (cause instanceof Error && cause.cause) cause = cause.cause;
-  const status = /^Proxy .*\((\d{3})\)/.exec(messageOf(cause))?.[1];
-  const why = status ? `it answers with the status ${status}` : messageOf(cause);
-  const advice =
-    status === "407"
-      ? `check the user and password in ${variable}`
-      : `check ${variable}, or put the server in NO_PROXY`;
-  return new Error(`no way through the proxy ${origin}: ${why}; ${advice}`);
 }

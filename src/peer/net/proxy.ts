@@ -1,5 +1,6 @@
 import { unescape as percentDecode } from "node:querystring";
 import ipaddr from "ipaddr.js";
+import { messageOf } from "../../protocol/base/errors.js";
 
 // The proxy variables, read as curl reads them.
 
@@ -41,6 +42,19 @@ export function proxyFor(target: URL, env = process.env): WebProxy | undefined {
   if (!username && !password) return { variable, origin };
   const credentials = Buffer.from(percentDecode(`${username}:${password}`));
   return { variable, origin, authorization: `Basic ${credentials.toString("base64")}` };
+}
+
+/** Says why a request through the proxy failed, and what to check. */
+export function proxyFailure({ origin, variable }: WebProxy, error: unknown): Error {
+  let cause = error;
+  while (cause instanceof Error && cause.cause) cause = cause.cause;
+  const status = /^Proxy .*\((\d{3})\)/.exec(messageOf(cause))?.[1];
+  const why = status ? `it answers with the status ${status}` : messageOf(cause);
+  const advice =
+    status === "407"
+      ? `check the user and password in ${variable}`
+      : `check ${variable}, or put the server in NO_PROXY`;
+  return new Error(`no way through the proxy ${origin}: ${why}; ${advice}`);
 }
 
 export function bareHostOf({ hostname }: URL): string {

@@ -60,6 +60,22 @@ export const MAX_WATCHES_PER_ADDRESS = 64;
 export const MAX_WATCHES = 15_000;
 export const MAX_WATCHED_NAMES = 200_000;
 
+/** The defaults of the relay's settings. */
+export const RELAY_DEFAULTS = {
+  streams: 2000,
+  streamsPerName: 100,
+  bytesPerSecond: 125_000_000,
+  bytesPerSecondPerName: 50_000_000,
+};
+// With two connections for each stream, these leave a fifth of the server's to other requests.
+export const MAX_LISTENERS = 10_000;
+export const MAX_LISTENERS_PER_NAME = 16;
+/** Relay connections that are neither a listener's nor a stream's yet. */
+export const MAX_WAITING_SOCKETS = 2000;
+export const MAX_WAITING_SOCKETS_PER_ADDRESS = 128;
+/** Calls that one listener has been told of and has not taken. See `mayAnnounce`. */
+export const UNANSWERED_CALLS = { perCaller: 64, beforeRationing: 128, most: 512 };
+
 /** Writes, provisions and searches under way; lookups have their own bound in the store. */
 export const MAX_OPERATIONS = 1024;
 export const MAX_QUEUED_CHECKS = 256;

@@ -35,9 +35,11 @@ export class RateLimiter {
     return allowed ? 0 : Math.ceil(shortfallMs / 1000);
   }
 
-  /** Takes tokens even if that leaves the bucket in debt. */
-  owe(key: string, tokens: number, nowMs: number): void {
-    this.#remember(key, this.#fullAt(key, nowMs) + tokens * this.#msPerToken);
+  /** Takes tokens even if that leaves the bucket in debt. Returns the ms until it is out of debt. */
+  owe(key: string, tokens: number, nowMs: number): number {
+    const fullAt = this.#fullAt(key, nowMs) + tokens * this.#msPerToken;
+    this.#remember(key, fullAt);
+    return Math.max(fullAt - nowMs - this.#burstMs, 0);
   }
 
   #fullAt(key: string, nowMs: number): number {
@@ -57,9 +59,13 @@ export class RateLimiter {
 export class Tally {
   readonly #counts = new Map<string, number>();
 
+  of(key: string): number {
+    return this.#counts.get(key) ?? 0;
+  }
+
   /** Returns the new count. */
   add(key: string, change: 1 | -1): number {
-    const count = (this.#counts.get(key) ?? 0) + change;
+    const count = this.of(key) + change;
     if (count === 0) this.#counts.delete(key);
     else this.#counts.set(key, count);
     return count;

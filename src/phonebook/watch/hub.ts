@@ -10,6 +10,9 @@ import { type WatchEvent, Watcher } from "./watcher.js";
 const POLL_MS = 400;
 const NAMES_PER_POLL = 250;
 
+/** What the hub needs of whoever follows a name. */
+export type Follower = Pick<Watcher, "names" | "recheck" | "compare" | "expectsExpiry" | "end">;
+
 /**
  * Tells watchers which names to read again. The change feed is the quick way. A steady poll
  * catches what that cannot: expiry, a server that died between commit and announcement, and
@@ -17,7 +20,7 @@ const NAMES_PER_POLL = 250;
  */
 export class WatchHub {
   readonly #context: Context;
-  readonly #watchers = new Map<FoldedName, Set<Watcher>>();
+  readonly #watchers = new Map<FoldedName, Set<Follower>>();
   readonly #timer = setInterval(() => void this.#poll(), POLL_MS).unref();
   #rotation: Iterator<FoldedName> = this.#watchers.keys();
   #streams = 0;
@@ -64,21 +67,29 @@ export class WatchHub {
     for (const watchers of this.#watchers.values()) for (const watcher of watchers) watcher.end();
   }
 
-  #join(source: string, watcher: Watcher): () => void {
-    const release = this.#context.gate.openWatch(source);
-    for (const name of watcher.names) {
-      this.#watchers.set(name, (this.#watchers.get(name) ?? new Set()).add(watcher));
+  /** Returns the function that ends it. The caller bounds how many there are. */
+  follow(follower: Follower): () => void {
+    for (const name of follower.names) {
+      this.#watchers.set(name, (this.#watchers.get(name) ?? new Set()).add(follower));
     }
-    this.#streams++;
-    this.#watchedNames += watcher.names.length;
     this.#listen();
     return () => {
-      watcher.end();
-      for (const name of watcher.names) {
+      follower.end();
+      for (const name of follower.names) {
         const watchers = this.#watchers.get(name);
-        watchers?.delete(watcher);
+        watchers?.delete(follower);
         if (watchers?.size === 0) this.#watchers.delete(name);
       }
+    };
+  }
+
+  #join(source: string, watcher: Watcher): () => void {
+    const release = this.#context.gate.openWatch(source);
+    const unfollow = this.follow(watcher);
+    this.#streams++;
+    this.#watchedNames += watcher.names.length;
+    return () => {
+      unfollow();
       this.#streams--;
       this.#watchedNames -= watcher.names.length;
       release();

@@ -41,7 +41,15 @@ export const REASONS: Record<Reason, { status: number; code: Code }> = {
 
 /** Failures that arise in a client and never cross the wire. */
 export type ClientReason =
-  "unreachable" | "not_verified" | "not_admitted" | "popup_blocked" | "popup_closed";
+  | "unreachable"
+  | "not_verified"
+  | "not_admitted"
+  | "no_relay"
+  | "no_answer"
+  | "not_owner"
+  | "replaced"
+  | "popup_blocked"
+  | "popup_closed";
 
 /** Every expected failure. Branch on `reason`; `message` is one line for a person. */
 export class DensysError<R extends Reason | ClientReason = Reason | ClientReason> extends Error {

@@ -2,12 +2,19 @@
 
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
+import type { Socket } from "node:net";
 import { isRefusal, REASONS } from "../../protocol/base/errors.js";
 import { MAX_RPC_MESSAGE_BYTES } from "./limits.js";
 
 export type Request = IncomingMessage | Http2ServerRequest;
 export type Response = ServerResponse | Http2ServerResponse;
 export type Handler = (request: Request, response: Response) => void;
+
+/** Takes over the connection of an HTTP/1.1 request to `path` that asks for an upgrade. */
+export interface Upgrader {
+  readonly path: string;
+  upgrade(request: IncomingMessage, socket: Socket, head: Buffer): void;
+}
 
 const SHORT_BODY_BYTES = 1024;
 

@@ -21,6 +21,15 @@ export const MAX_CONNECTIONS = 20_000;
 export const MAX_CONNECTIONS_PER_ADDRESS = 512;
 export const MAX_HTTP2_STREAMS = 128;
 
+/** How often the relay looks for dead connections, and shows streams that it is alive. */
+export const RELAY_SWEEP_MS = 20_000;
+/** What a relay connection that is not a stream may send between two sweeps. */
+export const MAX_RELAY_CONTROL_BYTES = 16_384;
+/** The relay stops reading a stream while this much waits to be sent on. */
+export const RELAY_BUFFER_BYTES = 262_144;
+/** The least that a frame counts as, in that buffer and against the rates. */
+export const MIN_RELAY_FRAME_COST = 512;
+
 export const MAX_DNS_CONNECTIONS = 1000;
 export const MAX_DNS_CONNECTIONS_PER_ADDRESS = 32;
 export const DNS_IDLE_TIMEOUT_MS = 10_000;

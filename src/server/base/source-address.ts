@@ -46,6 +46,18 @@ export class Sources {
     );
   }
 
+  /** Whether a trusted proxy sent the request on a client's behalf. */
+  isForwarded(request: Caller): boolean {
+    return Boolean(request.headers["x-forwarded-for"]) && this.isProxy(this.#peerOf(request));
+  }
+
+  /** The port that goes with `of`, or 0 if a proxy has not passed it on in X-Real-Port. */
+  portOf(request: Caller): number {
+    if (!this.isForwarded(request)) return request.socket.remotePort ?? 0;
+    const port = Number(request.headers["x-real-port"]);
+    return Number.isInteger(port) && port > 0 && port <= 65_535 ? port : 0;
+  }
+
   #peerOf({ socket }: Caller): string {
     let peer = this.#peers.get(socket);
     if (!peer) {

@@ -3,7 +3,7 @@ import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import { isRefusal, messageOf } from "../../protocol/base/errors.js";
 
 /** "http" is whatever else the HTTP port serves, and is counted only when it is rate-limited. */
-export type Interface = "rest" | "rpc" | "dns" | "hkp" | "http";
+export type Interface = "rest" | "rpc" | "dns" | "hkp" | "relay" | "http";
 
 const OUTAGE_LOG_INTERVAL_MS = 5000;
 const LABELS = ["interface", "operation", "outcome"];
@@ -53,6 +53,19 @@ export class Telemetry {
       help,
       registers: [this.registry],
       collect: () => gauge.set(read()),
+    });
+  }
+
+  /** `read` gives the total so far. */
+  counter(name: string, help: string, read: () => number): void {
+    const counter: Counter = new Counter({
+      name,
+      help,
+      registers: [this.registry],
+      collect: () => {
+        counter.reset();
+        counter.inc(read());
+      },
     });
   }
 

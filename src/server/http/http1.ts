@@ -1,6 +1,18 @@
-import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
+import {
+  createServer,
+  type IncomingMessage,
+  type Server,
+  type ServerResponse,
+  STATUS_CODES,
+} from "node:http";
 import type { Socket } from "node:net";
-import { type Handler, inviteBody, NOT_A_PROXY, refuseExpectation } from "../base/exchange.js";
+import {
+  type Handler,
+  inviteBody,
+  NOT_A_PROXY,
+  refuseExpectation,
+  type Upgrader,
+} from "../base/exchange.js";
 import {
   HEADERS_TIMEOUT_MS,
   IDLE_TIMEOUT_MS,
@@ -12,6 +24,7 @@ import {
   closeAfter,
   keepIdleTimer,
   startRequestTimeouts,
+  upgradingOnly,
 } from "./node-internals.js";
 import { PendingResponses } from "./pending-responses.js";
 
@@ -29,18 +42,20 @@ const NOT_HTTP: ErrorReply = [400, "the request is not valid HTTP/1.1"];
 
 /** Speaks HTTP/1.1 on connections that are handed to it. */
 export class Http1 {
-  readonly #server = createServer({
-    maxHeaderSize: MAX_HEADER_BYTES,
-    headersTimeout: HEADERS_TIMEOUT_MS,
-    requestTimeout: REQUEST_TIMEOUT_MS,
-    // Advertised in Keep-Alive. It is below our real timeout, so that callers hang up first.
-    keepAliveTimeout: IDLE_TIMEOUT_MS - 1000,
-    connectionsCheckingInterval: 1000,
-  });
+  readonly #server: Server;
   readonly #pending = new WeakMap<object, PendingResponses>();
   #draining = false;
 
-  constructor(handler: Handler) {
+  constructor(handler: Handler, upgrader?: Upgrader) {
+    this.#server = createServer({
+      maxHeaderSize: MAX_HEADER_BYTES,
+      headersTimeout: HEADERS_TIMEOUT_MS,
+      requestTimeout: REQUEST_TIMEOUT_MS,
+      // Advertised in Keep-Alive. It is below our real timeout, so that callers hang up first.
+      keepAliveTimeout: IDLE_TIMEOUT_MS - 1000,
+      connectionsCheckingInterval: 1000,
+      ...(upgrader && { IncomingMessage: upgradingOnly(upgrader.path) }),
+    });
     const serve = (request: IncomingMessage, response: ServerResponse): void => {
       if (this.#draining) closeAfter(response);
       this.#pending.get(request.socket)?.add(response);
@@ -59,6 +74,12 @@ export class Http1 {
       .on("clientError", ({ code = "" }: NodeJS.ErrnoException, socket) =>
         this.#refuse(socket as Socket, PARSER_ERRORS[code] ?? NOT_HTTP),
       );
+    if (!upgrader) return;
+    this.#server.on("upgrade", (request, socket: Socket, head) => {
+      // The answers to earlier requests would land among the frames.
+      if (this.#pending.get(socket)?.isEmpty) upgrader.upgrade(request, socket, head);
+      else this.#refuse(socket, [400, "an upgrade cannot be pipelined; send it by itself"]);
+    });
   }
 
   start(): void {

@@ -6,7 +6,7 @@ import { createServer, type Socket } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { TLSSocket } from "node:tls";
 import { type Bound, bindAll, Connections, destroyAfter, listenTcp } from "../base/bind.js";
-import type { Handler } from "../base/exchange.js";
+import type { Handler, Upgrader } from "../base/exchange.js";
 import {
   DISCARD_TIMEOUT_MS,
   DRAIN_TIMEOUT_MS,
@@ -40,11 +40,12 @@ export class HttpListener {
     tls: TlsTerminator | undefined,
     isLimited: (address: string) => boolean,
     shortcut?: Shortcut,
+    upgrader?: Upgrader,
   ) {
     this.connections = new Connections(MAX_CONNECTIONS, (address) =>
       isLimited(address) ? MAX_CONNECTIONS_PER_ADDRESS : MAX_CONNECTIONS,
     );
-    this.#http1 = new Http1(handler);
+    this.#http1 = new Http1(handler, upgrader);
     this.#http2 = new Http2(handler, shortcut);
     this.#tls = tls;
     tls?.server.on("secureConnection", (socket: TLSSocket) => {

@@ -2,7 +2,7 @@
 // function says what goes wrong without it. test/server/node-internals.test.ts says which of them a
 // new Node has broken.
 
-import type { Server, ServerResponse } from "node:http";
+import { IncomingMessage, type Server, type ServerResponse } from "node:http";
 import {
   Http2ServerRequest,
   Http2ServerResponse,
@@ -33,6 +33,24 @@ export function startRequestTimeouts(server: Server): void {
  */
 export function keepIdleTimer(socket: Socket): void {
   socket.setTimeout = () => socket;
+}
+
+/**
+ * A class for requests under which only those to `path` are upgraded. Once a server listens for
+ * upgrades, Node would give it every request that offers one, such as the h2c of `curl --http2`.
+ */
+export function upgradingOnly(path: string): typeof IncomingMessage {
+  return class extends IncomingMessage {
+    declare offersUpgrade: boolean;
+
+    get upgrade(): boolean {
+      return this.offersUpgrade && (this.url === path || this.method === "CONNECT");
+    }
+
+    set upgrade(offered: boolean) {
+      this.offersUpgrade = offered;
+    }
+  };
 }
 
 /** Has Node close the connection after this response, and say so in its headers. */

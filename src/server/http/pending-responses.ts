@@ -28,6 +28,10 @@ export class PendingResponses {
     });
   }
 
+  get isEmpty(): boolean {
+    return this.#open.length === 0;
+  }
+
   get isMidAnswer(): boolean {
     return this.#open.some((response) => response.headersSent);
   }
