@@ -3,7 +3,7 @@
 // have proved their names.
 
 export { type Announcement, type AnnounceOptions, announce } from "./announce/announce.js";
-export type { Channel } from "./channel/channel.js";
+export type { Channel, Path } from "./channel/channel.js";
 export { type ConnectOptions, connect } from "./channel/connect.js";
 export { type Listener, type ListenOptions, listen } from "./channel/listen.js";
 export type { Owner, PeerOptions } from "./channel/peers.js";

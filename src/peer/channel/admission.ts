@@ -1,6 +1,6 @@
 import { sleep } from "../../client/net/connection.js";
 import type { PublicKey } from "../../protocol/base/eddsa.js";
-import { hasReason, messageOf } from "../../protocol/base/errors.js";
+import { DensysError, hasReason, messageOf } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
 import { type FoldedName, foldName } from "../../protocol/names/name.js";
 import type { Channel } from "./channel.js";
@@ -22,14 +22,21 @@ export class Admission {
   #allowed = new Map<FoldedName, () => Promise<Peer>>();
   /** Allowed names that could not be pinned, so that whoever has them first will be trusted. */
   readonly #unseen = new Set<FoldedName>();
+  /** Allowed names whose first lookup is over. */
+  #lookedUp = new Set<FoldedName>();
+  /** Admitted callers whose path is still being chosen. */
+  readonly #opening: FoldedName[] = [];
 
   constructor(peers: Peers) {
     this.#peers = peers;
     this.#open = new KeyWatch(peers);
   }
 
-  /** Replaces the list at once, and ends the channels of names that left it. Then pins new names. */
-  async allow(names: string[]): Promise<void> {
+  /**
+   * Replaces the list at once, and ends the channels of names that left it. Then pins new names.
+   * To refuse one that nobody holds is to leave it out, and to throw once the rest are in force.
+   */
+  async allow(names: string[], unheld: "warn" | "refuse" = "warn"): Promise<void> {
     const before = this.#allowed;
     const folded = [...new Set(names.map((name) => foldName(name)))];
     const lookupOf = (name: FoldedName): (() => Promise<Peer>) =>
@@ -38,7 +45,15 @@ export class Admission {
     for (const channel of this.#open.channels()) {
       if (!this.allows(channel.peer)) this.#open.shutOut(channel, "it is no longer allowed");
     }
-    await Promise.all(folded.filter((name) => !before.has(name)).map((name) => this.#pin(name)));
+    this.#lookedUp = new Set(folded.filter((name) => this.#lookedUp.has(name)));
+    const added = folded.filter((name) => !this.#lookedUp.has(name));
+    const isKept = await Promise.all(added.map((name) => this.#pin(name, unheld)));
+    const refused = added.filter((_, at) => !isKept[at]).map((name) => quote(name));
+    if (refused.length === 0) return;
+    throw new DensysError(
+      "name_not_found",
+      `cannot allow ${refused.join(", ")}: nobody has ${refused.length > 1 ? "these names" : "that name"}; check the spelling`,
+    );
   }
 
   /** Takes a folded name. */
@@ -48,23 +63,32 @@ export class Admission {
 
   /**
    * Admits a caller that `isProvedBy` its name's present key, or throws why not. `open` makes its
-   * channel, in the same turn as the count, so that callers side by side cannot pass the limits.
+   * channel, which counts from now, so that callers side by side cannot pass the limits.
    */
   async admit(
     name: FoldedName,
     isProvedBy: (owner: PublicKey) => boolean,
-    open: () => Channel | undefined,
+    open: () => Channel | undefined | Promise<Channel | undefined>,
   ): Promise<Channel | undefined> {
     const peer = await this.#allowed.get(name)?.();
     if (!peer || !this.allows(name)) throw new Error("that name is not allowed");
     if (!isProvedBy(peer.owner)) throw new Error("it does not have that name's present key");
-    if (this.#open.channels(name).length >= MAX_CHANNELS_PER_NAME)
+    const opening = this.#opening.filter((other) => other === name);
+    if (this.#open.channels(name).length + opening.length >= MAX_CHANNELS_PER_NAME)
       throw new TooManyChannels(`that name has ${MAX_CHANNELS_PER_NAME} channels open already`);
-    if (this.#open.channels().length >= MAX_CHANNELS)
+    if (this.#open.channels().length + this.#opening.length >= MAX_CHANNELS)
       throw new TooManyChannels(`${MAX_CHANNELS} channels are open already`);
-    const channel = open();
-    if (channel) this.#open.add(channel, peer);
-    return channel;
+    this.#opening.push(name);
+    try {
+      const channel = await open();
+      if (!channel) return undefined;
+      this.#open.add(channel, peer);
+      if (this.allows(name)) return channel;
+      this.#open.shutOut(channel, "it is no longer allowed");
+      return undefined;
+    } finally {
+      this.#opening.splice(this.#opening.indexOf(name), 1);
+    }
   }
 
   async #find(name: FoldedName): Promise<Peer> {
@@ -78,10 +102,14 @@ export class Admission {
   }
 
   /** So that it can call even if the phonebook goes down first, and a misspelling shows now. */
-  async #pin(name: FoldedName): Promise<void> {
+  async #pin(name: FoldedName, unheld: "warn" | "refuse"): Promise<boolean> {
     try {
       await this.#allowed.get(name)?.();
     } catch (error) {
+      if (unheld === "refuse" && hasReason(error, "name_not_found")) {
+        this.#allowed.delete(name);
+        return false;
+      }
       const isNew = !(await this.#peers.isPinned(name));
       if (isNew) this.#unseen.add(name);
       this.#peers.warn(
@@ -90,6 +118,8 @@ export class Admission {
           : `${quote(name)} cannot call at present: ${messageOf(error)}`,
       );
     }
+    if (this.allows(name)) this.#lookedUp.add(name);
+    return true;
   }
 }
 

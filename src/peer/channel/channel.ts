@@ -40,6 +40,15 @@ export interface Link {
   transport: Duplex;
   version: Version;
   remoteAddress?: string | undefined;
+  path?: Path;
+}
+
+export type Path = "direct" | "relayed";
+
+/** What the two ends have agreed on in a call without a port. */
+export interface Terms {
+  service?: string;
+  hostKeys?: string[];
 }
 
 /**
@@ -49,7 +58,13 @@ export interface Link {
 export class Channel extends Duplex {
   /** The peer's verified name, folded. */
   readonly peer: string;
+  /** Undefined if the channel is relayed. */
   readonly remoteAddress: string | undefined;
+  readonly path: Path;
+  /** The service that was called, in lower case. The default one is "". */
+  readonly service: string;
+  /** For a caller of the service "ssh": the listener's host keys, each as `TYPE BASE64`. */
+  readonly hostKeys: string[];
   readonly #transport: Duplex;
   readonly #version: Version;
   readonly #heartbeat: NodeJS.Timeout;
@@ -70,10 +85,13 @@ export class Channel extends Duplex {
   /** Set while both directions have ended, and a receipt is outstanding. */
   #closing: Done | undefined;
 
-  constructor({ transport, version, remoteAddress }: Link, peer: string) {
+  constructor({ transport, version, remoteAddress, path }: Link, peer: string, terms: Terms = {}) {
     super({ allowHalfOpen: true, highWaterMark: BUFFER_BYTES });
     this.peer = peer;
     this.remoteAddress = remoteAddress;
+    this.path = path ?? "direct";
+    this.service = terms.service ?? "";
+    this.hostKeys = terms.hostKeys ?? [];
     this.#transport = transport;
     this.#version = version;
     this.#credit = this.#peerCredit = version === 1 ? Number.POSITIVE_INFINITY : WINDOW_BYTES;

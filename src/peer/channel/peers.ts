@@ -118,9 +118,9 @@ export class Peers {
   }
 
   /** Throws if the phonebook says that the key is not the name's. */
-  async checkOwn(name: FoldedName, identity: Identity): Promise<void> {
+  async checkOwn(name: FoldedName, identity: Identity, ifDown: "warn" | "throw"): Promise<void> {
     await this.#client.resolveOwn(name, identity).catch((error) => {
-      if (!isDown(error)) throw error;
+      if (!isDown(error) || ifDown === "throw") throw error;
       this.warn(`${messageOf(error)}; only pinned peers can connect until it is back`);
     });
   }

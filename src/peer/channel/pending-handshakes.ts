@@ -4,15 +4,20 @@ import { HANDSHAKE_MS } from "./handshake.js";
 
 export const MAX_UNPROVEN_CALLERS = 256;
 
+interface Closable {
+  destroy(): void;
+}
+
 interface Waiting {
-  socket: Socket;
-  network: string;
+  connection: Closable;
+  /** What a flood would have in common. */
+  source: string;
   timer: NodeJS.Timeout;
 }
 
 /** Connections that have not authenticated yet, oldest first, bounded in number and in time. */
 export class PendingHandshakes {
-  readonly #waiting = new Map<string, Waiting>();
+  readonly #waiting = new Map<unknown, Waiting>();
 
   add(socket: Socket): void {
     if (!socket.remoteAddress) {
@@ -20,39 +25,54 @@ export class PendingHandshakes {
       return;
     }
     const key = keyOf(socket);
-    const timer = setTimeout(() => socket.destroy(), HANDSHAKE_MS);
-    this.#waiting.set(key, { socket, network: networkOf(socket.remoteAddress), timer });
+    this.#add(key, socket, networkOf(socket.remoteAddress));
     socket.once("close", () => {
-      clearTimeout(timer);
-      if (this.#waiting.get(key)?.socket === socket) this.#waiting.delete(key);
+      if (this.#waiting.get(key)?.connection === socket) this.#remove(key);
     });
-    if (this.#waiting.size > MAX_UNPROVEN_CALLERS) this.#evictOne();
   }
 
   /** Takes the TLS socket that wraps an added one. False if that was dropped meanwhile. */
   remove(socket: Socket): boolean {
-    if (socket.destroyed) return false;
-    clearTimeout(this.#waiting.get(keyOf(socket))?.timer);
-    return this.#waiting.delete(keyOf(socket));
+    return !socket.destroyed && this.#remove(keyOf(socket));
+  }
+
+  /** A relayed call has no address, so it counts toward the name that the relay gives. */
+  addCall(call: Closable, caller: string): void {
+    this.#add(call, call, caller);
+  }
+
+  removeCall(call: Closable): boolean {
+    return this.#remove(call);
   }
 
   clear(): void {
-    for (const { socket } of this.#waiting.values()) socket.destroy();
-    this.#waiting.clear();
+    for (const key of this.#waiting.keys()) this.#drop(key);
   }
 
-  /** The network with the most callers loses its oldest, so a flood crowds out only itself. */
+  #add(key: unknown, connection: Closable, source: string): void {
+    this.#drop(key);
+    const timer = setTimeout(() => this.#drop(key), HANDSHAKE_MS);
+    this.#waiting.set(key, { connection, source, timer });
+    if (this.#waiting.size > MAX_UNPROVEN_CALLERS) this.#evictOne();
+  }
+
+  #remove(key: unknown): boolean {
+    clearTimeout(this.#waiting.get(key)?.timer);
+    return this.#waiting.delete(key);
+  }
+
+  #drop(key: unknown): void {
+    this.#waiting.get(key)?.connection.destroy();
+    this.#remove(key);
+  }
+
+  /** The source with the most callers loses its oldest, so a flood crowds out only itself. */
   #evictOne(): void {
     const counts = new Map<string, number>();
-    for (const { network } of this.#waiting.values())
-      counts.set(network, (counts.get(network) ?? 0) + 1);
+    for (const { source } of this.#waiting.values())
+      counts.set(source, (counts.get(source) ?? 0) + 1);
     const most = Math.max(...counts.values());
-    for (const [key, { socket, network }] of this.#waiting) {
-      if (counts.get(network) !== most) continue;
-      this.#waiting.delete(key);
-      socket.destroy();
-      return;
-    }
+    this.#drop([...this.#waiting].find(([, { source }]) => counts.get(source) === most)?.[0]);
   }
 }
 
