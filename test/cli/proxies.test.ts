@@ -9,7 +9,8 @@ import { MAX_ANSWER_BYTES } from "../../src/client/index.js";
 import { tempDir, tempFile } from "../support/files.js";
 import { makeCertificate, withFileAt } from "../support/network.js";
 import { CLI, person } from "../support/processes.js";
-import { INVITE, useServer } from "../support/server.js";
+import { echoedFrom } from "../support/relay.js";
+import { INVITE, launch, useServer } from "../support/server.js";
 import { describeWith } from "../support/tools.js";
 
 const CREDENTIALS = "carol:s3cr%40t";
@@ -81,6 +82,24 @@ describeWith(["openssl", "mounts"], "a server with a private CA", () => {
     const { code, stderr } = await densys.try(["resolve", "proxied"], "", { https_proxy });
     expect([code, stderr]).toEqual([5, expect.stringMatching(/407; check .* in https_proxy/)]);
     expect(stderr).not.toMatch(/carol|s3cr/);
+  });
+
+  test("has a relay that knows itself by its certificate, and is reached in the same ways", async () => {
+    const plain = await launch({ databaseUrl: server.databaseUrl });
+    onTestFinished(() => plain.stop());
+    const [owner, proxy] = [await plain.provision(), await proxyTo(server.port)];
+    const proxied = { ...env, SSL_CERT_FILE: cert, HTTPS_PROXY: proxy.url };
+    const wrong = { ...proxied, HTTPS_PROXY: proxy.url.replace("s3cr", "s3cr3") };
+    const [tunnelled, refused, untrusted] = await Promise.all([
+      echoedFrom("https://densys.test", owner, proxied),
+      echoedFrom("https://densys.test", owner, wrong),
+      echoedFrom(server.url, owner, env),
+    ]);
+    expect(tunnelled).toEqual({ echoed: 3_000_000, seenAs: expect.anything() });
+    expect([...new Set(proxy.asked)]).toEqual(["CONNECT densys.test:443"]);
+    expect(refused.failure).toMatch(/^unreachable: .*407; check .* in HTTPS_PROXY/);
+    expect(refused.failure).not.toMatch(/carol|s3cr/);
+    expect(untrusted.failure).toMatch(/^unreachable: .*not trusted.*system's store/);
   });
 });
 

@@ -11,6 +11,7 @@ import { concat, repoPath, tempDir, tempFile } from "../support/files.js";
 import { bareSign } from "../support/interfaces.js";
 import { makeCertificate } from "../support/network.js";
 import { eventually, freePort, start, succeed } from "../support/processes.js";
+import { echoedFrom } from "../support/relay.js";
 import { access, INVITE, launch, uniqueName } from "../support/server.js";
 import { describeWith } from "../support/tools.js";
 
@@ -73,12 +74,13 @@ describeWith(["openssl"], "native TLS", () => {
 });
 
 describeWith(["nginx", "openssl", "curl"], "the nginx recipe", () => {
-  test("keeps the source check, gRPC, watches and odd names working", async () => {
+  test("keeps the source check, gRPC, watches, the relay and odd names working", async () => {
     // nginx reaches densys over IPv4, so only the forwarded address can pass the check.
-    const server = await launch({ trustedProxies: ["127.0.0.1/32"] });
     const [{ cert, key }, port, folder] = [await makeCertificate(), await freePort(), tempDir()];
+    const url = `https://[::1]:${port}`;
+    const server = await launch({ trustedProxies: ["127.0.0.1/32"], publicUrl: url });
     const recipe = examplesIn("docs/operations.md", "nginx")[0]
-      .replace("127.0.0.1:8080", `127.0.0.1:${server.port}`)
+      .replaceAll("127.0.0.1:8080", `127.0.0.1:${server.port}`)
       .replace("listen 443", `listen 127.0.0.1:${port}`)
       .replace("[::]:443", `[::1]:${port}`)
       .replace(/\S+fullchain.pem/, cert)
@@ -92,12 +94,17 @@ describeWith(["nginx", "openssl", "curl"], "the nginx recipe", () => {
     );
     const nginx = start(["nginx", "-p", folder, "-c", "nginx.conf", "-e", "stderr"]);
     onTestFinished(() => nginx.stop().then(server.stop));
-    const url = `https://[::1]:${port}`;
     const curl = async (...args) =>
       (await succeed(["curl", "-sS", "--cacert", cert, ...args])).stdout;
     await eventually(async () => expect(await curl(`${url}/readyz`), nginx.stderr).toBe("ready\n"));
 
     await exercise(url, cert);
+    const relayed = await echoedFrom(url, await server.provision(), { SSL_CERT_FILE: cert });
+    expect(relayed).toEqual({
+      echoed: 3_000_000,
+      local: relayed.seenAs,
+      seenAs: { address: "::1", port: expect.any(Number) },
+    });
     const { identity } = await server.provision("a//Þ");
     const post = (address) =>
       curl(

@@ -18,6 +18,7 @@ import {
   isDisconnected,
   keepIdleTimer,
   startRequestTimeouts,
+  upgradingOnly,
 } from "../../src/server/http/node-internals.js";
 import { makeCertificate } from "../support/network.js";
 import { FRAME, frame, PREFACE } from "../support/socket-scripts.js";
@@ -49,6 +50,18 @@ test("allowHalfOpen: a caller that has finished sending is still answered", asyn
   allowHalfOpen(server);
   const { client } = await connectTo(server);
   expect(await text(client.end(GET))).toMatch(/late$/);
+});
+
+test.each([
+  ["/up", "upgrade"],
+  ["/", "request"],
+])("upgradingOnly: an offer to upgrade %s arrives as the event %s", async (path, event) => {
+  const server = http.createServer({ IncomingMessage: upgradingOnly("/up") });
+  const events = [];
+  for (const name of ["upgrade", "request"]) server.on(name, () => events.push(name));
+  const { client } = await connectTo(server);
+  client.write(`GET ${path} HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: h2c\r\n\r\n`);
+  await eventually(() => expect(events).toEqual([event]));
 });
 
 test("startRequestTimeouts: a server that never listens times out a slow request", async () => {

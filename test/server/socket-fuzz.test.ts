@@ -8,6 +8,6 @@ describeWith(["openssl"], "every listener", () => {
     timeout: 180_000,
   }, async () => {
     const kinds = Object.values(await fuzzSockets(3000));
-    expect(kinds.map(({ answered }) => answered > 0)).toEqual(Array(7).fill(true));
+    expect(kinds.map(({ answered }) => answered > 0)).toEqual(Array(11).fill(true));
   });
 });

@@ -11,8 +11,15 @@ import { bareSign } from "./interfaces.js";
 import { makeCertificate } from "./network.js";
 import { eventually, spawnServer } from "./processes.js";
 import { randomFrom, SEED } from "./random.js";
-import { access, createDatabase, INVITE } from "./server.js";
-import { scriptsFor, ZONE } from "./socket-scripts.js";
+import { dialRequest, encodeRequest, listenRequest, speak } from "./relay.js";
+import { access, createDatabase, INVITE, withSql } from "./server.js";
+import {
+  scriptsFor,
+  upgradeRequest,
+  webSocketFrame,
+  webSocketNoise,
+  ZONE,
+} from "./socket-scripts.js";
 
 const AT_ONCE = 192;
 /** Longer than any of the server's limits on a request. */
@@ -28,7 +35,12 @@ export async function fuzzSockets(count) {
   const { name, identity, key } = await access(plain.url).provision("fuzzed");
   const scripts = scriptsFor({ name, signed: concat(bareSign(identity, key), key) });
   const hello = await clientHello();
+  const relayed = await relayedStreams(plain, { name, identity });
   const kinds = [
+    ["WebSocket", 3, plain.port, scripts.webSocket],
+    ["WebSocket in TLS", 1, secure.port, scripts.webSocket, "http/1.1"],
+    ["the relay's inner port", 1, relayed.innerPort, scripts.webSocket],
+    ["a relayed stream", 1, plain.port, relayed.script],
     ["HTTP/1.1", 5, plain.port, scripts.http1],
     ["HTTP/2", 7, plain.port, scripts.http2],
     ["HTTP/1.1 in TLS", 1, secure.port, scripts.http1, "http/1.1"],
@@ -59,13 +71,15 @@ export async function fuzzSockets(count) {
       tally[kind].connections++;
       if (target.port === plain.dnsPort)
         udp.send(mutate(random, scripts.dnsPacket(random)), target.port, "::1");
-      await converse(random, target, script(random)).then(
+      await converse(random, target, await script(random)).then(
         (answered) => (tally[kind].answered += Number(answered)),
         ({ message }) => problems.push(`connection ${number} (${kind}): ${message}`),
       );
     }
   }
   await Promise.all(Array.from({ length: AT_ONCE }, work));
+
+  await relayed.close();
 
   // A dying process refuses connections before its last words arrive.
   if (problems.length > 0) await sleep(1000);
@@ -98,14 +112,44 @@ async function startServers() {
     own.map(async (env) => {
       const server = await spawnServer({ ...common, ...env });
       onTestFinished(() => server.stop("SIGKILL"));
-      return server;
+      return Object.assign(server, { databaseUrl: common.DATABASE_URL });
     }),
   );
 }
 
+/** Makes real calls, whose tokens let the fuzzer be the listener's end of a stream. */
+async function relayedStreams({ url, databaseUrl }, owner) {
+  const listener = await speak(url, (nonce) => listenRequest(url, owner, nonce));
+  await listener.next();
+  const [{ port }] = await withSql(databaseUrl, (sql) => sql`select port from relay_processes`);
+  const callers = [];
+  let turn;
+  const call = async () => {
+    const caller = await speak(url, (nonce) => dialRequest(url, owner, nonce, owner.name));
+    callers.push(caller);
+    caller.ws.on("message", (data) => caller.ws.send(data));
+    return Promise.race([listener.next(), caller.closed.then(() => {})]);
+  };
+  return {
+    innerPort: port,
+    async script(random) {
+      turn = Promise.resolve(turn).then(call);
+      const token = (await turn)?.value.token ?? Buffer.alloc(24);
+      const noise = Array.from({ length: random.below(6) }, () => webSocketNoise(random));
+      return [
+        upgradeRequest(),
+        webSocketFrame(0x82, encodeRequest({ case: "accept", value: token })),
+        ...noise,
+      ];
+    },
+    close: () =>
+      Promise.all([listener, ...callers].map(({ ws, closed }) => ws.terminate() ?? closed)),
+  };
+}
+
 const CLOSE = { connection: "close" };
 /** The one socket is that which asks for the metrics. The database is behind a Unix socket. */
-const NOTHING = { connections: 0, watched: 0, sockets: 1 };
+const NOTHING = { connections: 0, watched: 0, relayed: 0, sockets: 1 };
 
 async function heldBy({ metricsPort }) {
   const text = await (
@@ -115,6 +159,8 @@ async function heldBy({ metricsPort }) {
   return {
     connections: read("densys_connections"),
     watched: read("densys_watched_names"),
+    relayed:
+      read("densys_relay_listeners") + read("densys_relay_streams") + read("densys_relay_waiting"),
     sockets: read('nodejs_active_resources{type="TCPSocketWrap"}'),
   };
 }

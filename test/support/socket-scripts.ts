@@ -2,6 +2,7 @@
 import { gzipSync } from "node:zlib";
 import { question } from "./dns.js";
 import { concat } from "./files.js";
+import { encodeRequest } from "./relay.js";
 
 export const ZONE = "names.test";
 export const FRAME = {
@@ -42,6 +43,37 @@ export const headerBlock = (headers) =>
 
 export const pseudoHeaders = (method, path) =>
   Object.entries({ ":method": method, ":scheme": "http", ":authority": "x", ":path": path });
+
+export function upgradeRequest(more = []) {
+  const headers = [
+    ["host", "x"],
+    ["connection", "upgrade"],
+    ["upgrade", "websocket"],
+    ["sec-websocket-version", "13"],
+    ["sec-websocket-key", "AAAAAAAAAAAAAAAAAAAAAA=="],
+    ...more,
+  ];
+  const lines = headers.map((pair) => `${pair.join(": ")}\r\n`).join("");
+  return Buffer.from(`GET /relay/v1 HTTP/1.1\r\n${lines}\r\n`, "latin1");
+}
+
+/** A client's frame, under a mask of zeros. `first` has the flags and the opcode. */
+export function webSocketFrame(first, payload, length = payload.length) {
+  const size = length < 126 ? [0x80 | length] : concat([0xff], uint32(0), uint32(length));
+  return concat([first], size, uint32(0), payload);
+}
+
+/** Data, fragments, pings, closes, and frames that break the rules. */
+export function webSocketNoise({ pick, below, bytes }) {
+  return pick([
+    () => webSocketFrame(0x82, bytes(pick([0, 1, 200]))),
+    () => webSocketFrame(0x82, Buffer.alloc(pick([20_000, 65_536, 65_537]))),
+    () => webSocketFrame(pick([0x02, 0x00, 0x80, 0x81]), bytes(below(9))),
+    () => webSocketFrame(pick([0x89, 0x8a]), bytes(below(9))),
+    () => webSocketFrame(0x88, uint32(pick([1000, 1006, 4002])).subarray(2)),
+    () => webSocketFrame(below(256), bytes(below(9)), pick([undefined, 2 ** 32 - 1])),
+  ])();
+}
 
 const ODD_HEADERS = [
   ["expect", "100-continue"],
@@ -189,5 +221,29 @@ export function scriptsFor({ name, signed }) {
     return packets.flatMap((packet) => [uint32(packet.length).subarray(2), packet]);
   }
 
-  return { http1, http2, dns, dnsPacket };
+  /** What a client without a key can say to the relay. */
+  function webSocket(random) {
+    const { pick, below, bytes } = random;
+    const proof = {
+      name: pick([name, "nobody", "\0"]),
+      origin: pick(["http://localhost", "x"]),
+      signature: bytes(pick([64, 64, 3])),
+    };
+    const kind = pick([
+      { case: "listen", value: { proof, services: pick([[""], [], ["a b"]]) } },
+      { case: "dial", value: { proof, listener: name } },
+      { case: "dial", value: {} },
+      { case: "accept", value: bytes(pick([24, 24, 0, 5])) },
+    ]);
+    const asked = encodeRequest(kind);
+    return [
+      ...(below(8) ? [] : http1Request(random)),
+      upgradeRequest(some(random, 1, () => pick(ODD_HEADERS))),
+      ...some(random, below(2), () => webSocketNoise(random)),
+      webSocketFrame(0x82, asked),
+      ...some(random, 3, () => webSocketNoise(random)),
+    ];
+  }
+
+  return { http1, http2, webSocket, dns, dnsPacket };
 }

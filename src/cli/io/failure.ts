@@ -22,7 +22,7 @@ export function exitCodeFor(error: unknown): number {
   if (error instanceof UsageError || error instanceof SettingError) return EXIT.usage;
   if (hasReason(error, "name_not_found", "file_not_found")) return EXIT.notFound;
   if (hasReason(error, "not_verified")) return EXIT.notVerified;
-  if (hasReason(error, "unreachable", "unavailable")) return EXIT.unreachable;
+  if (hasReason(error, "unreachable", "unavailable", "no_answer")) return EXIT.unreachable;
   return EXIT.failed;
 }
 

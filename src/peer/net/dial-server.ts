@@ -39,7 +39,11 @@ export async function dialServer(
  * that: a port can be dialled from again only if its first connection bound it.
  */
 async function dialTcp(url: URL, signal: AbortSignal): Promise<Socket> {
-  const addresses = await lookup(bareHostOf(url), { ...ANY_FAMILY, all: true });
+  signal.throwIfAborted();
+  const addresses = await Promise.race([
+    lookup(bareHostOf(url), { ...ANY_FAMILY, all: true }),
+    once(signal, "abort").then<never>(() => Promise.reject(signal.reason)),
+  ]);
   const first = addresses.filter(({ family }) => family === addresses[0]?.family);
   const other = addresses.filter((address) => !first.includes(address));
   const alternating = addresses.flatMap((_, at) => [first[at] ?? [], other[at] ?? []].flat());

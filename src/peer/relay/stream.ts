@@ -68,7 +68,7 @@ export class RelayStream extends Duplex {
   override _destroy(error: Error | null, done: Done): void {
     const { ws } = this.#connection;
     if (error) ws.terminate();
-    else if (!this.writableFinished) this.#connection.hangUp();
+    else if (!this.writableFinished || !this.#hasEnded) this.#connection.hangUp();
     else {
       // What was written may still wait for a slow reader.
       ws.resume();

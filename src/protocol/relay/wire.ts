@@ -41,6 +41,9 @@ export function decode<Schema extends DescMessage>(
 /** The options of `ws`, for both sides. */
 export const WEBSOCKET_OPTIONS = {
   maxPayload: MAX_RELAY_MESSAGE_BYTES,
+  // A message in thousands of pieces would take far more memory than its size.
+  maxFragments: 64,
+  maxBufferedChunks: 1024,
   perMessageDeflate: false,
   // `ws` would queue pongs without bound for a peer that pings and does not read.
   autoPong: false,

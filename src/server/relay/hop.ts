@@ -18,9 +18,12 @@ import type { Waiting } from "./calls.js";
 import { RelaySocket } from "./socket.js";
 import { splice } from "./splice.js";
 
+/** Under the time that a call has, so that an address which drops packets gets into the log. */
+const CONNECT_TIMEOUT_MS = 4000;
+
 interface HopEvents {
   onOpen(socket: RelaySocket): void;
-  onFailure(error: NodeJS.ErrnoException): void;
+  onFailure(): void;
 }
 
 /** Passes on a grant or a refusal. Otherwise the client hears nothing, and its deadline answers. */
@@ -31,10 +34,11 @@ export function forward(
   { onOpen, onFailure }: HopEvents,
 ): void {
   const url = `ws://${isIpv6(host) ? `[${host}]` : host}:${port}${RELAY_PATH}`;
-  const ws = new WebSocket(url, WEBSOCKET_OPTIONS);
+  const ws = new WebSocket(url, { ...WEBSOCKET_OPTIONS, handshakeTimeout: CONNECT_TIMEOUT_MS });
   let isSpliced = false;
   client.socket.onClose(() => isSpliced || ws.terminate());
-  ws.on("error", onFailure).once("upgrade", ({ socket: tcp }) => {
+  ws.on("error", () => client.socket.isOpen && onFailure());
+  ws.once("upgrade", ({ socket: tcp }) => {
     const hop = new RelaySocket(ws, tcp);
     onOpen(hop);
     const onAnswer = (message: Buffer): void => {

@@ -100,8 +100,16 @@ export class Relay implements Upgrader {
   }
 
   /** Opens the inner address, at which the phonebook's other processes reach this one. */
-  async start(host = "127.0.0.1", port: number): Promise<void> {
-    this.#registrations.start(host, await this.#inner.listen([host], port, "DENSYS_RELAY_INNER"));
+  async start(host: string | undefined, port: number): Promise<void> {
+    const open = async (at: string): Promise<void> =>
+      this.#registrations.start(at, await this.#inner.listen([at], port, "DENSYS_RELAY_INNER"));
+    if (host || port) await open(host ?? "127.0.0.1");
+    else {
+      // Even a machine without loopback can relay within each process.
+      await open("127.0.0.1")
+        .catch(() => open("::1"))
+        .catch(() => this.#registrations.start("localhost", 0));
+    }
     this.#sweeper = setInterval(() => {
       for (const socket of this.#sockets) socket.sweep();
     }, RELAY_SWEEP_MS).unref();

@@ -33,9 +33,11 @@ function copy(from: RelaySocket, to: RelaySocket, meter: Meter): void {
       throttle = setTimeout(endThrottle, waitMs);
     }
     if (data && to.isOpen) {
-      unsent += cost;
+      // A short message may be a slice that keeps a whole read in memory.
+      const held = Math.max(cost, data.buffer.byteLength);
+      unsent += held;
       to.ws.send(data, () => {
-        unsent -= cost;
+        unsent -= held;
         adjust();
       });
     }
