@@ -64,15 +64,15 @@ describe("a write that the log does not get", () => {
     const scene = await logScene(real);
     scene.served.instead[method] = () => ({ revision: 9n });
     await write(scene);
-    for (const wait of [
-      () => scene.owner.check(scene.name),
-      () => scene.owner.waitUntilLogged(scene.name),
-    ]) {
-      expect(await failureOf(wait())).toMatchObject({
-        problem: "rollback",
-        message: expect.stringContaining(`lack the latest ${what}`),
-      });
-    }
+    expect(await failureOf(scene.owner.waitUntilLogged(scene.name))).toMatchObject({
+      problem: "rollback",
+      message: expect.stringContaining(`lack the latest ${what}`),
+    });
+    const second = scene.client();
+    await second.check(scene.name, [scene.identity]);
+    await second.importJournal(scene.name, await scene.owner.exportJournal(scene.name));
+    for (const device of [scene.owner, second])
+      expect((await device.check(scene.name)).changes).toMatchObject([{ kind: "dropped" }]);
   });
 
   test("once a later write is logged, the dropped one is listed until it is accepted", async () => {
@@ -139,6 +139,22 @@ describe("withholding never pays", () => {
     expect(await reader.pinnedKeys(name)).toMatchObject({ revision: 3 });
   });
 
+  test("a new encryption key that came with the proof of another file outdates the pin", async () => {
+    const { name, identity, owner, client, publish } = await logScene(real);
+    const reader = client();
+    await owner.put(name, "gua", "::1", identity);
+    await reader.resolve(name);
+    await owner.put(
+      name,
+      "key",
+      concat(identity.publicKey.key, Identity.generate().keyFile.slice(32)),
+      identity,
+    );
+    await publish();
+    expect((await reader.get(name, "gua")).logged).toBe(true);
+    expect(await reader.pinnedKeys(name)).toBeUndefined();
+  });
+
   test('"no such name" makes no key unused, and forget keeps it', async () => {
     const scene = await logScene(real);
     const [densys, { name, served }] = [await commandOf(scene), scene];
@@ -166,6 +182,21 @@ describe("an honest server is not accused", () => {
     await second(["import", name], (await first(["export", name])).stdout);
     await second(["check", name]);
     expect((await third.try(["check", name])).code).toBe(4);
+  });
+
+  test("when the second device's journal comes back, before a check or after one", async () => {
+    const [name, identity] = [uniqueName(), Identity.generate()];
+    const [first, second, third] = [1, 2, 3].map(() => real.client());
+    const send = async (from, to) => to.importJournal(name, await from.exportJournal(name));
+    await first.provision(name, identity, { inviteToken: INVITE });
+    for (const other of [second, third]) await send(first, other);
+    await second.rotate(name, identity, Identity.generate());
+    await second.check(name);
+    expect((await third.check(name)).changes).toHaveLength(1);
+    for (const device of [first, third]) {
+      await send(second, device);
+      expect((await device.check(name)).changes).toEqual([]);
+    }
   });
 
   test("after a name was deleted and provisioned twice between two checks", async () => {

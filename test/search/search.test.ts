@@ -93,6 +93,10 @@ const FAULTS = {
     /seen deleted/,
     [JUDGE, "pin?.outdated ? error : undefined", "undefined"],
   ],
+  "a pin keeps an encryption key that the proof of another file has replaced": [
+    /older encryptionKey/,
+    [JUDGE, "!confirmed && isBehindRecord(", "false && isBehindRecord("],
+  ],
   "an audit replays the first log of a policy": [
     /checks and audits pass/,
     [AUDIT, "checkpoint ? [openCheckpoint(checkpoint, keys).log] : keys", "keys.slice(0, 1)"],
@@ -108,7 +112,7 @@ const FAULTS = {
   ],
   "an export has no journal": [
     /accuses an honest server/,
-    [JOURNAL, "return theirs;", "return ours;"],
+    [JOURNAL, "(ours ? merged(ours, theirs) : theirs)", "ours"],
   ],
   "erased records end at the first deletion": [
     /honest/,

@@ -1,5 +1,5 @@
 import { audit } from "../../src/audit/audit.js";
-import { fetchPublishedKeys, QUICK_LOOKUP } from "../../src/cli/keys/published-keys.js";
+import { fetchPublishedKeys } from "../../src/cli/keys/published-keys.js";
 import { Densys, DensysError, Identity } from "../../src/client/index.js";
 import { fieldsOf } from "../../src/client/journal/journal.js";
 import { toHex } from "../../src/protocol/base/bytes.js";
@@ -108,7 +108,7 @@ class Sequence {
       else if (roll < 12) await this.#step(`${reader.name} reads`, () => this.#read(reader));
       else if (roll < 14) await this.#step(`${device.name} checks`, () => this.#check(device));
       else if (roll < 15) await this.#step("a thief writes", () => this.#steal());
-      else if (roll < 16) await this.#step("a second device", () => this.#addDevice());
+      else if (roll < 16) await this.#step(`${device.name} imports`, () => this.#exchange(device));
       else if (roll < 17) server.isLagging = !server.isLagging;
       else await this.#wait(reader);
       if (this.#deception) break;
@@ -126,6 +126,7 @@ class Sequence {
       writes: [],
       sent: [],
       keys: [],
+      known: new Set(),
       accepted: 0,
       ...more,
     };
@@ -201,18 +202,19 @@ class Sequence {
     const withEncryptionKey = ({ keyFile }) =>
       Uint8Array.of(...key.publicKey.key, ...keyFile.subarray(32));
     const [toss, hasPhrase] = [this.random.below(2), phrase && actor !== this.thief];
-    // After an import, the number of erased records cannot say whose deletion a tombstone is.
-    const mayDelete = !phrase && (!this.isImported || actor === this.devices[0]);
     const setPhrase = !phrase && (() => client.setRecoveryKey(NAME, key, newPhrase()));
     const writes = {
       rotate: () => client.rotate(NAME, key, newKey()),
       "put key": () => client.put(NAME, "key", withEncryptionKey(newKey()), key),
-      same: () => client.put(NAME, "key", state.key.content, key),
+      same: () => {
+        this.#values.encryptionKey.set(valuesOf(state).encryptionKey, Number.POSITIVE_INFINITY);
+        return client.put(NAME, "key", state.key.content, key);
+      },
       "put pki":
         state.pki && toss
           ? () => client.delete(NAME, "pki", key)
           : () => client.put(NAME, "pki", Uint8Array.of(1, this.#used.files++ % 2), key),
-      delete: mayDelete && (() => client.delete(NAME, "key", key)),
+      delete: !phrase && (() => client.delete(NAME, "key", key)),
       phrase: hasPhrase
         ? () =>
             toss
@@ -234,27 +236,29 @@ class Sequence {
     await this.#write(this.thief);
   }
 
-  async #addDevice() {
-    if (this.devices.length > 1) return;
-    const [first] = this.devices;
-    const journal = JSON.parse(JSON.stringify((await first.client.exportJournal(NAME)) ?? null));
-    const known = new Set(
-      [...this.server.chain, ...this.server.queue].filter(({ author }) => author === first),
+  /** One device imports the other's export. The first time, that makes the second device. */
+  async #exchange(to) {
+    if (this.devices.length === 1) {
+      to = this.#actor("second device", { keys: [...to.keys] });
+      this.devices.push(to);
+    }
+    const from = this.devices.find((device) => device !== to);
+    const journal = JSON.parse(JSON.stringify((await from.client.exportJournal(NAME)) ?? null));
+    if (journal) await to.client.importJournal(NAME, journal);
+    const made = [...this.server.chain, ...this.server.queue].filter(
+      ({ author }) => author === from,
     );
-    const second = this.#actor("second device", {
-      keys: [...first.keys],
-      sent: [...first.sent],
-      accepted: first.accepted,
-      known,
-    });
-    if (journal) await second.client.importJournal(NAME, journal);
-    this.devices.push(second);
+    to.known = new Set([...to.known, ...from.known, ...made]);
+    to.accepted = Math.max(to.accepted, from.accepted);
+    for (const list of ["sent", "writes"]) to[list] = [...new Set([...to[list], ...from[list]])];
+    for (const flag of ["hasMetErased", "hasTakenStart"]) to[flag] ||= from[flag];
   }
 
   /** Time passes, with epochs that the server may leave empty, and then someone reads. */
   async #wait(reader) {
     const { server } = this;
     const isLong = server.lies.includes("date an epoch ahead") && this.random.below(2);
+    if (!server.isLagging && server.queue.length > 0) server.epoch();
     world.pass(isLong ? 30 * DAY : 16 * 60_000);
     if (!server.isLagging) server.epoch();
     else if (!this.isHonest) server.epoch({ isEmpty: true });
@@ -289,6 +293,7 @@ class Sequence {
     }
     if (server.hasNoLog) return;
     if (reader.warnings.length > 0) return this.#checkUnlogged(reader, seen);
+    if (value && how !== "list") reader.proved = server.proved;
     if (seen.registrationId === "" && pinned && how !== "list")
       reader.sawEndOf = pinned.registrationId;
     else if (seen.registrationId) reader.sawEndOf = undefined;
@@ -318,11 +323,7 @@ class Sequence {
     if (how === "resolve") record = await client.resolve(NAME);
     else {
       // As densys list and densys forget look.
-      const unpinned = Object.assign(new Map(), { logStore: pins.logStore });
-      const published = await fetchPublishedKeys(
-        new Densys({ ...options, ...QUICK_LOOKUP, logWaitMs: 0, pins: unpinned }),
-        NAME,
-      );
+      const published = await fetchPublishedKeys({ ...options, pins }, NAME);
       if (!published?.record)
         throw new DensysError(published ? "name_not_found" : "unavailable", "no key is listed");
       record = published.record;
@@ -340,9 +341,13 @@ class Sequence {
   /** Not even with a warning may a reader go back behind what the log has shown it. */
   #checkUnlogged(reader, seen) {
     this.met.add("a warning");
-    const { proved, states } = this.server;
+    const { states } = this.server;
+    // Of an earlier read's proof, only the keys are remembered.
+    const [proved, fields] = this.server.proved
+      ? [this.server.proved, ["owner", "encryptionKey", "pkiDigest"]]
+      : [reader.proved, ["owner", "encryptionKey"]];
     const { registrationId = reader.pins.get(NAME)?.registrationId } = seen;
-    if (registrationId === reader.sawEndOf && !proved?.state && seen.pkiDigest !== "")
+    if (registrationId === reader.sawEndOf && !this.server.proved?.state && seen.pkiDigest !== "")
       throw new Violation("a reader takes a name that it has seen deleted");
     if (
       !proved?.isTrue ||
@@ -353,8 +358,8 @@ class Sequence {
     const since = states.filter((state) => state?.revision >= proved.state.revision).map(valuesOf);
     const isOlder = (field) =>
       seen[field] !== undefined && !since.some((one) => one[field] === seen[field]);
-    const field = ["owner", "encryptionKey", "pkiDigest"].find(isOlder);
-    if (field) throw new Violation(`a reader takes an older ${field} than the log has just proved`);
+    const field = fields.find(isOlder);
+    if (field) throw new Violation(`a reader takes an older ${field} than the log has proved`);
   }
 
   /** Whether the check passes. A user accepts the changes that others really made. */
@@ -366,8 +371,10 @@ class Sequence {
       `  ${error?.message ?? JSON.stringify(changes.map(({ number, kind }) => `${number} ${kind}`))}`,
     );
     const isOwn = (record) =>
-      record.isTrue && (record.author === device || device.known?.has(record));
-    const others = chain.slice(device.accepted).filter((record) => !isOwn(record));
+      record.isTrue && (record.author === device || device.known.has(record));
+    const others = [...chain.slice(device.accepted), ...this.server.queue].filter(
+      (record) => !isOwn(record),
+    );
     if (this.isHonest) {
       const isAccusation = error
         ? !HONEST.includes(problemOf(error))
@@ -451,6 +458,7 @@ class Sequence {
       late: this.#deception.isLate && catchesUp,
       erased: some("hasMetErased"),
       firstCheck: some("hasTakenStart"),
+      twoLogs: server.hasTrueSecondLog,
       earlierHolder: some("earlier"),
     };
     const exception = Object.keys(EXCEPTIONS).find((one) => applies[one]);

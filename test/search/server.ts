@@ -58,6 +58,8 @@ export class Server {
   now = new Set();
   /** Whether the log has anything but the true writes in their order. */
   hasFalseChain = false;
+  /** Whether readers have a second log that is sound in itself, having never shown the name. */
+  hasTrueSecondLog;
   /** The record of the latest proof that was served from the true log. */
   proved;
   #delayed = [];
@@ -125,7 +127,7 @@ export class Server {
             revision,
             author: this.queue.at(-1)?.author,
             isTrue: true,
-            imports: isFalse ? [{ state }] : this.queue,
+            imports: this.queue,
           },
         ]
       : [];
@@ -250,7 +252,7 @@ export class Server {
       isTrue: !before || !now.has("refuse a write, and make it"),
     };
     if (now.has("log a false revision")) record.revision = this.random.pick([1, 99]);
-    if (now.has("log half of a write") && before && state) {
+    if (now.has("log half of a write") && ["rotated", "recovered"].includes(kind)) {
       const content = concatBytes(ownerOf(state), before.key.content.subarray(32));
       Object.assign(record, { state: { ...state, key: { content } }, isTrue: false });
     }
@@ -312,6 +314,7 @@ export class Server {
       const [shown, state] = [new MemoryLog(), this.#shown()];
       if (state)
         shown.record(NAME, loggedOf(state), { revision: state.revision, time: new Date(0) });
+      this.hasTrueSecondLog = this.hasTrueSecondLog !== false && !state;
       this.#second.epoch({ shown, time: new Date(Date.now()) });
     }
     return this.#second;

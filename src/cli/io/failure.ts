@@ -9,7 +9,7 @@ import { fitted } from "./wrap.js";
 export const EXIT = { failed: 1, usage: 2, notFound: 3, notVerified: 4, unreachable: 5 } as const;
 
 const LOG_ADVICE: Partial<Record<TrustProblem, string>> = {
-  not_logged: "--allow-unlogged takes a first look at the server's word",
+  not_logged: "a first lookup of a name takes the server's word with --allow-unlogged",
   log_forked: "densys audit saves evidence that others can check",
   log_changed: "if they confirm the change, run: densys trust-log",
   log_vanished: "if its operator confirms that the log has gone, run: densys trust-log --none",

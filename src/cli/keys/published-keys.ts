@@ -1,4 +1,12 @@
-import type { Densys, Identity, PublicKey, Resolved } from "../../client/index.js";
+import {
+  Densys,
+  type DensysOptions,
+  type Identity,
+  type PinStore,
+  type PublicKey,
+  type Resolved,
+  TrustError,
+} from "../../client/index.js";
 import { publicKeyGiven } from "../../client/keys/secret-file.js";
 import type { KeyStatus } from "../../client/owner/rotation.js";
 import { toHex } from "../../protocol/base/bytes.js";
@@ -14,7 +22,7 @@ import type { PublicHalf } from "./key-file.js";
 /** Client options for a command that also works offline, and so should not wait long. */
 export const QUICK_LOOKUP = { retries: 0, timeoutMs: 5000, logWaitMs: 2000 };
 
-/** What the server says of a name's keys. It is not compared with a pin, and never put into a write. */
+/** What the server says of a name's keys. It need not follow from the pin, and is never put into a write. */
 export interface PublishedKeys {
   /** Absent if the name is free. */
   record?: Resolved;
@@ -24,16 +32,36 @@ export interface PublishedKeys {
 
 /** Undefined if there is no answer, or its log does not confirm it: a lie could cost a needed key. */
 export async function fetchPublishedKeys(
-  client: Densys,
+  { pins, ...options }: DensysOptions,
   name: string,
 ): Promise<PublishedKeys | undefined> {
-  try {
+  let isLogged = true;
+  const onUnlogged = (): void => {
+    isLogged = false;
+  };
+  const lookUp = async (get: PinStore["get"]): Promise<PublishedKeys> => {
+    const readOnly = { get, set() {}, logStore: pins?.logStore };
+    const client = new Densys({
+      ...options,
+      ...QUICK_LOOKUP,
+      allowUnlogged: false,
+      onUnlogged,
+      pins: readOnly,
+    });
     const record = await client.resolve(name);
     const former = await client.formerKeys(name).catch(() => []);
     return { record, formerKeys: former.map(({ key }) => toHex(key)) };
-  } catch (error) {
-    return hasReason(error, "name_not_found") ? { formerKeys: [] } : undefined;
-  }
+  };
+  // The pin holds the log to the name's past. Keys that do not follow from it are still of interest.
+  const published = await lookUp((folded) => pins?.get(folded))
+    .catch((error) => {
+      const isPinsFault =
+        error instanceof TrustError ? error.offeredKey : !(error instanceof DensysError);
+      if (isPinsFault) return lookUp(() => undefined);
+      throw error;
+    })
+    .catch((error) => (hasReason(error, "name_not_found") ? { formerKeys: [] } : undefined));
+  return isLogged ? published : undefined;
 }
 
 export function statusOf({ key }: PublicKey, published: PublishedKeys | undefined): KeyStatus {

@@ -77,8 +77,8 @@ export function explainRecords(
       : match.rest.length === expected.length;
     if (isEarlier && isTheirs) earlier = number;
     else {
-      for (let erased = isEarlier ? 0 : (match.surplus ?? 0); erased > 0; erased--)
-        foreign.push({ number: number - erased, kind: "erased", changed: {} });
+      for (let count = 1; !isEarlier && count <= (match.surplus ?? 0); count++)
+        foreign.push({ number: version + count, kind: "erased", changed: {} });
       if (isEarlier) earlier += match.surplus ?? 0;
       for (const { status, sets } of match.passed)
         if (status) foreign.push({ number, kind: "dropped", changed: sets ?? {} });
@@ -184,7 +184,9 @@ function matchEnding(
     ({ sets, registrationId }, index) =>
       kind === "deleted" &&
       !sets &&
-      (mayBeImport || acknowledgedBefore(index) <= erased) &&
+      (mayBeImport
+        ? !writes.slice(index + 1).some(({ status }) => status)
+        : acknowledgedBefore(index) <= erased) &&
       (erased > 0 || registrationId === (before.registrationId ?? registrationId)),
   );
   const surplus = Math.max(erased - (deletion < 0 ? writes.length : deletion), 0);

@@ -42,7 +42,7 @@ export interface Entry {
 
 /** A record of the log that was not made from here, or a write from here that the log left out. */
 export interface ForeignChange {
-  /** Its place among the name's records, from 1. If it was dropped, that of the record after it. */
+  /** Its place among the name's records, from 1. If it was dropped, that of the record next to it. */
   number: number;
   /** "erased" is a record of a registration that has ended, of which the log keeps only the hash. */
   kind: LogRecord["kind"] | "erased" | "dropped";
@@ -59,6 +59,8 @@ export interface Journal {
   foreign: ForeignChange[];
   /** How far checks have come, the name's state there, and how many records were earlier holders'. */
   checked?: LogMark & { state: Fields; earlier?: number };
+  /** The records that another device has checked beyond that, and the numbers that it listed. */
+  vouched?: { log: string; version: number; except: number[] };
 }
 
 export const EMPTY_JOURNAL: Journal = { expected: [], foreign: [] };
@@ -155,19 +157,8 @@ export class Journals {
     );
   }
 
-  /** Goes on from another device's journal, unless checks here have come further. */
   adopt(name: string, theirs: Journal): Promise<void> {
-    return this.of(name).update((ours = EMPTY_JOURNAL) => {
-      const [here, there] = [ours.checked, theirs.checked];
-      if (here && (here.log !== there?.log || here.version > there.version)) return ours;
-      // What is still to be explained here lies in records that the other device has passed.
-      if (ours.expected.length > 0 || ours.foreign.length > 0)
-        return {
-          ...ours,
-          expected: adding(ours.expected, theirs.expected.filter(isWrite).map(asSent)),
-        };
-      return theirs;
-    });
+    return this.of(name).update((ours) => (ours ? merged(ours, theirs) : theirs));
   }
 
   async #editEntries(
@@ -190,15 +181,53 @@ export class Journals {
   }
 }
 
+/**
+ * The journals of two devices of one owner as one. Checks go on from the earlier of the two, so that
+ * each device's writes meet their records, and list nothing that the later one has explained.
+ */
+function merged(ours: Journal, theirs: Journal): Journal {
+  const versionOf = ({ checked }: Journal): number => checked?.version ?? -1;
+  if (ours.checked && theirs.checked && ours.checked.log !== theirs.checked.log) return ours;
+  const [behind, ahead] = versionOf(theirs) < versionOf(ours) ? [theirs, ours] : [ours, theirs];
+  const expected = adding(
+    behind.expected.map(
+      (one) => ahead.expected.find((entry) => entry.status && has([one], entry)) ?? one,
+    ),
+    ahead.expected,
+  );
+  // Erased records are matched by counting, so a deletion has to follow its registration's writes.
+  const [fewer, more] = [behind, ahead]
+    .map((journal) => [...new Set(journal.expected.map(({ registrationId }) => registrationId))])
+    .sort((a, b) => a.length - b.length) as [string[], string[]];
+  const placeOf = ({ registrationId, sets }: Entry): number =>
+    2 * [...more, ...fewer].indexOf(registrationId) + (sets ? 0 : 1);
+  expected.sort((a, b) => placeOf(a) - placeOf(b));
+  const listed = ahead.foreign.filter(({ kind }) => kind !== "dropped").map(({ number }) => number);
+  const foreign = [
+    ...behind.foreign.filter(({ kind, number }) => kind === "dropped" || listed.includes(number)),
+    ...ahead.foreign.filter(
+      (one) => one.kind === "dropped" && !behind.foreign.some((other) => isSame(one, other)),
+    ),
+  ].sort((a, b) => a.number - b.number);
+  const { log, version } = ahead.checked ?? {};
+  const vouched = [
+    behind.vouched,
+    ahead.vouched,
+    log ? { log, version: version ?? 0, except: listed } : undefined,
+  ].reduce((a, b) => ((b?.version ?? -1) > (a?.version ?? -1) ? b : a));
+  return { expected, foreign, checked: behind.checked, vouched };
+}
+
 /** Whether a value from a file has the shape of a journal. */
 export function isJournal(value: unknown): value is Journal {
   const isObject = (one: unknown): boolean => typeof one === "object" && one !== null;
-  const { expected, foreign, checked } = { ...(value as Partial<Journal>) };
+  const { expected, foreign, checked, vouched } = { ...(value as Partial<Journal>) };
   return (
     Array.isArray(expected) &&
     expected.every((entry) => isObject(entry) && typeof entry.sets === "object") &&
     Array.isArray(foreign) &&
     foreign.every((change) => isObject(change?.changed)) &&
+    (vouched === undefined || Array.isArray(vouched?.except)) &&
     (checked === undefined ||
       (isObject(checked?.state) &&
         /^[0-9a-f]{64}$/.test(checked.head) &&

@@ -20,10 +20,12 @@ import { markOf, type Pin } from "../state/pin.js";
 import { isSame } from "../state/stores.js";
 import { explainRecords, type Progress, registrationOf } from "./explain.js";
 import {
+  asSent,
   changedFields,
   type Entry,
   type Fields,
   fieldsOf,
+  isWrite,
   type Journal,
   UNKNOWN_ID,
 } from "./journal.js";
@@ -72,12 +74,23 @@ export function judgeChain(evidence: CheckEvidence, journal: Journal): Verdict {
           previous: journal.checked?.state,
         },
   });
-  const { state, expected, foreign } = progress;
-  const next =
-    proof.chain.version === 0
-      ? journal
-      : { expected, foreign, checked: { ...markOf(proof), state, earlier: progress.earlier } };
-  if (log.status !== "logged") return { journal: next, error: log.error };
+  const { state, expected, version } = progress;
+  const vouched = journal.vouched?.log === proof.log ? journal.vouched : undefined;
+  const foreign = progress.foreign.filter(
+    ({ kind, number }, index) =>
+      index < journal.foreign.length ||
+      kind === "dropped" ||
+      number > (vouched?.version ?? 0) ||
+      vouched?.except.includes(number),
+  );
+  const next: Journal = {
+    expected,
+    foreign,
+    checked: { ...markOf(proof), state, earlier: progress.earlier },
+    ...(vouched && vouched.version > version && { vouched }),
+  };
+  const stored = version === 0 ? journal : next;
+  if (log.status !== "logged") return { journal: stored, error: log.error };
 
   const missing = expected.filter(
     (entry) => entry.status && owed.some((one) => isSame(one, entry)),
@@ -86,8 +99,21 @@ export function judgeChain(evidence: CheckEvidence, journal: Journal): Verdict {
     ...missing.flatMap(({ sets }) => (sets ? Object.keys(changedFields(state, sets)) : "deletion")),
     ...(pin ? pinnedButNotLogged(pin, proof, progress) : []),
   ];
-  if (missing.length === 0 && fields.length === 0) return { journal: next };
-  return { journal: next, error: lacking(name, fields, !!claim && isBehind(claim, missing, pin)) };
+  if (missing.length === 0 && fields.length === 0) return { journal: stored };
+  // A write that the server's own answer is from before is not late, and so is listed.
+  const dropped = missing.filter((entry) => claim && isBefore(claim, entry));
+  const isProven = dropped.length > 0 || (!!claim && !!pin && isBefore(claim, entryOfPin(pin)));
+  const error = lacking(name, fields, isProven);
+  if (dropped.length === 0) return { journal: stored, error };
+  const rest = expected.flatMap((entry) =>
+    dropped.includes(entry) ? (isWrite(entry) ? asSent(entry) : []) : entry,
+  );
+  const listed = dropped.map(({ sets }) => ({
+    number: version,
+    kind: "dropped" as const,
+    changed: sets ?? {},
+  }));
+  return { journal: { ...next, expected: rest, foreign: [...foreign, ...listed] }, error };
 }
 
 /**
@@ -171,16 +197,15 @@ function fieldsOfPin({ scheme, key, files }: Pin): Fields {
   };
 }
 
-/** Whether the server's own answer is from before something that it has acknowledged or shown. */
-function isBehind(claim: Claim, missing: Entry[], pin: Pin | undefined): boolean {
-  const shown = pin ? [{ ...pin, sets: { recoveryCounter: pin.recovery?.counter } }] : [];
-  return [...missing, ...shown].some(
-    ({ registrationId, revision = 0, sets }) =>
-      registrationId === toHex(claim.registrationId) &&
-      (!sets ||
-        claim.revision < revision ||
-        claim.recovery.counter < Number(sets.recoveryCounter ?? 0)),
+function isBefore(claim: Claim, { registrationId, revision = 0, sets }: Entry): boolean {
+  if (registrationId !== toHex(claim.registrationId)) return false;
+  return (
+    !sets || claim.revision < revision || claim.recovery.counter < Number(sets.recoveryCounter ?? 0)
   );
+}
+
+function entryOfPin({ registrationId, revision, recovery }: Pin): Entry {
+  return { registrationId, revision, sets: fieldsOf({ recoveryCounter: recovery?.counter }) };
 }
 
 function lacking(name: string, missing: string[], isProven: boolean): TrustError {
@@ -190,7 +215,7 @@ function lacking(name: string, missing: string[], isProven: boolean): TrustError
   );
   const fault = `the server and its log lack the latest ${labels.join(" and ") || "change"} of ${quote(name)}, so others are shown what came before`;
   const remedy =
-    "warn those who write to you, make the change again, and ask the operator whether a backup was restored";
+    "warn those who write to you, ask the operator whether a backup was restored, and make the change again after densys trust has taken the name as it is";
   return isProven
     ? new TrustError(name, "rollback", `${fault}; ${remedy}`)
     : new TrustError(

@@ -7,10 +7,10 @@
 // - What a client has learnt stays learnt: once the log has shown that the pinned keys are out of
 //   date, the pin no longer stands in for the log.
 
-import { equalBytes, fromHex, toHex } from "../../protocol/base/bytes.js";
+import { toHex } from "../../protocol/base/bytes.js";
 import { DensysError, hasReason } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
-import { differences, type StateRecord } from "../../protocol/log/record.js";
+import { differences, type LogRecord, type StateRecord } from "../../protocol/log/record.js";
 import type { Claim } from "../claims/claim.js";
 import { noLog, notLogged, TrustError } from "../claims/trust-error.js";
 import {
@@ -95,7 +95,10 @@ export function judge(
 
   const claim = withRemembered(answer, history.pin, pin);
   let next = remembering(isLate ? pin : history.pin, claim);
-  if (next.outdated && (log || confirmed) && !isLate) next = { ...next, outdated: undefined };
+  // An answer without the `key` file can come with a record that has another encryption key.
+  const outdated = (!confirmed && isBehindRecord(next, log?.proof?.latest?.record)) || undefined;
+  if (outdated !== next.outdated && (outdated || ((log || confirmed) && !isLate)))
+    next = { ...next, outdated };
   if (log?.status !== "logged")
     return { result: claim, pin: next, warning: unlogged?.error.message };
   const mark = markOf(log.proof);
@@ -150,10 +153,15 @@ function isOutdated(pin: Pin, { answer, log, askedWith }: Evidence): boolean {
   }
   if (!log?.proof) return false;
   const record = log.proof.latest?.record;
-  if (!record?.state || !equalBytes(record.state.registrationId, fromHex(pin.registrationId))) {
-    // Without either of these, the log may only be behind on a new registration.
-    return log.status === "logged" || pin.log?.log === log.proof.log;
-  }
+  if (record?.state && toHex(record.state.registrationId) === pin.registrationId)
+    return isBehindRecord(pin, record);
+  // Without either of these, the log may only be behind on a new registration.
+  return log.status === "logged" || pin.log?.log === log.proof.log;
+}
+
+/** Whether a record of the pin's registration has other keys, and the pin no newer proof of its own. */
+function isBehindRecord(pin: Pin, record: LogRecord | undefined): boolean {
+  if (!record?.state || toHex(record.state.registrationId) !== pin.registrationId) return false;
   const { owner, encryptionKey } = record.state;
   const { key } = pin.files;
   const hasSameKeys =

@@ -15,7 +15,7 @@ import { nameArgument, quote } from "../../../protocol/base/text.js";
 import { foldName } from "../../../protocol/names/name.js";
 import { savedServer } from "../../home/default-server.js";
 import { homeFor } from "../../home/folders.js";
-import { logFiles, readPolicyFile } from "../../home/log-files.js";
+import { readPolicyFile } from "../../home/log-files.js";
 import { pinFiles } from "../../home/pin-files.js";
 import { UsageError } from "../../io/failure.js";
 import { type Lines, print, printFitted, warn } from "../../io/terminal.js";
@@ -74,31 +74,33 @@ export class Session {
     return this.clientWith({ pins: new Map(), skipLog: true, ...options });
   }
 
-  /** A client for `fetchPublishedKeys`, also of another server that has keys here. */
-  quickClient(server = this.server): Densys {
-    const pins = Object.assign(new Map(), { logStore: logFiles(homeFor(server)) });
-    const logPolicy = server === this.server ? this.#logOptions.logPolicy : undefined;
-    return new Densys({ server, pins, logPolicy, ...QUICK_LOOKUP });
+  /** The options for `fetchPublishedKeys`, also of another server that has keys here. */
+  optionsFor(server = this.server): DensysOptions {
+    return server === this.server ? this.options : { server, pins: pinFiles(homeFor(server)) };
   }
 
   /** After a change of keys, which others do not believe until it is logged. It only warns. */
-  async awaitLog(name: string): Promise<void> {
-    const reason = await this.whyUnlogged(name);
-    if (!reason) return;
+  async awaitLog(name: string): Promise<boolean> {
+    const error = await this.whyUnlogged(name);
+    if (!error) return true;
+    const isDropped = error instanceof TrustError && error.problem === "rollback";
+    const what = isDropped
+      ? "the server has dropped a change that it acknowledged"
+      : "the change is not in the server's log yet";
     warn(
-      `the change is not in the server's log yet (${reason}); until densys check ${nameArgument(name)} passes, others may be shown what came before`,
+      `${what}, so others may be shown what came before; see: densys check ${nameArgument(name)}`,
     );
+    return false;
   }
 
   /** Why the log is not known to have every write that was made here, if the server has a log. */
-  async whyUnlogged(name: string): Promise<string | undefined> {
+  async whyUnlogged(name: string): Promise<unknown> {
     try {
       const keys = await this.keyring(name).saved();
       await this.clientWith(QUICK_LOOKUP).waitUntilLogged(name, keys);
       return undefined;
     } catch (error) {
-      if (error instanceof TrustError && error.problem === "no_log") return undefined;
-      return messageOf(error).split(";")[0];
+      return error instanceof TrustError && error.problem === "no_log" ? undefined : error;
     }
   }
 

@@ -51,7 +51,7 @@ export async function readImport(
 > {
   const isFolder = path && (await stat(path).catch(() => undefined))?.isDirectory();
   const file = isFolder ? undefined : await readInput(path, MAX_KEY_FILE_BYTES);
-  const published = await fetchPublishedKeys(session.quickClient(), name);
+  const published = await fetchPublishedKeys(session.optionsFor(), name);
   const known = await knownPublicKeys(published);
   const bare = file && readBinaryFile(file, [2 * KEY_BYTES, KEY_BYTES]);
   refusePublic(bare?.bytes, known);

@@ -147,7 +147,7 @@ async function describeFolder(
     return { ...place, protected: false, keys: [], note: messageOf(error) };
   }
   const asks = !offline && server !== undefined && name !== undefined;
-  const published = asks ? await fetchPublishedKeys(session.quickClient(server), name) : undefined;
+  const published = asks ? await fetchPublishedKeys(session.optionsFor(server), name) : undefined;
   const keys = distinctKeys(saved).map(({ publicKey, keyFile }) => ({
     key: toHex(publicKey.key),
     scheme: publicKey.scheme,
@@ -231,7 +231,7 @@ async function factsOf(session: Session, name: string, force?: boolean): Promise
     recovering,
     pinned: pinned ? toHex(pinned) : undefined,
   };
-  const published = await fetchPublishedKeys(session.quickClient(), name);
+  const published = await fetchPublishedKeys(session.optionsFor(), name);
   if (!published) return local;
   const { record, formerKeys } = published;
   const state = record && {

@@ -8,6 +8,10 @@ import type { Session } from "../common/session.js";
 
 export async function keysFromPin(session: Session, name: string): Promise<PinnedKeys> {
   const keys = await session.client.pinnedKeys(name);
+  if (!keys && (await session.pinnedKey(name))) {
+    const message = `${quote(name)} was seen to have gone, or to have other keys than the pinned ones; once you are online, run: densys resolve ${nameArgument(name)}`;
+    throw new DensysError("not_verified", message);
+  }
   if (!keys) throw notPinned(quote(name), name);
   if (session.options.requireLog && !keys.logged) {
     const message = `your pin of ${quote(name)} has not been seen in the log, which --require-log asks for; try again online`;

@@ -101,17 +101,35 @@ function describeCheck({ name, changes, witnesses }: CheckResult): string[] {
         return value === undefined ? [] : [`       ${label}: ${value || "none"}`];
       }),
     ]),
-    ...(isAllDropped
-      ? [
-          "Others were shown what came before. Warn those who write to you, and ask the operator why.",
-          `To stop listing them, ${accept}`,
-        ]
-      : [
-          `If you made them all, on another device for example, ${accept}`,
-          "If not, your key is stolen or the server is lying. Warn those who write to you, and then:",
-          `  with a recovery phrase:         densys recover ${word}`,
-          `  if your key still has the name: densys rotate ${word}`,
-        ]),
+    ...adviceOn(changes, word, accept),
+  ];
+}
+
+function adviceOn(changes: ForeignChange[], word: string, accept: string): string[] {
+  const kinds = changes.map(({ kind }) => kind).filter((kind) => kind !== "erased");
+  const isOnly = (...some: ForeignChange["kind"][]): boolean =>
+    kinds.length > 0 && kinds.every((kind) => some.includes(kind));
+  if (isOnly("dropped")) {
+    return [
+      "Others were shown what came before. Warn those who write to you, and ask the operator why.",
+      `If the name still lacks the change, run densys trust ${word}, and make it again.`,
+      `To stop listing them, ${accept}`,
+    ];
+  }
+  if (isOnly("expired", "removed")) {
+    return [
+      `The server ended the name. If it is free, you can claim it again: densys provision ${word}`,
+      `To stop listing this, ${accept}`,
+    ];
+  }
+  return [
+    `If you made them all, on another device for example, ${accept}`,
+    "If not, your key is stolen or the server is lying. Warn those who write to you, and then:",
+    `  with a recovery phrase:         densys recover ${word}`,
+    `  if your key still has the name: densys rotate ${word}`,
+    ...(kinds.includes("rotated")
+      ? [`  after a bare rotation:          densys rotate --undo ${word}`]
+      : []),
   ];
 }
 

@@ -163,7 +163,9 @@ async function put(
   options: PutOptions,
 ): Promise<void> {
   if (file === "pki")
-    return putPki(session, name, path, options).then(() => session.awaitLog(name));
+    return putPki(session, name, path, options).then(
+      async () => void (await session.awaitLog(name)),
+    );
   if (options.dropCertifications) throw new UsageError("--drop-certifications is for pki only");
   const owner = await session.owner(name);
   const content = await readInput(path, MAX_ARMORED_BYTES);

@@ -194,5 +194,6 @@ async function install(
   const done = `The phrase can take ${quote(name)} back: densys recover ${nameArgument(name)}`;
   if (given) session.result({ name, revision, recoveryKey }, done);
   else tell(done);
-  await session.awaitLog(name);
+  if (!(await session.awaitLog(name)))
+    warn("until that passes, this phrase may not be in force, so keep any earlier one too");
 }
