@@ -125,7 +125,7 @@ async function callPort(attempt: Attempt, port: number): Promise<Channel> {
 async function callService(
   attempt: Attempt,
   service: string,
-  { server }: ConnectOptions,
+  { server, direct = true }: ConnectOptions,
 ): Promise<Channel> {
   const { peer, listener, caller: name, identity, failed: signal } = attempt;
   const stream = await dial({ server, name, identity, listener, service, signal });
@@ -138,8 +138,8 @@ async function callService(
     const what = `whoever answers at the relay did not prove to be ${quote(peer)}`;
     return failAs("not_verified", what, "nothing was sent")(cause);
   });
-  await beAdmitted(socket, attempt, exported, message({ service }));
-  const { link, hostKeys } = await choosePath(socket).catch(dropped);
+  await beAdmitted(socket, attempt, exported, message({ service, direct }));
+  const { link, hostKeys } = await choosePath({ stream, relayed: socket, direct }).catch(dropped);
   return new Channel(link, listener, { service, hostKeys });
 }
 

@@ -206,15 +206,21 @@ class ChannelListener {
       const stream = await call.accept();
       destroyOn(dropped.signal, stream);
       const socket = await acceptTls(stream, tls);
+      let direct = false;
       return {
         socket,
         from: "through the relay",
-        isAsAnnounced: async (caller) =>
-          (await readMessage(socket)).service === service && caller === call.caller,
+        isAsAnnounced: async (caller) => {
+          const request = await readMessage(socket);
+          direct = request.direct === true && (this.#options.direct ?? true);
+          return request.service === service && caller === call.caller;
+        },
         open: async (caller) => {
           const hostKeys = service === SSH_SERVICE ? await this.#hostKeys() : [];
           socket.write(Uint8Array.of(VERDICT.admitted));
-          const link = await offerPaths(socket, hostKeys).catch(() => {});
+          const link = await offerPaths({ stream, relayed: socket, direct }, hostKeys, tls).catch(
+            () => {},
+          );
           if (link && this.#pending.removeCall(pending))
             return new Channel(link, caller, { service });
           (link?.transport ?? socket).destroy();

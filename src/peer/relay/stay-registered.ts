@@ -1,6 +1,6 @@
-import { networkInterfaces } from "node:os";
 import { backoffMs, isTransient, sleep } from "../../client/net/connection.js";
 import { DensysError, hasReason } from "../../protocol/base/errors.js";
+import { ownAddresses } from "../net/own-addresses.js";
 import type { Registration } from "./link.js";
 
 const POLL_MS = 2000;
@@ -80,17 +80,12 @@ function isWorthRetrying(error: unknown, hasStarted: boolean, presence: Presence
 
 /** After a sleep or a change of address, a connection can be dead without a sign. */
 function watchNetwork(onChange: () => void): () => void {
-  let [polledAt, known] = [Date.now(), addresses()];
+  let [polledAt, known] = [Date.now(), ownAddresses().join()];
   const timer = setInterval(() => {
-    const [now, present] = [Date.now(), addresses()];
+    const [now, present] = [Date.now(), ownAddresses().join()];
     const hasChanged = present !== known || Math.abs(now - polledAt - POLL_MS) > CLOCK_JUMP_MS;
     [polledAt, known] = [now, present];
     if (hasChanged) onChange();
   }, POLL_MS).unref();
   return () => clearInterval(timer);
-}
-
-function addresses(): string {
-  const all = Object.values(networkInterfaces()).flatMap((list) => list ?? []);
-  return all.flatMap(({ address, scopeid }) => (scopeid ? [] : address)).join();
 }
