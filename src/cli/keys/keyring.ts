@@ -15,10 +15,10 @@ import { warn } from "../io/terminal.js";
 import {
   hexOf,
   isProtected,
-  type Locks,
-  locksOf,
+  type KeyCipher,
   parseProtectedKey,
   type SavedKey,
+  wrappedKeysOf,
 } from "./key-file.js";
 import { fieldsIn, saveLabel } from "./labels.js";
 import { pastKeys } from "./rotation-state.js";
@@ -41,14 +41,14 @@ export class Keyring {
   readonly folder: string;
   readonly #server: string;
   readonly #name: string;
-  readonly #locks: Locks;
-  #lockForFirstKey: string | undefined;
+  readonly #cipher: KeyCipher;
+  #firstWrappedKey: string | undefined;
 
-  constructor(server: string, name: string, locks: Locks) {
+  constructor(server: string, name: string, cipher: KeyCipher) {
     this.folder = keyFolderIn(homeFor(server), foldName(name));
     this.#server = server;
     this.#name = name;
-    this.#locks = locks;
+    this.#cipher = cipher;
   }
 
   /**
@@ -63,7 +63,7 @@ export class Keyring {
   /** The keys with their secrets, newest first. This may ask for the passphrase. */
   async list(): Promise<Identity[]> {
     const saved = await this.saved();
-    return this.#withPrompt((prompt) => this.#locks.openAll(saved, prompt));
+    return this.#withPrompt((prompt) => this.#cipher.openAll(saved, prompt));
   }
 
   /** The newest key that was not replaced by a rotation or a recovery. */
@@ -73,17 +73,19 @@ export class Keyring {
   }
 
   open(key: SavedKey): Promise<Identity> {
-    return this.#withPrompt((prompt) => this.#locks.open(key, prompt));
+    return this.#withPrompt((prompt) => this.#cipher.open(key, prompt));
   }
 
   /** Saves a key under the next number, and under the same passphrase as the name's other keys. */
   async add(identity: Identity): Promise<Identity> {
-    const [inUse] = locksOf(await this.saved());
-    const lock = inUse ?? this.#lockForFirstKey;
-    const text = await this.#withPrompt((prompt) => this.#locks.write(identity, lock, prompt));
+    const [inUse] = wrappedKeysOf(await this.saved());
+    const wrappedKey = inUse ?? this.#firstWrappedKey;
+    const text = await this.#withPrompt((prompt) =>
+      this.#cipher.write(identity, wrappedKey, prompt),
+    );
     const isSaved = await this.#change(async () => {
       // Another command may have changed the passphrase meanwhile.
-      if (locksOf(await savedKeysIn(this.folder))[0] !== inUse) return false;
+      if (wrappedKeysOf(await savedKeysIn(this.folder))[0] !== inUse) return false;
       const [last = 0] = await numbersIn(this.folder);
       try {
         await saveLabel(this.folder, { server: this.#server, name: this.#name });
@@ -117,16 +119,16 @@ export class Keyring {
    */
   async ensureProtected(): Promise<void> {
     const saved = await this.saved();
-    const [lock] = locksOf(saved);
-    if (!lock) await this.protect();
-    else if (!saved.every(isProtected)) await this.#rewrite(lock);
+    const [wrappedKey] = wrappedKeysOf(saved);
+    if (!wrappedKey) await this.protect();
+    else if (!saved.every(isProtected)) await this.#rewrite(wrappedKey);
   }
 
   /** Sets or changes the passphrase. */
   async protect(): Promise<void> {
     await this.list();
     const fresh = (await this.saved()).some(isProtected);
-    await this.#rewrite(await this.#locks.create({ fresh }));
+    await this.#rewrite(await this.#cipher.newWrappedKey({ fresh }));
   }
 
   unprotect(): Promise<void> {
@@ -144,13 +146,13 @@ export class Keyring {
     });
   }
 
-  /** Saves every key again under `lock`, or unencrypted: all of them, or none. */
-  async #rewrite(lock: string | undefined): Promise<void> {
-    this.#lockForFirstKey = lock;
+  /** Saves every key again under `wrappedKey`, or unencrypted: all of them, or none. */
+  async #rewrite(wrappedKey: string | undefined): Promise<void> {
+    this.#firstWrappedKey = wrappedKey;
     const texts: Record<string, string> = {};
     for (const identity of await this.list()) {
       texts[toHex(identity.keyFile)] = await this.#withPrompt((prompt) =>
-        this.#locks.write(identity, lock, prompt),
+        this.#cipher.write(identity, wrappedKey, prompt),
       );
     }
     const isDone = await this.#change(async () => {
@@ -161,7 +163,7 @@ export class Keyring {
       await finishRewrite(this.folder);
       return true;
     });
-    if (!isDone) await this.#rewrite(lock);
+    if (!isDone) await this.#rewrite(wrappedKey);
   }
 
   /** Changes key files while no other command does. `work` must not prompt, as others wait for it. */
@@ -180,7 +182,10 @@ export class Keyring {
       const isWrong = error instanceof WrongPassphrase;
       const problem = `${whose} do not open with this passphrase`;
       if (isWrong && error.hint) throw new WrongPassphrase(problem, error.hint);
-      if ((isWrong || error instanceof UsageError) && locksOf(await this.saved()).length > 1) {
+      if (
+        (isWrong || error instanceof UsageError) &&
+        wrappedKeysOf(await this.saved()).length > 1
+      ) {
         throw new WrongPassphrase(
           `${whose} are under two passphrases, since a change was interrupted; to finish it, give the old and the new one to: densys protect ${nameArgument(this.#name)}`,
         );

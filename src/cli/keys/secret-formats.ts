@@ -2,20 +2,20 @@ import { createPrivateKey } from "node:crypto";
 import { Identity, type KeyExport, readKeyExport } from "../../client/index.js";
 import { readOpenPgpSecret } from "../../client/keys/openpgp-secret.js";
 import {
+  decryptSecretFile,
   notEd25519,
   type PassphraseSource,
   publicKeyGiven,
   readOrRefuse,
   recognizeKeyFile,
   refuseAgeIdentity,
-  unlock,
   unreadable,
 } from "../../client/keys/secret-file.js";
 import { equalBytes } from "../../protocol/base/bytes.js";
 import { SCHEMES, type Scheme } from "../../protocol/base/eddsa.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
 import { decodeText, readBinaryFile } from "../../protocol/base/text.js";
-import { type Locks, parseProtectedKey } from "./key-file.js";
+import { type KeyCipher, parseProtectedKey } from "./key-file.js";
 
 // Reads secret keys for `densys import`: our own files, other tools' formats, and bare seeds.
 
@@ -26,7 +26,7 @@ interface ReadOptions {
   scheme?: Scheme;
   /** Asked only if the file is encrypted. */
   passphrases: PassphraseSource;
-  locks: Locks;
+  keyCipher: KeyCipher;
 }
 
 /**
@@ -37,16 +37,19 @@ const PUBLIC_FORMS =
 
 /** Reads secret keys in any of the forms that people keep them in. */
 export async function readSecrets(file: Uint8Array, options: ReadOptions): Promise<KeyExport> {
-  const { scheme, passphrases, locks } = options;
+  const { scheme, passphrases, keyCipher } = options;
   const text = decodeText(file).trim();
   switch (recognizeKeyFile(file)) {
     case "encrypted":
-      return readSecrets(await passphrases.use((passphrase) => unlock(file, passphrase)), options);
+      return readSecrets(
+        await passphrases.use((passphrase) => decryptSecretFile(file, passphrase)),
+        options,
+      );
     case "densys":
       return readKeyExport(text);
     case "protected": {
       const saved = parseProtectedKey(text);
-      return saved ? { identities: [await locks.open(saved)] } : readKeyExport(text);
+      return saved ? { identities: [await keyCipher.open(saved)] } : readKeyExport(text);
     }
     case "json":
       if (/"(key|publicKey|x)"\s*:/.test(text) && !/"(format|seed|d)"/.test(text))

@@ -1,7 +1,7 @@
 import { decodeText } from "../../protocol/base/text.js";
 import { Identity } from "./identity.js";
 import { encryptWithPassphrase, isAgeFile } from "./passphrase.js";
-import { onePassphrase, refuseAgeIdentity, unlock, unreadable } from "./secret-file.js";
+import { decryptSecretFile, onePassphrase, refuseAgeIdentity, unreadable } from "./secret-file.js";
 
 // The backup format: all of a name's secret keys in one file, with or without a passphrase.
 
@@ -45,7 +45,9 @@ export async function readKeyExport(
 ): Promise<KeyExport> {
   if (!isAgeFile(file)) return parse(typeof file === "string" ? file : decodeText(file));
   if (passphrase === undefined) throw unreadable("has a passphrase; give it");
-  return parse(decodeText(await onePassphrase(() => passphrase).use((one) => unlock(file, one))));
+  return parse(
+    decodeText(await onePassphrase(() => passphrase).use((one) => decryptSecretFile(file, one))),
+  );
 }
 
 function parse(text: string): KeyExport {

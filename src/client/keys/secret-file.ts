@@ -64,7 +64,10 @@ export function onePassphrase(get: () => string): PassphraseSource {
   };
 }
 
-export async function unlock(file: string | Uint8Array, passphrase: string): Promise<Uint8Array> {
+export async function decryptSecretFile(
+  file: string | Uint8Array,
+  passphrase: string,
+): Promise<Uint8Array> {
   const content = await decryptWithPassphrase(file, passphrase);
   if (content) return content;
   throw new WrongPassphrase();

@@ -20,7 +20,7 @@ import { pinFiles } from "../../home/pin-files.js";
 import { UsageError } from "../../io/failure.js";
 import { type Lines, print, printFitted, warn } from "../../io/terminal.js";
 import { noSecretKey } from "../../keys/inventory.js";
-import { Locks, type SavedKey } from "../../keys/key-file.js";
+import { KeyCipher, type SavedKey } from "../../keys/key-file.js";
 import { Keyring } from "../../keys/keyring.js";
 import { type PassphraseFiles, Passphrases } from "../../keys/passphrases.js";
 import { QUICK_LOOKUP } from "../../keys/published-keys.js";
@@ -36,7 +36,7 @@ export class Session {
   readonly json: boolean;
   readonly client: Densys;
   readonly passphrases: Passphrases;
-  readonly locks: Locks;
+  readonly keyCipher: KeyCipher;
   readonly pins: PinStore;
   readonly #logOptions: LogOptions;
 
@@ -48,7 +48,7 @@ export class Session {
     this.server = (isDefault && savedServer()) || serverUrl(options.server);
     this.json = options.json === true;
     this.passphrases = new Passphrases(options);
-    this.locks = new Locks(this.passphrases);
+    this.keyCipher = new KeyCipher(this.passphrases);
     this.pins = pinFiles(homeFor(this.server));
     const { logPolicy, allowUnlogged, requireLog } = options;
     this.#logOptions = {
@@ -113,7 +113,7 @@ export class Session {
   }
 
   keyring(name: string): Keyring {
-    return new Keyring(this.server, name, this.locks);
+    return new Keyring(this.server, name, this.keyCipher);
   }
 
   /** Newest first, and at least one. This needs no passphrase. */

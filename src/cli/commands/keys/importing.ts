@@ -56,7 +56,11 @@ export async function readImport(
   const bare = file && readBinaryFile(file, [2 * KEY_BYTES, KEY_BYTES]);
   refusePublic(bare?.bytes, known);
   const read = file
-    ? await readSecrets(file, { scheme, passphrases: session.passphrases, locks: session.locks })
+    ? await readSecrets(file, {
+        scheme,
+        passphrases: session.passphrases,
+        keyCipher: session.keyCipher,
+      })
     : await readFolder(session, path as string);
   let [newest, ...older] = read.identities;
   checkReadScheme(newest, scheme);
@@ -125,7 +129,7 @@ export async function addMissing(
 
 async function readFolder(session: Session, folder: string): Promise<KeyExport> {
   const saved = await savedKeysIn(folder);
-  const [newest, ...older] = await session.locks.openAll(saved);
+  const [newest, ...older] = await session.keyCipher.openAll(saved);
   if (newest) return { identities: [newest, ...older] };
   throw new Error(
     `${quote(folder)} is a folder without densys key files (1.json and so on); give a key file, or one name's folder under keys/. For gpg, pipe in gpg --export-secret-keys`,
