@@ -89,6 +89,19 @@ test.each([
   }
 });
 
+test.each([
+  [12, (at) => `Card ${["one", "two"][at]}\n`],
+  [12, (at) => `Page ${at + 1}\n`],
+  [5, (at) => `Row ${at + 1}: `],
+  [4, (at) => `${"ABCDEF"[at]}) `],
+  [1, (at) => `${at + 1}${["st", "nd", "rd"][at % 20] ?? "th"} `],
+])("a phrase is read with a heading before each %i words: %#", (width, heading) => {
+  const rows = inRows(WORDS, width).trimEnd().split("\n");
+  const text = rows.map((row, at) => heading(at) + row).join("\n");
+  expect(RecoveryPhrase.parse(text, target).words, text).toEqual(WORDS);
+  expect(RecoveryPhrase.parse(text).words, text).toEqual(WORDS);
+});
+
 test("without the name's key, a phrase is not guessed from among other words", () => {
   const runOn = `seed phrase ${WORDS.join(" ")} keep safe`;
   expect(RecoveryPhrase.parse(runOn, target).words).toEqual(WORDS);

@@ -22,7 +22,12 @@ const LISTED = new Map(
 /** "Paper key:" before the words of a line, and "(in the safe)" or "# copy" after them. */
 const LABEL = /^[^:=]*[^\d:=][:=]/;
 const REMARK = /([(#]\s*\p{L}|\/\/).*/u;
-const PUNCTUATION = /[:="“”]|(?<=\p{L})[.!]|\s[-–—]+\s|[(#](?=\s*\p{L})/u;
+const PUNCTUATION = /[:="“”]|(?<=\p{L})[.!)]|\s[-–—]+\s|[(#](?=\s*\p{L})/u;
+
+const ORDINAL_ENDING = /(?<=\d)(st|nd|rd|th)\b/g;
+
+/** How many words a heading between parts of the phrase may have, as "Card two" does. */
+const HEADING_WORDS = [1, 2, 3, 4];
 
 const MAX_NUMBERINGS = 64;
 
@@ -58,7 +63,11 @@ export function readingsOf(text: string): Readings {
     lines.flatMap((line) => line.split(PUNCTUATION)),
   ].flatMap((pieces) => {
     const rows = pieces.map(typedIn).filter((row) => row.length > 0);
-    return [rows, rows.filter((row) => row.every(({ word }) => LISTED.has(word)))];
+    const listed = rows.filter((row) => row.every(({ word }) => LISTED.has(word)));
+    const withoutHeadings = HEADING_WORDS.map((words) =>
+      listed.filter((row) => row.length !== words),
+    ).filter((rest) => rest.length < listed.length);
+    return [rows, listed, ...withoutHeadings];
   });
   const choices = [...byNumber(typed), ...layouts.flatMap(wholeRows)];
   const isListed = (words: string[]): boolean => unknownIn(words).length === 0;
@@ -134,7 +143,8 @@ function typedIn(text: string): Typed[] {
   const plain = text
     .normalize("NFKC")
     .replace(/\p{Default_Ignorable_Code_Point}/gu, "")
-    .toLowerCase();
+    .toLowerCase()
+    .replace(ORDINAL_ENDING, "");
   return [...plain.matchAll(WORD)].map(([, number, word = ""]) => ({
     word,
     number: number === undefined ? undefined : Number(number),
