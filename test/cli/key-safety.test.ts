@@ -170,6 +170,22 @@ test("a name that is provisioned again does not get a retired key", async () => 
   await user.play("importBackup delete provision");
 });
 
+test("nor does it get one from a backup that is restored after the name has gone", async () => {
+  const name = uniqueName();
+  const [first, second] = [0, 1].map(() =>
+    person(server, { env: { DENSYS_INVITE_TOKEN: INVITE } }),
+  );
+  await first(["provision", name]);
+  await first(["rotate", name]);
+  const backup = (await first(["export", name])).stdout;
+  const [newest, retired] = JSON.parse(backup).keys.map(({ publicKey }) => publicKey);
+  await first(["delete", name, "--yes"]);
+  await second(["import", name], backup);
+  await second(["forget", name, newest, "--yes"]);
+  await second(["provision", name]);
+  expect(hex((await server.client().resolve(name)).owner.key)).not.toBe(retired);
+});
+
 async function killAtEachOperation(before, command) {
   for (let at = 0; ; at++) {
     const user = world();

@@ -96,9 +96,15 @@ async function importKey(
     options,
   );
   if (options.protect) await keyring.ensureProtected();
+  // The server has no history of a name that is gone, so go by a backup's own order too.
+  const isReplaced = (key: PublicHalf): boolean => {
+    const status = statusOf(key.publicKey, published);
+    const isOlder = isBackup && hexOf(key) !== hexOf(identities[0]);
+    return status === "former" || (isOlder && status !== "current");
+  };
   await addPastKeys(keyring.folder, {
     keys: isBackup ? identities.map(hexOf) : [],
-    retired: identities.filter((key) => statusOf(key.publicKey, published) === "former").map(hexOf),
+    retired: identities.filter(isReplaced).map(hexOf),
   });
   const newest = await addMissing(keyring, identities);
   if (journal) await session.client.importJournal(name, journal);
