@@ -53,6 +53,17 @@ test("-o /dev/stdout adds to a file that the shell appends to", async () => {
   expect(readFileSync(log)).toEqual(Buffer.concat([Buffer.from("earlier"), message]));
 });
 
+test("seal --age does not read its own output", async () => {
+  const file = tempFile("notes");
+  const limited = (files) => ["sh", "-c", `ulimit -f 1000; exec "$@" ${files}`, "sh"];
+  for (const result of [
+    await spawned(limited(`>> ${file}`), "seal", name, "--age", file),
+    await spawned(limited(`< ${file} >> ${file}`), "seal", name, "--age"),
+  ])
+    expect(result).toMatchObject({ code: 2, stderr: expect.stringContaining("also the output") });
+  expect(readFileSync(file, "utf8")).toBe("notes");
+});
+
 async function unread(...args) {
   const command = densys.start(args, "note");
   command.child.stdout.destroy();

@@ -1,3 +1,4 @@
+import { fstatSync } from "node:fs";
 import { stat } from "node:fs/promises";
 import { type MessageKind, unarmor } from "../../../client/index.js";
 import { type Chunks, chunksOf } from "../../../client/messages/chunks.js";
@@ -6,6 +7,7 @@ import { SIGNATURE_BYTES } from "../../../protocol/base/limits.js";
 import { printWhole, writeToPath, writeToStdout } from "../../io/destination.js";
 import { UsageError } from "../../io/failure.js";
 import { describeSize, MIB, readInput, readWhole, streamInput } from "../../io/input.js";
+import { STDOUT } from "../../io/output.js";
 import { linesOf, print, progress } from "../../io/terminal.js";
 import { base64 } from "../common/describe.js";
 import type { Session } from "../common/session.js";
@@ -112,6 +114,16 @@ export function wantsArmor(session: Session, options: OutputOptions): boolean {
 export function refuseBinaryOnTerminal({ json }: Session, options: OutputOptions): void {
   if (process.stdout.isTTY && !json && !options.armor && pathOf(options) === undefined)
     throw new UsageError("the output is binary; add --armor for text, or -o with a file for it");
+}
+
+/** A command that streams would read its own output, without end after `>>`. */
+export async function refuseOutputAsInput(path: Path, options: OutputOptions): Promise<void> {
+  if (pathOf(options) !== undefined) return;
+  const isStdin = path === undefined || path === "-";
+  const input = isStdin ? fstatSync(0) : await stat(path).catch(() => undefined);
+  const output = fstatSync(STDOUT);
+  if (input?.isFile() && input.dev === output.dev && input.ino === output.ino)
+    throw new UsageError("the input is also the output; to replace a file, name it with -o");
 }
 
 function pathOf({ output }: OutputOptions): Path {

@@ -15,6 +15,7 @@ import {
   readWrapped,
   refuseBinaryOnTerminal,
   refuseEmpty,
+  refuseOutputAsInput,
   streamWithProgress,
   wantsArmor,
 } from "./io.js";
@@ -38,6 +39,7 @@ export async function sealMessage(
   refuseBinaryOnTerminal(session, options);
   const armored = wantsArmor(session, options);
   if (age) {
+    await refuseOutputAsInput(path, options);
     const keyFiles: Uint8Array[] = [];
     for (const each of [name, ...to]) keyFiles.push(await keyFileOf(session, each, offline));
     const file = sealAge(keyFiles, streamWithProgress(session, path, "Sealing"));
