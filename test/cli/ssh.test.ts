@@ -5,6 +5,7 @@ import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { withSshArgumentsApart } from "../../src/cli/commands/devices/ssh.js";
 import { contenders, readingsOf } from "../../src/cli/commands/devices/ssh-destination.js";
 import { createProgram } from "../../src/cli/program.js";
+import { redirected } from "../support/disks.js";
 import { examplesIn } from "../support/docs.js";
 import { tempDir, tempFile } from "../support/files.js";
 import { useNetwork } from "../support/network.js";
@@ -154,6 +155,14 @@ describeWith(["ssh", "sshd", "git"], "OpenSSH", () => {
       env: { ...env, GIT_SSH_COMMAND: `ssh -F ${recipe}` },
     });
     expect(existsSync(join(to, "clone/.git"))).toBe(true);
+  });
+
+  test("ssh-proxy takes no folder for empty input", async () => {
+    const proxy = [...redirected(`< ${tempDir()}`), ...CLI, "ssh-proxy", "laptop", real.port];
+    expect(await run(proxy, { env })).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining("it is a folder"),
+    });
   });
 
   test("refuses a swapped host key, whatever the user's own files say", async () => {

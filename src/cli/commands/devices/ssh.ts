@@ -14,6 +14,7 @@ import { quote } from "../../../protocol/base/text.js";
 import { foldName } from "../../../protocol/names/name.js";
 import { formatSshKey, type SshHostKey } from "../../../protocol/records/ssh-host-keys.js";
 import { port } from "../../../service/setting-values.js";
+import { cannotRead, standardInput } from "../../io/input.js";
 import { print, warn } from "../../io/terminal.js";
 import { define } from "../common/define.js";
 import { type Session, withSession } from "../common/session.js";
@@ -89,13 +90,15 @@ async function proxy(session: Session, host: string, sshdPort: number): Promise<
       throw await unreachablePeer(name, { address, port: sshdPort }, error);
     })
     .finally(() => clearTimeout(timer));
-  process.stdin.pipe(socket).pipe(process.stdout);
+  const input = standardInput().on("error", (error) => socket.destroy(error));
+  input.pipe(socket).pipe(process.stdout);
   try {
     await once(socket, "close");
   } catch (error) {
+    if (input.errored) throw cannotRead(undefined, error);
     throw new DensysError("unreachable", `no connection to ${quote(name)}: ${messageOf(error)}`);
   } finally {
-    process.stdin.destroy();
+    input.destroy();
   }
 }
 
