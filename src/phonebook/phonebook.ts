@@ -61,7 +61,8 @@ export type FoundFile = WithContent<ProvenFile>;
 
 /**
  * Every operation, for every interface, each behind its limits. `source` is the caller's address:
- * dotted IPv4 or canonical IPv6. Operations refuse by throwing a `DensysError`.
+ * dotted IPv4 or canonical IPv6. Operations refuse by throwing a `DensysError`. A write is not
+ * carried out after its `deadline`, a time on the clock of `performance.now()`.
  */
 export class Phonebook {
   readonly now: () => Date;
@@ -145,13 +146,20 @@ export class Phonebook {
     );
   }
 
-  write(source: string, name: string, request: WriteRequest): Promise<Written> {
-    return this.#gate.write(source, () => this.#change(this.#writer.write(source, name, request)));
+  write(source: string, name: string, request: WriteRequest, deadline?: number): Promise<Written> {
+    return this.#gate.write(source, () =>
+      this.#change(this.#writer.write(source, name, request, deadline)),
+    );
   }
 
-  changeRecovery(source: string, name: string, request: RecoveryRequest): Promise<Written> {
+  changeRecovery(
+    source: string,
+    name: string,
+    request: RecoveryRequest,
+    deadline?: number,
+  ): Promise<Written> {
     return this.#gate.write(source, () =>
-      this.#change(changeRecovery(this.#context, source, name, request)),
+      this.#change(changeRecovery(this.#context, source, name, request, deadline)),
     );
   }
 

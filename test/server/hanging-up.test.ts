@@ -143,6 +143,19 @@ function behaviour(server, open) {
     }
   });
 
+  test("a GOAWAY on a stream other than 0 is a protocol error", async () => {
+    const goaway = (stream, code) =>
+      frame(FRAME.goaway, 0, stream, concat(uint32(0), uint32(code)));
+    for (const stream of [1, 2, 2 ** 31 - 1]) {
+      const socket = open("h2");
+      socket.write(concat(PREFACE, goaway(stream, 0)));
+      expect((await buffer(socket)).includes(goaway(0, 1))).toBe(true);
+    }
+    // The reserved bit alone still means stream 0.
+    const ended = open("h2").end(concat(PREFACE, goaway(2 ** 31, 0)));
+    expect((await buffer(ended)).includes(goaway(0, 1))).toBe(false);
+  });
+
   test("an HTTP/2 request may be reset, or its connection failed, in the same packet", async () => {
     const post = pseudoHeaders("POST", "/a/key");
     for (const headers of [

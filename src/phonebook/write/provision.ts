@@ -8,6 +8,7 @@ import { dnsKeyOf } from "../../protocol/names/host-name.js";
 import { skeletonsOf } from "../../protocol/names/look-alike.js";
 import { type FoldedName, foldName, isAscii } from "../../protocol/names/name.js";
 import { expiryAfterUse } from "../../protocol/records/expiry.js";
+import { checkDeadline } from "../../store/connection/database.js";
 import type { Candidate, Obstacles, SpentChallenge } from "../../store/names/registry.js";
 import type { Entry } from "../../store/tables/names.js";
 import { captchaFailed } from "../captcha/captcha.js";
@@ -18,6 +19,7 @@ export interface ProvisionRequest {
   owner: PublicKey;
   captcha: string;
   inviteToken: string;
+  deadline?: number;
 }
 
 export interface Provisioned {
@@ -68,6 +70,7 @@ export async function provision(
     },
     challenge,
     approve(obstacles, challengeIsSpent) {
+      checkDeadline(request.deadline);
       const verdict = judge(spelling, obstacles);
       if (verdict.refusal) throw verdict.refusal;
       if (challengeIsSpent) throw captchaFailed("has already provisioned a name");

@@ -13,6 +13,7 @@ import {
   newKeyOf,
   recoveryKeyAfter,
 } from "../../protocol/signing/recovery-statement.js";
+import { checkDeadline } from "../../store/connection/database.js";
 import type { RecoveryStep } from "../../store/names/recoveries.js";
 import type { Patch } from "../../store/names/writes.js";
 import type { Entry } from "../../store/tables/names.js";
@@ -36,6 +37,7 @@ export async function changeRecovery(
   source: string,
   spelling: string,
   request: RecoveryRequest,
+  deadline?: number,
 ): Promise<Written> {
   const { lookups, recoveries } = context.store;
   const seen = await find(context, lookups.entry, foldName(spelling));
@@ -46,6 +48,7 @@ export async function changeRecovery(
 
   const now = context.now();
   const step = await recoveries.change(seen.name, (entry, last) => {
+    checkDeadline(deadline);
     // A repeat commits too, and so waits for a standby that the first attempt may have missed.
     if (last && isRepeat(request, entry, last)) {
       return { patch: { expiresAt: expiryAfterUse(now) }, revision: last.revision };

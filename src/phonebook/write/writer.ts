@@ -7,6 +7,7 @@ import { KeyedMutex } from "../../protocol/base/keyed-mutex.js";
 import { type FoldedName, foldName } from "../../protocol/names/name.js";
 import { expiryAfterUse } from "../../protocol/records/expiry.js";
 import { ownerKeyOf } from "../../protocol/records/files.js";
+import { checkDeadline } from "../../store/connection/database.js";
 import type { NameState } from "../../store/names/lookups.js";
 import { AllowanceSpent, emptyAt, MS_PER_CHANGE } from "../core/allowance.js";
 import type { Context } from "../core/context.js";
@@ -33,11 +34,16 @@ export class Writer {
     this.#context = context;
   }
 
-  async write(source: string, spelling: string, request: WriteRequest): Promise<Written> {
+  async write(
+    source: string,
+    spelling: string,
+    request: WriteRequest,
+    deadline?: number,
+  ): Promise<Written> {
     const name = foldName(spelling);
     checkShape(request);
     const attempt = (): Promise<Written | undefined> =>
-      this.#attempt(source, name, spelling, request);
+      this.#attempt(source, name, spelling, request, deadline);
     return (await attempt()) ?? this.#retries.run(name, () => retry(attempt));
   }
 
@@ -46,6 +52,7 @@ export class Writer {
     name: FoldedName,
     spelling: string,
     request: WriteRequest,
+    deadline: number | undefined,
   ): Promise<Written | undefined> {
     const context = this.#context;
     const entry = await find(context, context.store.lookups.state, name);
@@ -61,11 +68,11 @@ export class Writer {
     } catch (error) {
       const mayRevoke = request.kind === "unsigned" || request.kind === "pki-body";
       if (mayRevoke && refusesOnlyTheFile(error)) {
-        effect = await effectOfRevocations(context, source, entry, request.content);
+        effect = await effectOfRevocations(context, source, entry, request.content, deadline);
       }
       if (!effect) throw error;
     }
-    const written = await this.#commit(entry, effect, now);
+    const written = await this.#commit(entry, effect, now, deadline);
     if (written && effect !== "delete-name" && "pki" in effect.patch) {
       // The write stands even if this fails: the file stays in the queue for the next lookup.
       await indexQueued(context, { name: entry.name }, effect.acceptedPki).catch(() => {});
@@ -77,10 +84,15 @@ export class Writer {
    * Even a write that changes nothing commits. It counts as a use, and it waits for a synchronous
    * standby, which the earlier attempt that it repeats may never have reached.
    */
-  async #commit(entry: NameState, effect: Effect, now: Date): Promise<Written | undefined> {
+  async #commit(
+    entry: NameState,
+    effect: Effect,
+    now: Date,
+    deadline: number | undefined,
+  ): Promise<Written | undefined> {
     const { writes } = this.#context.store;
     if (effect === "delete-name") {
-      return (await writes.remove(entry))
+      return (await writes.remove(entry, deadline))
         ? { revision: entry.revision + 1, changed: true }
         : undefined;
     }
@@ -91,8 +103,8 @@ export class Writer {
       expiresAt: expiryAfterUse(now),
     };
     const done = await (effect.keyChange
-      ? writes.changeKey(entry, patch, effect.keyChange)
-      : writes.update(entry, patch));
+      ? writes.changeKey(entry, patch, effect.keyChange, deadline)
+      : writes.update(entry, patch, deadline));
     return done ? { revision, changed, notice: effect.notice } : undefined;
   }
 }
@@ -125,10 +137,12 @@ async function effectOfRevocations(
   source: string,
   { name, pki: stored, key, locked }: NameState,
   content: Uint8Array,
+  deadline: number | undefined,
 ): Promise<Effect | undefined> {
   const upload = { content, stored, ownerKey: ownerKeyOf(key) };
   const found = await context.verifier.findRevocations(source, upload);
   if (!found) return undefined;
+  checkDeadline(deadline);
   if (!stored) await chargeUnknownKey(context, name, found.fingerprint);
   await keepRevocations(context, found);
   if (!found.isNews) return undefined;

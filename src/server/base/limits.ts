@@ -3,6 +3,8 @@
 export const MAX_HEADER_BYTES = 16_384;
 /** Counted after decompression. Fits a BatchGet of the longest names in escaped JSON. */
 export const MAX_RPC_MESSAGE_BYTES = 131_072;
+/** 24.8 days, a little under the longest timer that Node can set. */
+export const MAX_RPC_TIMEOUT_MS = 2_147_480_000;
 export const MAX_DECOMPRESSIONS = 16;
 export const MAX_QUEUED_DECOMPRESSIONS = 4096;
 
@@ -20,6 +22,17 @@ export const DRAIN_TIMEOUT_MS = 10_000;
 export const MAX_CONNECTIONS = 20_000;
 export const MAX_CONNECTIONS_PER_ADDRESS = 512;
 export const MAX_HTTP2_STREAMS = 128;
+
+/** Past this much in large unread answers, reads are refused on the connections that hold them. */
+export const MAX_UNREAD_BYTES = 96 * 2 ** 20;
+/** What a connection may hold even then. */
+export const UNREAD_BYTES_PER_CONNECTION = 2 ** 20;
+export const LARGE_ANSWER_BYTES = 16_384;
+/**
+ * Past this, Node resets a connection's new streams with ENHANCE_YOUR_CALM, which clients do not
+ * retry. So it is more than the limits above let a connection hold.
+ */
+export const HTTP2_SESSION_MEGABYTES = 512;
 
 /** How often the relay looks for dead connections, and shows streams that it is alive. */
 export const RELAY_SWEEP_MS = 20_000;

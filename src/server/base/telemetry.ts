@@ -1,3 +1,4 @@
+import { Code, ConnectError } from "@connectrpc/connect";
 import type { Logger } from "pino";
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import { isRefusal, messageOf } from "../../protocol/base/errors.js";
@@ -97,6 +98,8 @@ export class Telemetry {
   }
 
   #failed(error: unknown): string {
+    if (error instanceof ConnectError && error.code === Code.DeadlineExceeded)
+      return "deadline_exceeded";
     if (!isRefusal(error)) {
       this.bug(error);
       return "internal";

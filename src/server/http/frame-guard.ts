@@ -1,3 +1,4 @@
+import { constants } from "node:http2";
 import type { Socket } from "node:net";
 import { Duplex } from "node:stream";
 
@@ -23,15 +24,27 @@ const IS_VALID_LENGTH: Record<number, (length: number, flags: number) => boolean
   16: (length) => length >= 4, // PRIORITY_UPDATE
 };
 
+/** The error code for a frame's header, if it is one that Node must not see or would not refuse. */
+function faultOf(header: Buffer): number | undefined {
+  const type = header.readUInt8(TYPE_OFFSET);
+  if (IS_VALID_LENGTH[type]?.(header.readUIntBE(0, 3), header.readUInt8(4)) === false)
+    return constants.NGHTTP2_FRAME_SIZE_ERROR;
+  // RFC 9113, section 6.8. The first bit of a stream's number is reserved, and is ignored.
+  if (type === GOAWAY && (header.readUInt32BE(5) & 0x7fffffff) !== 0)
+    return constants.NGHTTP2_PROTOCOL_ERROR;
+  return undefined;
+}
+
 function afterTurns(turns: number, then: () => void): void {
   if (turns === 0) then();
   else setImmediate(afterTurns, turns - 1, then);
 }
 
 /**
- * Stands between a socket and Node's HTTP/2, and emits "badFrame" in place of a frame whose length
- * is wrong for its type. The nghttp2 in Node 20 aborts the process if it reads one just after it
- * has decided to end the session. The socket's end is not passed on, as Node would stop answering.
+ * Stands between a socket and Node's HTTP/2, and emits "badFrame" with an error code in place of a
+ * frame that `faultOf` refuses. The nghttp2 in Node 20 aborts the process if it reads one of the
+ * wrong length just after it has decided to end the session. The socket's end is not passed on, as
+ * Node would stop answering.
  */
 export class FrameGuard extends Duplex {
   readonly #socket: Socket;
@@ -47,7 +60,7 @@ export class FrameGuard extends Duplex {
       if (valid === chunk.length) return void (this.push(chunk) || socket.pause());
       socket.off("data", pass);
       this.push(chunk.subarray(0, valid));
-      this.emit("badFrame");
+      this.emit("badFrame", faultOf(this.#header));
     };
     socket.on("data", pass).once("close", () => this.destroy());
   }
@@ -102,10 +115,8 @@ export class FrameGuard extends Duplex {
       if (typeAt >= offset && chunk[typeAt] === GOAWAY) chunk[typeAt] = UNASSIGNED;
       this.#filled = (this.#filled + copied) % HEADER_BYTES;
       if (this.#filled === 0) {
-        const length = header.readUIntBE(0, 3);
-        if (IS_VALID_LENGTH[header.readUInt8(TYPE_OFFSET)]?.(length, header.readUInt8(4)) === false)
-          return offset;
-        offset += length;
+        if (faultOf(header) !== undefined) return offset;
+        offset += header.readUIntBE(0, 3);
       }
       offset += copied;
     }

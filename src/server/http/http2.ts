@@ -11,6 +11,7 @@ import {
 } from "../base/exchange.js";
 import {
   BIDI_STREAM_TIMEOUT_MS,
+  HTTP2_SESSION_MEGABYTES,
   IDLE_TIMEOUT_MS,
   MAX_HEADER_BYTES,
   MAX_HTTP2_STREAMS,
@@ -30,6 +31,7 @@ const SWEEP_INTERVAL_MS = 1000;
 export class Http2 {
   readonly #server = createServer({
     settings: { maxConcurrentStreams: MAX_HTTP2_STREAMS, maxHeaderListSize: MAX_HEADER_BYTES },
+    maxSessionMemory: HTTP2_SESSION_MEGABYTES,
   });
   readonly #sessions = new Map<Http2Session, { socket: Socket }>();
   #sweeper: NodeJS.Timeout | undefined;
@@ -78,9 +80,8 @@ export class Http2 {
     // Deferred, so that the last frames have left.
     const hangUp = (): void => void setImmediate(() => session.destroy());
     socket.once("end", () => guard.afterReading(() => pending.whenAnswered(hangUp)));
-    const refuse = (): void =>
-      session.destroy(new Error("a frame has the wrong size"), constants.NGHTTP2_FRAME_SIZE_ERROR);
-    guard.once("badFrame", () => setTimeout(refuse, GOAWAY_DELAY_MS));
+    const refuse = (code: number): void => session.destroy(new Error("a frame is malformed"), code);
+    guard.once("badFrame", (code: number) => setTimeout(refuse, GOAWAY_DELAY_MS, code));
     session.once("close", () => socket.destroySoon());
   }
 

@@ -8,6 +8,7 @@ import type {
 import type { Socket } from "node:net";
 import type { FrameGuard } from "./frame-guard.js";
 import { createHttp2Pair } from "./node-internals.js";
+import { countUnread } from "./unread-answers.js";
 
 /** Serves a stream ahead of the ordinary handler and returns true, or leaves it untouched. */
 export type Shortcut = (raw: RawStream) => boolean;
@@ -51,6 +52,7 @@ export class RawStream {
       this.#guard.awaitTrailers();
       stream.on("wantTrailers", () => stream.sendTrailers(trailers));
     }
+    if (body) countUnread(this.socket, stream, body.length);
     stream.end(body);
   }
 

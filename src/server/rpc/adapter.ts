@@ -17,6 +17,7 @@ import { MAX_RPC_MESSAGE_BYTES } from "../base/limits.js";
 import type { Services } from "../base/services.js";
 import { discardRest } from "../http/body.js";
 import { closeWithConnection } from "../http/node-internals.js";
+import { countUnread } from "../http/unread-answers.js";
 import { type Arrival, arrive } from "./call/admission.js";
 import {
   CALL,
@@ -32,8 +33,10 @@ import {
   toUniversalRequest,
   type UniversalHandler,
   type UniversalServerRequest,
+  type UniversalServerResponse,
   validateUniversalHandlerOptions,
 } from "./call/connect-internals.js";
+import { postponeConnectTimer } from "./call/deadline.js";
 import { admitRpc } from "./call/request-body.js";
 import { relayed } from "./call/stream-relay.js";
 import { ShortPath, type UnaryMethod } from "./fast/short-path.js";
@@ -101,7 +104,7 @@ async function serveRpc(
   arrival: Arrival,
 ): Promise<void> {
   const { method } = handler;
-  const call: Call = { request, reached: false };
+  const call: Call = { request, deadline: arrival.deadline, reached: false };
   let universal: UniversalServerRequest;
   try {
     const values = createContextValues().set(CALL, call);
@@ -114,7 +117,7 @@ async function serveRpc(
   closeWithConnection(request, response);
   for (const [name, value] of Object.entries(RPC_HEADERS)) response.setHeader(name, value);
 
-  clampDeadline(universal.header);
+  postponeConnectTimer(universal.header, call.deadline);
   const admitted = await admitRpc(handler, universal, arrival, (refusal) => {
     services.telemetry.finished("rpc", operationOf(method), arrival.startedAt, refusal);
     if (method.methodKind !== "unary") discardRest(request, response);
@@ -125,24 +128,28 @@ async function serveRpc(
     const [status, headers, body] = unreadableAnswer();
     return send(response, status, headers, body);
   }
+  const sent =
+    method.methodKind === "unary"
+      ? counted(request, response, answer)
+      : await relayed(call, answer);
   // Not awaited, because a suspended function keeps its variables in memory for as long as a stream
   // is open. It fails only when the caller has gone.
-  return universalResponseToNodeResponse(await relayed(call, answer), response).catch(() => {});
+  return universalResponseToNodeResponse(sent, response).catch(() => {});
 }
 
-/** 24.8 days. Connect sets a timer for a deadline, and a longer one would fire at once. */
-const MAX_TIMEOUT_SECONDS = Math.floor((2 ** 31 - 1) / 1000);
-/** The units of grpc-timeout in which its eight digits can exceed that. */
-const SECONDS_IN = { H: 3600, M: 60, S: 1 };
-
-/** Shortens a deadline that is too far off. Malformed ones are left for Connect to refuse. */
-function clampDeadline(header: Headers): void {
-  const grpc = /^(\d{1,8})([HMS])$/.exec(header.get("grpc-timeout") ?? "");
-  if (grpc && Number(grpc[1]) * SECONDS_IN[grpc[2] as "H" | "M" | "S"] > MAX_TIMEOUT_SECONDS) {
-    header.set("grpc-timeout", `${MAX_TIMEOUT_SECONDS}S`);
+/** A unary call's answer, counted while it waits for an HTTP/2 reader. */
+function counted(
+  { socket }: Request,
+  response: Response,
+  answer: UniversalServerResponse,
+): UniversalServerResponse {
+  if (!("stream" in response) || !answer.body) return answer;
+  const { stream } = response;
+  async function* count(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+    for await (const chunk of chunks) {
+      countUnread(socket, stream, chunk.length);
+      yield chunk;
+    }
   }
-  const connect = header.get("connect-timeout-ms") ?? "";
-  if (/^\d{10}$/.test(connect) && Number(connect) > MAX_TIMEOUT_SECONDS * 1000) {
-    header.set("connect-timeout-ms", `${MAX_TIMEOUT_SECONDS}000`);
-  }
+  return { ...answer, body: count(answer.body) };
 }

@@ -13,6 +13,8 @@ import { withSafeWrites } from "./session.js";
 
 /** How long a request waits for one answer from the database. */
 const DEADLINE_SECONDS = 4;
+/** The longest that the driver lets a statement wait: for a connection, an answer, and a cancel. */
+const LONGEST_WAIT_MS = (2 * (DEADLINE_SECONDS + 1) + 1) * 1000;
 const IDLE_TRANSACTION_SECONDS = 10;
 
 export type Orm = PostgresJsDatabase & { $client: Sql };
@@ -61,9 +63,32 @@ export class Database {
     this.general = drizzle(connect(url, { ...limits, max: 5 }));
   }
 
+  /**
+   * Runs one statement that may wait for a connection or a lock. If that could take it past the
+   * caller's deadline, it gets a transaction, so that it can be rolled back.
+   */
+  commitBefore<T>(
+    deadline: number | undefined,
+    statement: (orm: Orm | Transaction) => PromiseLike<T>,
+  ): PromiseLike<T> {
+    if ((deadline ?? Infinity) > performance.now() + LONGEST_WAIT_MS)
+      return statement(this.general);
+    return this.general.transaction(async (orm) => {
+      checkDeadline(deadline);
+      const result = await statement(orm);
+      checkDeadline(deadline);
+      return result;
+    });
+  }
+
   async close(): Promise<void> {
     await Promise.all([this.batches, this.general].map((orm) => orm.$client.end({ timeout: 1 })));
   }
+}
+
+/** Stops a write whose caller has given up. `deadline` is on the clock of `performance.now()`. */
+export function checkDeadline(deadline = Infinity): void {
+  if (performance.now() >= deadline) throw unavailable("the request's deadline has passed");
 }
 
 /** Every query goes through here: whatever goes wrong becomes "unavailable", and in time. */

@@ -2,7 +2,12 @@ import { and, eq, type SQL, sql } from "drizzle-orm";
 import { Batcher } from "../../protocol/base/batcher.js";
 import type { FoldedName } from "../../protocol/names/name.js";
 import type { KeyChange } from "../../protocol/records/changes.js";
-import { type Database, isDataError, withinDeadline } from "../connection/database.js";
+import {
+  checkDeadline,
+  type Database,
+  isDataError,
+  withinDeadline,
+} from "../connection/database.js";
 import { type Entry, keyChanges, names } from "../tables/names.js";
 import type { ChangeFeed } from "./change-feed.js";
 import type { Version } from "./lookups.js";
@@ -12,6 +17,7 @@ export type Patch = Partial<Entry>;
 interface Update {
   checked: Version;
   patch: Patch;
+  deadline: number;
 }
 
 interface Renewal {
@@ -75,25 +81,37 @@ export class Writes {
     this.#feed = feed;
   }
 
-  async update(checked: Version, patch: Patch): Promise<boolean> {
+  async update(checked: Version, patch: Patch, deadline = Infinity): Promise<boolean> {
     const file = BATCHED_FILES.find((candidate) => onlyStores(patch, candidate));
     const done =
-      (file && (await this.#fileWrites[file].add({ checked, patch }))) ||
-      (await affectsRow(this.#database.general.update(names).set(patch).where(isAt(checked))));
+      (file && (await this.#fileWrites[file].add({ checked, patch, deadline }))) ||
+      (await affectsRow(
+        this.#database.commitBefore(deadline, (orm) =>
+          orm.update(names).set(patch).where(isAt(checked)),
+        ),
+      ));
     return this.#announce(checked.name, done);
   }
 
-  async changeKey(checked: Version, patch: Patch, change: KeyChange): Promise<boolean> {
+  async changeKey(
+    checked: Version,
+    patch: Patch,
+    change: KeyChange,
+    deadline?: number,
+  ): Promise<boolean> {
     const transaction = this.#database.general.transaction(async (orm) => {
       const { count } = await orm.update(names).set(patch).where(isAt(checked));
       if (count > 0) await orm.insert(keyChanges).values({ name: checked.name, ...change });
+      checkDeadline(deadline);
       return { count };
     });
     return this.#announce(checked.name, await affectsRow(transaction));
   }
 
-  async remove(checked: Version): Promise<boolean> {
-    const done = await affectsRow(this.#database.general.delete(names).where(isAt(checked)));
+  async remove(checked: Version, deadline?: number): Promise<boolean> {
+    const done = await affectsRow(
+      this.#database.commitBefore(deadline, (orm) => orm.delete(names).where(isAt(checked))),
+    );
     return this.#announce(checked.name, done);
   }
 
@@ -118,7 +136,10 @@ export class Writes {
     );
   }
 
-  async #storeMany(file: BatchedFile, updates: Update[]): Promise<boolean[]> {
+  async #storeMany(file: BatchedFile, all: Update[]): Promise<boolean[]> {
+    const now = performance.now();
+    const updates = all.filter(({ deadline }) => deadline > now);
+    if (updates.length === 0) return all.map(() => false);
     const proof = `${file}Proof` as const;
     const done = await this.#runBatch(STORE_MANY[file], [
       updates.map(({ checked }) => checked.name),
@@ -132,7 +153,8 @@ export class Writes {
       updates.map(({ patch }) => patch.refusesBareRotation === true),
       updates.at(-1)?.patch.expiresAt?.toISOString(),
     ]);
-    return updates.map((_, index) => done.has(index + 1));
+    let position = 0;
+    return all.map(({ deadline }) => deadline > now && done.has(++position));
   }
 
   async #renewMany(renewals: Renewal[]): Promise<boolean[]> {

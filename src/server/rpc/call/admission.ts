@@ -20,6 +20,7 @@ import { Admission, type Services } from "../../base/services.js";
 import type { Caller } from "../../base/source-address.js";
 import { decompress } from "./compression.js";
 import type { Compression } from "./connect-internals.js";
+import { deadlineOf } from "./deadline.js";
 import { countBinary, countJson } from "./field-counts.js";
 
 /** The methods whose rate limit does not follow from their idempotency level in the schema. */
@@ -40,6 +41,7 @@ function arrivalKindOf(method: DescMethod): ArrivalKind {
 /** A call whose headers are in, and which has been charged for. */
 export interface Arrival {
   startedAt: number;
+  deadline: number;
   admission: Admission;
   /** Set if the caller is over its rate limit. It resolves after a pause that slows the caller. */
   refusal: Promise<Refusal> | undefined;
@@ -49,7 +51,8 @@ export interface Arrival {
 export function arrive(services: Services, caller: Caller, method: DescMethod): Arrival {
   const admission = new Admission(services, caller, arrivalKindOf(method));
   const startedAt = performance.now();
-  return { startedAt, admission, refusal: admission.charge()?.catch((error: Refusal) => error) };
+  const refusal = admission.charge()?.catch((error: Refusal) => error);
+  return { startedAt, deadline: deadlineOf(caller.headers, startedAt), admission, refusal };
 }
 
 /** Decompresses a message, and charges for its bytes even if it turns out to be too large. */

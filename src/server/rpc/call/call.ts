@@ -7,6 +7,7 @@
 
 import type { OutgoingHttpHeaders } from "node:http";
 import type { DescMethod, MessageInitShape } from "@bufbuild/protobuf";
+import { MethodOptions_IdempotencyLevel } from "@bufbuild/protobuf/wkt";
 import {
   Code,
   ConnectError,
@@ -16,14 +17,18 @@ import {
 } from "@connectrpc/connect";
 import { RefusalSchema } from "../../../../gen/densys/v1/error_pb.js";
 import { Health } from "../../../../gen/grpc/health/v1/health_pb.js";
-import { isRefusal, REASONS, type Refusal } from "../../../protocol/base/errors.js";
+import { isRefusal, REASONS, type Refusal, unavailable } from "../../../protocol/base/errors.js";
 import { WIRE_REASONS } from "../../../protocol/records/wire.js";
 import type { Services } from "../../base/services.js";
 import type { Caller } from "../../base/source-address.js";
+import { isBackedUp } from "../../http/unread-answers.js";
 import { codeToHttpStatus, connectJsonType, errorToJsonBytes } from "./connect-internals.js";
+import { isDeadlineExceeded, until } from "./deadline.js";
 
 export interface Call {
   request: Caller;
+  /** See deadline.ts. */
+  deadline: number;
   /** Whether the request was decoded and reached its handler. */
   reached: boolean;
 }
@@ -57,17 +62,24 @@ export function operationOf({ parent, name }: DescMethod): string {
   return parent === Health ? `Health${name}` : name;
 }
 
-/** Runs a method with its caller's IP address, records metrics, and throws only ConnectErrors. */
+/**
+ * Runs a method with its caller's IP address and within its deadline, records metrics, and throws
+ * only ConnectErrors.
+ */
 export async function runCall<T>(
   { sources, telemetry }: Services,
   context: CallContext,
-  method: (source: string) => Promise<T>,
+  method: (source: string, deadline: number) => Promise<T>,
 ): Promise<T> {
   const call = context.values.get(CALL) as Call;
   call.reached = true;
   const startedAt = performance.now();
   try {
-    const result = await method(sources.of(call.request));
+    const { request, deadline } = call;
+    checkBacklog(request, context.method);
+    const result = await until(deadline, () => method(sources.of(request), deadline));
+    // Again, since the calls of one connection may all have begun before any was answered.
+    checkBacklog(request, context.method);
     telemetry.finished("rpc", operationOf(context.method), startedAt);
     return result;
   } catch (error) {
@@ -76,14 +88,25 @@ export async function runCall<T>(
   }
 }
 
-type Method<In, Out> = (request: In, source: string, context: CallContext) => Promise<Out>;
+/** Only reads have large answers, and only their answers can be dropped without loss. */
+function checkBacklog({ socket }: Caller, { idempotency }: DescMethod): void {
+  if (isBackedUp(socket) && idempotency === MethodOptions_IdempotencyLevel.NO_SIDE_EFFECTS)
+    throw unavailable("this connection has too many unread answers");
+}
+
+type Method<In, Out> = (
+  request: In,
+  source: string,
+  context: CallContext,
+  deadline: number,
+) => Promise<Out>;
 
 /** Returns a wrapper that turns a unary method into a Connect handler, by way of `runCall`. */
 export function unaryMethods(
   services: Services,
 ): <In, Out>(method: Method<In, Out>) => (request: In, context: CallContext) => Promise<Out> {
   return (method) => (request, context) =>
-    runCall(services, context, (source) => method(request, source, context));
+    runCall(services, context, (source, deadline) => method(request, source, context, deadline));
 }
 
 /**
@@ -113,6 +136,7 @@ export function connectRefusal(error: ConnectError): Answer {
 }
 
 export function toConnectError(error: unknown): ConnectError {
+  if (isDeadlineExceeded(error)) return error;
   if (!isRefusal(error)) return new ConnectError("internal error", Code.Internal);
   const { message, reason, retryAfterSeconds } = error;
   const metadata = retryAfterSeconds ? { "retry-after": String(retryAfterSeconds) } : undefined;

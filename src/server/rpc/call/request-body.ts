@@ -24,7 +24,9 @@ import {
   type UniversalHandler,
   type UniversalServerRequest,
 } from "./connect-internals.js";
+import { eachUntil, hasPassed, isDeadlineExceeded } from "./deadline.js";
 import { isOversized, isWhole, PREFIX_BYTES, splitEnvelopes } from "./envelopes.js";
+import { markUnknownEnums } from "./json-enums.js";
 
 type Body = AsyncIterable<Uint8Array>;
 
@@ -40,19 +42,19 @@ export async function admitRpc(
   handler: UniversalHandler,
   original: UniversalServerRequest,
   arrival: Arrival,
-  onRefusal: (refusal: Refusal) => void,
+  onRefusal: (refusal: Error) => void,
 ): Promise<UniversalServerRequest> {
   const request = asPost(handler, original);
   const messages = checkedBody(request, handler.method.input, arrival.admission);
   const refusal = await arrival.refusal;
   async function* body(): Body {
     try {
-      if (refusal) throw refusal;
-      yield* messages;
+      if (refusal && !hasPassed(arrival.deadline)) throw refusal;
+      yield* eachUntil(arrival.deadline, messages);
     } catch (cause) {
       const isTooLarge = cause instanceof ConnectError && cause.code === Code.ResourceExhausted;
       const error = isTooLarge && handler.method.input === PutRequestSchema ? putTooLarge() : cause;
-      if (!isRefusal(error)) throw error;
+      if (!isRefusal(error) && !isDeadlineExceeded(error)) throw error;
       onRefusal(error);
       throw toConnectError(error);
     }
@@ -129,8 +131,11 @@ async function* envelopedMessages(options: BodyOptions, body: Body): Body {
     if (!isWhole(envelope)) return yield envelope;
     const flags = envelope[0] as number;
     const compression = flags & compressedFlag ? options.compression : undefined;
-    const message = await prepare(options, envelope.subarray(PREFIX_BYTES), compression);
-    yield compression ? encodeEnvelope(flags ^ compressedFlag, message) : envelope;
+    const sent = envelope.subarray(PREFIX_BYTES);
+    const message = await prepare(options, sent, compression);
+    yield message === sent
+      ? envelope
+      : encodeEnvelope(compression ? flags ^ compressedFlag : flags, message);
   }
 }
 
@@ -141,5 +146,5 @@ async function prepare(
 ): Promise<Uint8Array> {
   const message = compression ? await decompressMessage(admission, compression, bytes) : bytes;
   await checkMessage(admission, schema, format, message);
-  return message;
+  return format === "json" ? markUnknownEnums(schema, message) : message;
 }

@@ -24,6 +24,7 @@ import {
   trailerSerialize,
   type UniversalServerResponse,
 } from "./connect-internals.js";
+import { eachUntil } from "./deadline.js";
 
 type Messages<Schema extends DescMessage> = AsyncGenerator<MessageInitShape<Schema>>;
 
@@ -32,7 +33,7 @@ type Messages<Schema extends DescMessage> = AsyncGenerator<MessageInitShape<Sche
  * which would keep Connect's pipeline in memory.
  */
 interface Remainder {
-  messages: Messages<DescMessage>;
+  messages: AsyncIterable<MessageInitShape<DescMessage>>;
   schema: DescMessage;
   protocol: string;
   /** Ends the call's signal and stops its deadline's timer. */
@@ -41,18 +42,20 @@ interface Remainder {
 
 const REMAINDERS = new WeakMap<Call, Remainder>();
 
-/** Yields `messages`, and registers them for `relayed` to take over. They may throw refusals. */
+/** Yields `all` until the deadline, and registers them for `relayed`. They may throw refusals. */
 export async function* longStream<Schema extends DescMessage>(
   context: HandlerContext,
   schema: Schema,
-  messages: Messages<Schema>,
+  all: Messages<Schema>,
 ): Messages<Schema> {
   // Asks nginx to pass each message on at once.
   context.responseHeader.set("x-accel-buffering", "no");
+  const call = context.values.get(CALL) as Call;
+  const messages = eachUntil(call.deadline, all);
   const remainder = { messages, schema, protocol: context.protocolName, abort: abortOf(context) };
   try {
     for await (const message of messages) {
-      REMAINDERS.set(context.values.get(CALL) as Call, remainder);
+      REMAINDERS.set(call, remainder);
       yield message;
     }
   } catch (error) {

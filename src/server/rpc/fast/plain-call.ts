@@ -58,7 +58,6 @@ function isIdentity(encoding: Header): boolean {
   return encoding === undefined || encoding === "identity";
 }
 
-/** Only the syntax matters: a unary call runs to its end, even after its deadline has passed. */
 function isValidTimeout(parseTimeout: typeof parseGrpcTimeout, value: Header): boolean {
   return value === undefined || !parseTimeout(String(value), Number.POSITIVE_INFINITY).error;
 }

@@ -22,6 +22,8 @@ import {
   wasUnreadable,
 } from "../call/call.js";
 import type { createMethodSerializationLookup } from "../call/connect-internals.js";
+import { atDeadline } from "../call/deadline.js";
+import { markUnknownEnums } from "../call/json-enums.js";
 import { type Framing, framingOf } from "./plain-call.js";
 
 export interface UnaryMethod {
@@ -93,6 +95,7 @@ export class ShortPath {
       body.destroy();
     };
     const handOver = (): void => {
+      clearTimeout(timer);
       body.off("data", onData).off("end", onEnd);
       if (exchange.isGone()) return;
       unary.serveWithConnect(...exchange.putBack(chunks), arrival).catch(fail);
@@ -103,13 +106,16 @@ export class ShortPath {
       if (!framing.allows(chunks[0] as Buffer, length)) handOver();
     };
     const onEnd = (): void => {
+      clearTimeout(timer);
       // An HTTP/2 stream also emits "end" when it is reset, perhaps with half a message.
       if (exchange.isGone()) return;
       const message = framing.messageIn(Buffer.concat(chunks));
       if (!message) handOver();
       else this.#answer(unary, framing, caller, arrival, message).then(exchange.send).catch(fail);
     };
-    // Refusing a caller that is over its rate limit is left to the library.
+    // Refusing a caller that is too slow, or over its rate limit, is left to the library.
+    const timer = atDeadline(arrival.deadline, handOver);
+    if (timer) body.on("close", () => clearTimeout(timer));
     if (arrival.refusal) handOver();
     else body.on("data", onData).on("end", onEnd);
   }
@@ -118,15 +124,16 @@ export class ShortPath {
     { method, codecs, handle }: UnaryMethod,
     framing: Framing,
     caller: Caller,
-    { admission, startedAt }: Arrival,
+    { admission, startedAt, deadline }: Arrival,
     message: Buffer,
   ): Promise<Answer> {
     const { isBinary } = framing;
-    const call = { request: caller, reached: false };
+    const call = { request: caller, deadline, reached: false };
     try {
       const refused = checkMessage(admission, method.input, isBinary ? "binary" : "json", message);
       if (refused) await refused;
-      const output = await handle(codecs.getI(isBinary).parse(message), {
+      const input = isBinary ? message : markUnknownEnums(method.input, message);
+      const output = await handle(codecs.getI(isBinary).parse(input), {
         method,
         values: createContextValues().set(CALL, call),
         requestHeader: { get: (name) => caller.headers[name]?.toString() ?? null },

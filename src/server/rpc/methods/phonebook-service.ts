@@ -41,15 +41,20 @@ export function phonebookService(services: Services): ServiceImpl<typeof Phonebo
   const unary = unaryMethods(services);
 
   const write = <In extends { name: string }>(parse: (request: In) => WriteRequest) =>
-    unary(async (request: In, source) => {
-      const { revision, notice } = await phonebook.write(source, request.name, parse(request));
+    unary(async (request: In, source, _context, deadline) => {
+      const { revision, notice } = await phonebook.write(
+        source,
+        request.name,
+        parse(request),
+        deadline,
+      );
       return { revision: BigInt(revision), notice };
     });
 
   const recovery = (operation: RecoveryOperation) =>
-    unary(async (message: RecoveryMessage, source) => {
+    unary(async (message: RecoveryMessage, source, _context, deadline) => {
       const request = parseRecovery(operation, message);
-      const { revision } = await phonebook.changeRecovery(source, message.name, request);
+      const { revision } = await phonebook.changeRecovery(source, message.name, request, deadline);
       return { revision: BigInt(revision) };
     });
 
@@ -60,16 +65,19 @@ export function phonebookService(services: Services): ServiceImpl<typeof Phonebo
 
     getChallenge: unary(async (_request, source) => toChallenge(await phonebook.challenge(source))),
 
-    provision: unary(async ({ name, key, scheme, captcha, inviteToken }, source) => {
-      const owner = { key, scheme: parseScheme(scheme) ?? "ed25519" };
-      const { entry, warning } = await phonebook.provision(source, {
-        name,
-        owner,
-        captcha,
-        inviteToken,
-      });
-      return { record: toRecord(entry, services), warning };
-    }),
+    provision: unary(
+      async ({ name, key, scheme, captcha, inviteToken }, source, _context, deadline) => {
+        const owner = { key, scheme: parseScheme(scheme) ?? "ed25519" };
+        const { entry, warning } = await phonebook.provision(source, {
+          name,
+          owner,
+          captcha,
+          inviteToken,
+          deadline,
+        });
+        return { record: toRecord(entry, services), warning };
+      },
+    ),
 
     get: unary(async ({ name, file }, source) =>
       toGetResponse(await phonebook.get(source, name, parseFile(file))),
