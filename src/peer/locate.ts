@@ -22,14 +22,19 @@ export async function locate(client: Densys, name: string): Promise<Location> {
   return { address: parseGua(content).address, verified, hostKeys };
 }
 
+/** `gua` has no host key that can be trusted, though the name itself has checked out. */
+export class NoHostKeys extends DensysError {}
+
 /** The same for a device to log in to, which needs host keys that its owner has signed. */
 export async function locateSshd(client: Densys, name: string): Promise<Location> {
-  const location = await locate(client, name);
+  const location = await locate(client, name).catch((error) => {
+    throw hasReason(error, "file_not_found") ? new NoHostKeys(error.reason, error.message) : error;
+  });
   if (location.hostKeys.length > 0) return location;
   const advice = runThere(name, "--ssh ");
   throw location.verified
-    ? new DensysError("file_not_found", `${quote(name)} has published no ssh host key; ${advice}`)
-    : new DensysError(
+    ? new NoHostKeys("file_not_found", `${quote(name)} has published no ssh host key; ${advice}`)
+    : new NoHostKeys(
         "not_verified",
         `gua of ${quote(name)} has no proof, as after a rotation, so no host key in it can be trusted; ${advice}`,
       );

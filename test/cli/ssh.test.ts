@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { userInfo } from "node:os";
 import { join } from "node:path";
-import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { withSshArgumentsApart } from "../../src/cli/commands/devices/ssh.js";
 import { contenders, readingsOf } from "../../src/cli/commands/devices/ssh-destination.js";
 import { createProgram } from "../../src/cli/program.js";
@@ -28,6 +28,7 @@ test.each([
   ["--server ssh ssh pc --json -p 1 ls", "--server ssh ssh --json -- pc -p 1 ls"],
   ["ssh -tp 1 -oUser=me --server u -v pc ls", "ssh --server u -- pc -tp 1 -oUser=me -v ls"],
   ["ssh -- -pc -- ls", "ssh -- -pc -- ls"],
+  ["ssh --as me pc ls --as", "ssh --as me -- pc ls --as"],
   ["get ssh gua --json", "get ssh gua --json"],
 ])("densys %s is read as %s", (line, expected) => {
   expect(withSshArgumentsApart(createProgram(), line.split(" ")).join(" ")).toBe(expected);
@@ -55,7 +56,7 @@ test("once a destination has led to a name, no registration leads it to another"
   expect(logins).toBeGreaterThan(300);
 });
 
-describeWith(["ssh", "sshd", "git"], "OpenSSH", () => {
+describeWith(["ssh", "sshd", "git", "rsync"], "OpenSSH", () => {
   const server = useServer();
   const ODD_NAME = "-oproxycommand=x pi@home";
   const daemons = [];
@@ -175,6 +176,80 @@ describeWith(["ssh", "sshd", "git"], "OpenSSH", () => {
       expect(refused).toMatchObject({ code: 255, stdout: "" });
       expect(refused.stderr).toContain("Host key verification failed");
     }
+  });
+
+  describe("with densys up", () => {
+    const NAS = "it's 100% $nas";
+    let [caller, callerEnv, closedPort] = [];
+
+    async function upAs(name, sshd, keys, ...more) {
+      await laptop(["provision", name]);
+      const service = ["--service", `ssh=[::1]:${sshd.port}`, "--ssh-dir", keys.folder];
+      const device = laptop.start(["up", name, "--allow", "caller", ...service, ...more]);
+      daemons.push(device);
+      await eventually(() => expect(device.stderr).toMatch(/now at|will keep trying/));
+      return device;
+    }
+    const NO_ADDRESS = ["--interface", "none-such"];
+
+    beforeAll(async () => {
+      caller = person(server, { env: { DENSYS_INVITE_TOKEN: INVITE } });
+      await caller(["provision", "caller"]);
+      callerEnv = { ...env, ...caller.env };
+      closedPort = String(await freePort());
+    });
+
+    test("takes the published address if it answers, and else the channel", async () => {
+      const device = await upAs(NAS, real, real);
+      const login = (who, ...args) => who.try(["ssh", NAS, "-F", config, ...args, "echo hello"]);
+      for (const who of [visitor, caller])
+        expect(await login(who)).toMatchObject({ code: 0, stdout: "hello\n" });
+      expect(device.stderr).not.toContain("connected");
+      expect(await login(caller, "-p", closedPort)).toMatchObject({
+        code: 0,
+        stdout: "hello\n",
+        stderr: "",
+      });
+      await device.stop();
+      expect(await login(caller, "-p", closedPort)).toMatchObject({
+        code: 255,
+        stderr: expect.stringMatching(/ECONNREFUSED.*does not answer/),
+      });
+    });
+
+    test("carries ssh, scp, rsync, git and -J to a device with no address", async () => {
+      await upAs("hidden", real, real, ...NO_ADDRESS);
+      expect(await caller.try(["ssh", "hidden", "-F", config, "cat; exit 7"], "in")).toMatchObject({
+        code: 7,
+        stdout: "in",
+        stderr: "",
+      });
+      expect((await visitor.try(["ssh", "hidden", "-F", config, "true"])).code).toBe(3);
+      const [from, to, ssh] = [tempDir(), tempDir(), `ssh -F ${recipe}`];
+      writeFileSync(join(from, "note"), "hello");
+      await succeed(["git", "init", "--bare", from]);
+      const tool = (...command) =>
+        succeed(command, { env: { ...callerEnv, GIT_SSH_COMMAND: ssh } });
+      await tool("scp", "-F", recipe, `hidden.densys:${from}/note`, `${to}/scp`);
+      await tool("rsync", "-e", `densys ssh -F ${config}`, `hidden:${from}/note`, `${to}/rsync`);
+      await tool("git", "clone", `hidden.densys:${from}`, `${to}/git`);
+      for (const copy of ["scp", "rsync"])
+        expect(readFileSync(join(to, copy), "utf8")).toBe("hello");
+      expect(existsSync(join(to, "git/.git"))).toBe(true);
+      const jump = ["-F", recipe, "-J", "hidden.densys", "-p", swapped.port, "::1", "echo hello"];
+      expect((await tool("ssh", ...jump)).stdout).toBe("hello\n");
+    }, 90_000);
+
+    test("refuses an sshd whose key the channel has not proved", async () => {
+      await upAs("mixed", swapped, real, ...NO_ADDRESS);
+      for (const refused of [
+        await caller.try(["ssh", "mixed", "-F", config, "echo hello"]),
+        await run(["ssh", "-F", recipe, "mixed.densys", "echo hello"], { env: callerEnv }),
+      ]) {
+        expect(refused).toMatchObject({ code: 255, stdout: "" });
+        expect(refused.stderr).toContain("Host key verification failed");
+      }
+    });
   });
 
   test("takes no host key that the present owner key has not signed", async () => {

@@ -8,7 +8,8 @@ import { inject } from "vitest";
 const realRequire = createRequire(import.meta.url);
 
 /** These exit, start programs, or use the standard streams by their descriptors. */
-const NEEDS_A_PROCESS = /^(serve|witness|ssh.*|connect|listen|announce|watch|\/dev\/(std|fd).*)$/;
+const NEEDS_A_PROCESS =
+  /^(serve|witness|ssh.*|connect|listen|up|announce|watch|\/dev\/(std|fd).*)$/;
 
 /** Node and the libraries read other variables, from the real environment only. */
 const READ_BY_THE_COMMAND = /^(DENSYS_|DATABASE_URL$)/;

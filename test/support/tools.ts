@@ -66,6 +66,8 @@ const TOOLS = {
   openssl: program("openssl", "openssl"),
   ssh: program("ssh-keygen", "openssh-client"),
   sshd: program("sshd", "openssh-server"),
+  rsync: program("rsync", "rsync"),
+  systemd: program("systemd-analyze", "systemd"),
   age: program("age", "age"),
   zsh: program("zsh", "zsh"),
   fish: program("fish", "fish"),

@@ -64,6 +64,15 @@ export async function localNames(server: string): Promise<string[]> {
   return [...names.values()].filter((name) => typeof name === "string");
 }
 
+/** The names that have a secret key here for one server. */
+export async function ownNames(server: string): Promise<string[]> {
+  const names: (string | undefined)[] = [];
+  for (const folder of await inside(join(homeFor(server), "keys")))
+    if ((await numbersIn(folder).catch(() => [])).length > 0)
+      names.push((await labelOf(folder, server)).name);
+  return names.filter((name) => name !== undefined);
+}
+
 async function inside(folder: string): Promise<string[]> {
   return (await readdir(folder).catch(() => [])).sort().map((entry) => join(folder, entry));
 }

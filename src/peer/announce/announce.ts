@@ -18,7 +18,9 @@ export interface AnnounceOptions extends Omit<DensysOptions, "transport">, Annou
   onAnnounced?(announcement: Announcement): void;
   onWarning?(warning: string): void;
   /** Takes a `gua` with unproven text from elsewhere, which is left out. The default refuses to go on. */
-  onUnprovenText?(gua: Uint8Array): void | Promise<void>;
+  onUnprovenText?(gua: Uint8Array, revision: number): void | Promise<void>;
+  /** With `watch`, hears in place of `onWarning` that this network gives no address to publish. */
+  onNoAddress?(why: string): void;
 }
 
 /**
@@ -40,8 +42,8 @@ export async function announce(
     clientWith: (more) => new Densys({ ...options, pins, skipLog: true, ...more }),
     identities,
     heldKeys: async () => (await identities(name)).map(({ publicKey }) => toHex(publicKey.key)),
-    async saveUnprovenText(_name, gua) {
-      if (onUnprovenText) return onUnprovenText(gua);
+    async saveUnprovenText(_name, gua, revision) {
+      if (onUnprovenText) return onUnprovenText(gua, revision);
       throw new DensysError(
         "not_verified",
         `text after the address of ${quote(name)} has no proof and was not written with these pins, so it may be the server's or a thief's; give onUnprovenText to keep a copy and leave it out`,
@@ -51,6 +53,7 @@ export async function announce(
       last = announcement;
       options.onAnnounced?.(announcement);
     },
+    onNoAddress: options.onNoAddress,
     onWarning: (warning) => options.onWarning?.(warning),
   };
   const announcer = new Announcer(device, [name], options);

@@ -43,6 +43,7 @@ export interface Device extends Publisher {
   /** The public keys that the device holds for a name, if they can change while it runs. */
   heldKeys?(name: string): Promise<string[]>;
   onAnnounced(announcement: Announcement): void;
+  onNoAddress?: ((why: string) => void) | undefined;
 }
 
 /** Keeps the `gua` files of some names at this device's address. */
@@ -83,8 +84,10 @@ export class Announcer {
       if (state === handled && Date.now() < dueAt) continue;
       if (state !== handled) failures = 0;
       handled = state;
+      let hasRoute = false;
       try {
         route = await findRoute(this.#device.server, this.#choice);
+        hasRoute = true;
         handled = stateWith(route.source);
         const options = { retries: 0, timeoutMs: WATCH_TIMEOUT_MS };
         await this.#publishAll(options, route, hostKeys, route.source !== announced);
@@ -94,7 +97,10 @@ export class Announcer {
         // A rotation saves its key before the server hears of it, so look again at doubling pauses.
         dueAt = Date.now() + Math.min(REREAD_MS, Date.now() - keysChangedAt);
       } catch (error) {
-        this.#warnOnce(`${messageOf(error)}; will keep trying`);
+        const { onNoAddress } = this.#device;
+        if (onNoAddress && hasReason(error, hasRoute ? "wrong_source" : "unreachable"))
+          this.#warnOnce(error.message, onNoAddress);
+        else this.#warnOnce(`${messageOf(error)}; will keep trying`);
         // After one name's refusal, the others have been reported.
         if (route && !isTransient(error)) announced = route.source;
         dueAt =
@@ -158,8 +164,8 @@ export class Announcer {
     this.#warnOnce(message);
   }
 
-  #warnOnce(message: string): void {
-    if (!this.#warned.has(message)) this.#device.onWarning(message);
+  #warnOnce(message: string, tell = this.#device.onWarning): void {
+    if (!this.#warned.has(message)) tell(message);
     this.#warned.add(message);
   }
 }

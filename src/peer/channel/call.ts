@@ -21,7 +21,6 @@ import {
   within,
 } from "./handshake.js";
 
-export const SSH_SERVICE = "ssh";
 const MAX_HOST_KEYS = 16;
 /** For a handshake that is under way when the dialling ends. */
 const LATE_HANDSHAKE_MS = 1000;

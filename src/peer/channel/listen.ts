@@ -7,12 +7,12 @@ import { DensysError, hasCode, hasReason, messageOf } from "../../protocol/base/
 import { SIGNATURE_BYTES } from "../../protocol/base/limits.js";
 import { quote } from "../../protocol/base/text.js";
 import { type FoldedName, foldName } from "../../protocol/names/name.js";
-import { DEFAULT_SERVICE, foldServices } from "../../protocol/relay/service.js";
+import { DEFAULT_SERVICE, foldServices, SSH_SERVICE } from "../../protocol/relay/service.js";
 import { callerProof, listenerProof } from "../../protocol/signing/channel-proof.js";
 import { type Call, register } from "../relay/link.js";
 import { stayRegistered } from "../relay/stay-registered.js";
 import { Admission, LOOKUP_PAUSE_MS, TooManyChannels, throttle } from "./admission.js";
-import { offerPaths, readMessage, SSH_SERVICE } from "./call.js";
+import { offerPaths, readMessage } from "./call.js";
 import { Channel, type Link } from "./channel.js";
 import {
   acceptTls,

@@ -120,6 +120,6 @@ async function tunnel(proxy: WebProxy, target: URL, signal: AbortSignal): Promis
   }
 }
 
-function portOf({ port, protocol }: URL): number {
+export function portOf({ port, protocol }: URL): number {
   return Number(port || (protocol === "https:" ? 443 : 80));
 }

@@ -37,7 +37,7 @@ type Request = NonNullable<MessageInitShape<typeof RelayRequestSchema>["kind"]>;
 interface Exchange<Result> {
   server: string;
   signal: AbortSignal | undefined;
-  request(nonce: Uint8Array, origin: string): Request;
+  request(nonce: Uint8Array, origin: string, connection: RelayConnection): Request;
   /** Runs before any further message is read, so that it can take them all. */
   onReady(connection: RelayConnection): Result;
   onCall?(call: RelayCall): void;
@@ -169,7 +169,7 @@ export class RelayConnection {
     if (nonce.length !== NONCE_BYTES || !isIP(address) || port > 65_535)
       throw this.lost("its challenge is malformed");
     this.seenAs = { address, port };
-    const kind = request(nonce, new URL(this.#server).origin);
+    const kind = request(nonce, new URL(this.#server).origin, this);
     this.ws.send(toBinary(RelayRequestSchema, create(RelayRequestSchema, { kind })));
   }
 

@@ -4,6 +4,8 @@ import { quote } from "../base/text.js";
 // A service is a short label that takes the place of a port number.
 
 export const DEFAULT_SERVICE = "";
+/** Its listener gives the device's ssh host keys to those whom it admits. */
+export const SSH_SERVICE = "ssh";
 export const MAX_SERVICES = 32;
 const LABEL = /^(?:[a-z0-9](?:[a-z0-9-]{0,30}[a-z0-9])?)?$/i;
 

@@ -1,11 +1,14 @@
 import { join } from "node:path";
-import { type Command, InvalidArgumentError, Option } from "commander";
+import type { Command } from "commander";
 import type { PinStore, WatchUpdate } from "../../../client/index.js";
-import { type AnnounceChoice, Announcer, type Device } from "../../../peer/announce/announcer.js";
-import { SSHD_FOLDER } from "../../../peer/announce/host-keys.js";
+import {
+  type AnnounceChoice,
+  type Announcement,
+  Announcer,
+  type Device,
+} from "../../../peer/announce/announcer.js";
 import { locate, unprovenAddress } from "../../../peer/locate.js";
 import { keepChecking } from "../../../peer/log-watch.js";
-import { canonicalIpv6 } from "../../../protocol/base/address.js";
 import { toHex } from "../../../protocol/base/bytes.js";
 import { messageOf } from "../../../protocol/base/errors.js";
 import { decodeText, nameArgument, quote, shellWord } from "../../../protocol/base/text.js";
@@ -18,6 +21,7 @@ import { define } from "../common/define.js";
 import { recordAsJson } from "../common/describe.js";
 import { type Session, withSession } from "../common/session.js";
 import { checkOwnName } from "../owner/log.js";
+import { sshDirOption, withAddressOptions } from "./options.js";
 import { addSshCommands } from "./ssh.js";
 
 // cli/commands/devices/ has the commands that find and reach devices by name, on top of src/peer/.
@@ -25,18 +29,15 @@ import { addSshCommands } from "./ssh.js";
 // `address` and `watch`.
 
 export function addAddressCommands(program: Command): void {
-  const address = new Option("--address <ipv6>", "publish this address of the device");
-  define(program, "announce <names...>", "publish this device's IPv6 address", [
+  const command = define(program, "announce <names...>", "publish this device's IPv6 address", [
     "densys announce laptop",
     "densys announce laptop printer --watch",
     "densys announce nas --ssh --stable",
-  ])
-    .option("--watch", "keep running: publish each new address, and run densys check hourly")
-    .option("--interface <name>", "publish an address of this interface")
-    .addOption(address.argParser(parseAddress).conflicts(["interface", "stable"]))
-    .option("--stable", "publish the lasting address, never a temporary one")
+  ]);
+  command.option("--watch", "keep running: publish each new address, and run densys check hourly");
+  withAddressOptions(command)
     .option("--ssh", "publish this machine's ssh host keys too")
-    .option("--ssh-dir <path>", `the same, for keys that are not in ${SSHD_FOLDER}`)
+    .addOption(sshDirOption())
     .action(withSession(announce));
 
   define(program, "address <name>", "print a name's IPv6 address alone", [
@@ -89,20 +90,19 @@ function deviceOf(session: Session): Device {
     heldKeys: async (name) =>
       (await session.savedKeys(name)).map(({ publicKey }) => toHex(publicKey.key)),
     saveUnprovenText: (...found) => saveUnprovenText(session, ...found),
-    onAnnounced(announcement) {
-      const { name, address, changed, sshHostKeys = [] } = announcement;
-      const types = sshHostKeys.map((key) => key.split(" ")[0]).join(", ");
-      session.result(
-        announcement,
-        `${quote(name)} is ${changed ? "now" : "already"} at ${address}${types && `, with host keys ${types}`}`,
-      );
-    },
+    onAnnounced: (announcement) => session.result(announcement, describeAnnouncement(announcement)),
     onWarning: warn,
   };
 }
 
+export function describeAnnouncement(announcement: Announcement): string {
+  const { name, address, changed, sshHostKeys = [] } = announcement;
+  const types = sshHostKeys.map((key) => key.split(" ")[0]).join(", ");
+  return `${quote(name)} is ${changed ? "now" : "already"} at ${address}${types && `, with host keys ${types}`}`;
+}
+
 /** A device whose disk is read-only must still announce. */
-function savedIfPossible(pins: PinStore): PinStore {
+export function savedIfPossible(pins: PinStore): PinStore {
   let hasWarned = false;
   return {
     ...pins,
@@ -117,7 +117,7 @@ function savedIfPossible(pins: PinStore): PinStore {
   };
 }
 
-async function saveUnprovenText(
+export async function saveUnprovenText(
   session: Session,
   name: string,
   gua: Uint8Array,
@@ -155,10 +155,4 @@ function summarize(update: WatchUpdate): string {
     ? `${address} (${files.gua?.verified ? "verified" : "not verified"})`
     : "none";
   return `revision ${revision}, key ${toHex(owner.key).slice(0, 16)}…, address ${where}${logged ? ", logged" : ""}`;
-}
-
-function parseAddress(text: string): string {
-  const address = canonicalIpv6(text);
-  if (address) return address;
-  throw new InvalidArgumentError("Give an IPv6 address without a zone, prefix length or brackets.");
 }

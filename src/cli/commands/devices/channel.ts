@@ -1,107 +1,176 @@
 import { once } from "node:events";
-import { type Command, InvalidArgumentError } from "commander";
-import type { Identity } from "../../../client/index.js";
-import { forward, type Service } from "../../../peer/channel/forward.js";
-import { type Channel, connect, listen, type Owner } from "../../../peer/index.js";
-import { toHex } from "../../../protocol/base/bytes.js";
-import { printable, quote } from "../../../protocol/base/text.js";
+import { type AddressInfo, createServer, type Socket } from "node:net";
+import { type Command, Option } from "commander";
+import { forward, reset, splice } from "../../../peer/channel/forward.js";
+import type { AllowOptions, Channel, Service } from "../../../peer/index.js";
+import { hasCode, messageOf } from "../../../protocol/base/errors.js";
+import { quote } from "../../../protocol/base/text.js";
+import { explain } from "../../io/failure.js";
 import { joinStdio } from "../../io/join-stdio.js";
 import { untilInterrupted } from "../../io/lifetime.js";
-import { tell, warn } from "../../io/terminal.js";
+import { warn } from "../../io/terminal.js";
 import { define } from "../common/define.js";
 import { type Session, withSession } from "../common/session.js";
+import { addDoctorCommand } from "./doctor.js";
+import {
+  asOption,
+  callerName,
+  keysOnDisk,
+  parseHostAndPort,
+  parseLabel,
+  parsePort,
+  parseService,
+  withAllowOptions,
+} from "./options.js";
+import { isWatched, note, noteCaller, showPath, statusNotes } from "./report.js";
+import { addUpCommand } from "./up.js";
 
-// `densys listen` and `densys connect`: an authenticated channel, joined to stdio or a TCP service.
+// `densys listen` and `densys connect`: an authenticated channel, joined to stdio or to a socket.
+// They import the channel's code as they run, since every other command would wait for it too.
+
+interface Way {
+  port?: number;
+  service?: string;
+}
+
+type Local = { host: string; port: number };
 
 export function addChannelCommands(program: Command): void {
-  define(program, "listen <name>", "wait for a peer, and join it to stdin and stdout", [
-    "densys listen desk --port 7000 --allow laptop < /dev/null > photos.tar",
-    "densys listen desk --port 7022 --allow laptop --allow phone --forward localhost:22",
-  ])
-    .requiredOption("--port <number>", "the TCP port; 0 takes a free one", (text) =>
+  const service = (description: string): Option =>
+    new Option("--service <label>", description).argParser(parseLabel).conflicts("port");
+  const listen = define(
+    program,
+    "listen <name>",
+    "wait for a peer, and join it to stdin and stdout",
+    [
+      "densys listen desk --allow laptop < /dev/null > photos.tar",
+      "densys listen desk --port 7022 --allow laptop --allow phone --forward localhost:22",
+    ],
+  );
+  withAllowOptions(listen)
+    .addOption(service("listen under this label, beside other listeners of the name"))
+    .option("--port <number>", "use this TCP port and no relay; 0 takes a free one", (text) =>
       parsePort(text, 0),
-    )
-    .requiredOption(
-      "--allow <peer>",
-      "a name that may call; give it once for each",
-      (peer: string, earlier: string[] = []) => [...earlier, peer],
     )
     .option("--forward <host:port>", "keep running, and join each caller to this", parseService)
     .action(withSession(runListen));
 
   define(program, "connect <peer>", "call a device by name, and join it to stdin and stdout", [
+    "tar c photos | densys connect desk",
+    "densys connect desk --service web --local 8080",
     "densys connect desk --port 7000 --as laptop < photos.tar",
-    "ssh -o ProxyCommand='densys connect %n --port 7022 --as laptop' desk",
   ])
-    .requiredOption("--port <number>", "the port that it listens on", (text) => parsePort(text, 1))
-    .requiredOption("--as <name>", "your name, which the peer has to allow")
+    .addOption(asOption())
+    .addOption(service("call this service of the peer"))
+    .option("--port <number>", "call this TCP port, and use no relay", (text) => parsePort(text, 1))
+    .option("--local <[host:]port>", "keep running, and join each connection here", parseLocal)
     .action(withSession(runConnect));
+
+  addUpCommand(program);
+  addDoctorCommand(program);
 }
 
 async function runConnect(
   session: Session,
   peer: string,
-  options: { port: number; as: string },
+  { local, ...options }: Way & { as?: string; local?: Local },
 ): Promise<void> {
-  const owner = await keysOnDisk(session, options.as);
-  await joinStdio(await connect(peer, { ...session.options, ...options, owner, onWarning: warn }));
+  const as = await callerName(session, options.as);
+  const owner = await keysOnDisk(session, as);
+  const { connect } = await import("../../../peer/channel/connect.js");
+  const call = (signal?: AbortSignal): Promise<Channel> =>
+    connect(peer, { ...session.options, ...options, as, owner, signal, onWarning: warn });
+  if (local) return serveLocally(session, peer, local, call);
+  const channel = await call();
+  const isNew = options.port === undefined;
+  if (isNew) showPath(session, channel);
+  await joinStdio(channel, isNew && isWatched(session));
+}
+
+/** Opens a channel for each connection to a port of this device, until it is interrupted. */
+async function serveLocally(
+  session: Session,
+  peer: string,
+  local: Local,
+  call: (signal: AbortSignal) => Promise<Channel>,
+): Promise<void> {
+  // A misspelt name shows now. A call could not show more without using up a listener's one turn.
+  await session.client.resolve(peer);
+  const interrupted = untilInterrupted();
+  const open = new Set<Socket>();
+  let shown: string | undefined;
+  const server = createServer({ allowHalfOpen: true, noDelay: true }, async (socket) => {
+    const left = new AbortController();
+    open.add(socket.on("error", () => {}));
+    socket.on("close", () => {
+      open.delete(socket);
+      left.abort();
+    });
+    try {
+      const channel = await call(left.signal);
+      if (socket.destroyed) return channel.cut();
+      if (channel.path !== shown) showPath(session, channel);
+      shown = channel.path;
+      splice(channel, socket);
+    } catch (error) {
+      if (!socket.destroyed) warn(explain(error));
+      reset(socket);
+    }
+  });
+  await once(server.listen(local), "listening").catch((cause) => {
+    const why = hasCode(cause, "EADDRINUSE") ? "it is in use" : messageOf(cause);
+    throw new Error(`cannot listen on port ${local.port} of ${quote(local.host)}: ${why}`);
+  });
+  server.on("error", (error) => warn(messageOf(error)));
+  const { address, port } = server.address() as AddressInfo;
+  const place = `${address.includes(":") ? `[${address}]` : address}:${port}`;
+  note(session, { event: "forwarding", peer, address, port }, `${place} leads to ${quote(peer)}`);
+  if (!interrupted.aborted) await once(interrupted, "abort");
+  server.close();
+  for (const socket of open) socket.destroy(interrupted.reason);
 }
 
 async function runListen(
   session: Session,
   name: string,
-  { forward: service, ...options }: { port: number; allow: string[]; forward?: Service },
+  { forward: target, service, ...options }: Way & AllowOptions & { forward?: Service },
 ): Promise<void> {
-  // Stdout carries the peer's data, so events go to stderr.
-  const note = (json: object, line: string): void =>
-    tell(session.json ? printable(JSON.stringify(json)) : line);
+  const owner = await keysOnDisk(session, name);
+  const { listen } = await import("../../../peer/allow-file.js");
+  const isNew = options.port === undefined;
   const open = new Set<Channel>();
-  let finish!: (work: Promise<unknown>) => void;
-  const finished = new Promise((resolve) => {
-    finish = resolve;
-  });
+  let transfer: Promise<void> | undefined;
   const listener = await listen(name, {
     ...session.options,
     ...options,
-    owner: await keysOnDisk(session, name),
+    services: service === undefined ? undefined : [service],
+    owner,
     onWarning: warn,
+    onStatus: statusNotes(session, name),
     onChannel(channel) {
-      const { peer, remoteAddress: address } = channel;
-      note({ event: "connected", peer, address }, `${quote(peer)} connected from ${address}`);
+      noteCaller(session, channel);
       open.add(channel.on("close", () => open.delete(channel)));
-      if (service) return forward(channel, service, warn);
+      if (target) return forward(channel, target, warn);
+      transfer = joinStdio(channel, isNew && isWatched(session));
       listener.close();
-      finish(joinStdio(channel));
     },
   });
-  if (service) finish(once(untilInterrupted(), "abort"));
+  if (target) untilInterrupted().addEventListener("abort", listener.close);
   const { port } = listener;
-  note({ event: "listening", name, port }, `${quote(name)} is listening on port ${port}`);
-  await finished;
-  listener.close();
-  for (const channel of open) channel.cut();
+  if (!isNew)
+    note(
+      session,
+      { event: "listening", name, port },
+      `${quote(name)} is listening on port ${port}`,
+    );
+  try {
+    await listener.closed;
+    await transfer;
+  } finally {
+    for (const channel of open) channel.cut();
+  }
 }
 
-/** Follows a rotation by another command, and opens the keys again only then. */
-async function keysOnDisk(session: Session, name: string): Promise<Owner> {
-  let opened: { list: string; identities: [Identity, ...Identity[]] } | undefined;
-  const keys = async (): Promise<[Identity, ...Identity[]]> => {
-    const list = (await session.savedKeys(name)).map((key) => toHex(key.publicKey.key)).join();
-    if (opened?.list !== list) opened = { list, identities: await session.identities(name) };
-    return opened.identities;
-  };
-  await keys();
-  return keys;
-}
-
-function parsePort(text: string, least: number): number {
-  if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= 65_535) return Number(text);
-  throw new InvalidArgumentError(`Give a port from ${least} to 65535.`);
-}
-
-function parseService(text: string): Service {
-  const [, bracketed, plain, port] = /^(?:\[(.+)\]|([^:\s[\]]+)):(\d+)$/.exec(text) ?? [];
-  const host = bracketed ?? plain;
-  if (host && port) return { host, port: parsePort(port, 1) };
-  throw new InvalidArgumentError("Write it like localhost:22 or [::1]:22.");
+function parseLocal(text: string): Local {
+  return parseHostAndPort(/^\d+$/.test(text) ? `127.0.0.1:${text}` : text, 0);
 }

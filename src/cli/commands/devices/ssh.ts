@@ -1,27 +1,32 @@
 import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtemp, rm, writeFile } from "node:fs/promises";
-import { connect } from "node:net";
+import { Socket } from "node:net";
 import { constants, tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { type Command, InvalidArgumentError } from "commander";
-import { type Location, locateSshd } from "../../../peer/locate.js";
 import { sourceToward } from "../../../peer/net/source-address.js";
 import { unreachablePeer } from "../../../peer/net/unreachable.js";
 import { DensysError, hasCode, messageOf } from "../../../protocol/base/errors.js";
-import { quote } from "../../../protocol/base/text.js";
+import { quote, shellWord } from "../../../protocol/base/text.js";
 import { foldName } from "../../../protocol/names/name.js";
 import { formatSshKey, type SshHostKey } from "../../../protocol/records/ssh-host-keys.js";
 import { port } from "../../../service/setting-values.js";
 import { cannotRead, standardInput } from "../../io/input.js";
+import { joinStdio } from "../../io/join-stdio.js";
 import { print, warn } from "../../io/terminal.js";
+import { ownNames } from "../../keys/inventory.js";
 import { define } from "../common/define.js";
 import { type Session, withSession } from "../common/session.js";
+import { commandLine, flagsOf } from "./command-line.js";
+import { asOption } from "./options.js";
+import { showPath } from "./report.js";
 import { type Destination, findDestination } from "./ssh-destination.js";
+import { CONNECT_SECONDS, findSshd, reachSshd } from "./ssh-paths.js";
 
 // `densys ssh` and its helpers for ssh_config. They have OpenSSH accept only the host keys that the
-// name's owner has signed.
+// name's owner has signed, or has sent in a channel.
 
 /** Marks the hosts that ssh_config hands to densys. */
 const SUFFIX = /\.densys$/i;
@@ -42,8 +47,10 @@ const ONLY_THESE_KEYS = [
   // A shared connection was checked against other keys, or may lead elsewhere.
   "ControlPath=none",
 ];
-/** For the TCP connection, where the system would wait two minutes. */
-const CONNECT_SECONDS = 10;
+/** With one of these, the user has chosen a way to the address. */
+const OWN_ROUTE = ["proxycommand", "proxyjump", "bindaddress", "bindinterface"];
+/** ssh gives this to the user's shell, of whatever kind, so the words that vary go in a variable. */
+const PROXY_COMMAND = `/bin/sh -c 'eval "exec $DENSYS_SSH_PROXY"'`;
 /** The exit code of ssh's own failures. */
 const SSH_FAILED = 255;
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
@@ -52,27 +59,49 @@ export function addSshCommands(program: Command): void {
   define(program, "ssh <destination> [args...]", "log in to [USER@]NAME by its host keys", [
     "densys ssh laptop",
     "densys ssh alice@laptop -p 2222 uptime",
-  ]).action(withSession(ssh));
+  ])
+    .addOption(asOption())
+    .action(withSession(ssh));
 
   define(program, "ssh-known-hosts <host>", "print NAME.densys's host keys, for ssh_config", [
     "densys ssh-known-hosts laptop.densys",
-  ]).action(withSession(knownHosts));
+  ])
+    .addOption(asOption())
+    .action(withSession(knownHosts));
 
   define(program, "ssh-proxy <host>", "join stdin and stdout to its sshd, for ssh_config", [
     "densys ssh-proxy laptop.densys 22",
   ])
     .argument("[port]", "sshd's port", parsePort, 22)
+    .addOption(asOption())
     .action(withSession(proxy));
 }
 
-async function ssh(session: Session, text: string, args: string[]): Promise<void> {
-  const destination = await findDestination(session, text);
-  const location = await locateSshd(session.client, destination.name);
-  process.exitCode = await runSsh(destination, location, args);
+interface Caller {
+  as?: string;
 }
 
-async function knownHosts(session: Session, host: string): Promise<void> {
-  const { hostKeys } = await locateSshd(session.client, host.replace(SUFFIX, ""));
+/** Words that run `ssh-proxy` for a port. */
+type Proxy = (port: string) => string[];
+
+async function ssh(
+  session: Session,
+  text: string,
+  args: string[],
+  { as }: Caller,
+  command: Command,
+): Promise<void> {
+  const destination = await findDestination(session, text);
+  const { name } = destination;
+  const sshd = await findSshd({ session, name, as });
+  const canCall = as !== undefined || (await ownNames(session.server)).length > 0;
+  const proxy: Proxy = (port) =>
+    commandLine(session, command, "ssh-proxy", ...flagsOf({ as }), "--", `${name}.densys`, port);
+  process.exitCode = await runSsh(destination, sshd, args, canCall ? proxy : undefined);
+}
+
+async function knownHosts(session: Session, host: string, { as }: Caller): Promise<void> {
+  const { hostKeys } = await findSshd({ session, name: host.replace(SUFFIX, ""), as });
   // What has a meaning in known_hosts becomes "?", which stands for one character.
   const pattern = host.replace(/[ "#*,!@|\\]/g, "?");
   const lines = knownHostsLines(`${pattern},[${pattern}]:*`, hostKeys);
@@ -80,16 +109,18 @@ async function knownHosts(session: Session, host: string): Promise<void> {
   else print(...lines);
 }
 
-async function proxy(session: Session, host: string, sshdPort: number): Promise<void> {
+async function proxy(
+  session: Session,
+  host: string,
+  sshdPort: number,
+  { as }: Caller,
+): Promise<void> {
   const name = host.replace(SUFFIX, "");
-  const { address } = await locateSshd(session.client, name);
-  const socket = connect({ host: address, port: sshdPort, noDelay: true, keepAlive: true });
-  const timer = setTimeout(() => socket.destroy(new Error("no answer")), CONNECT_SECONDS * 1000);
-  await once(socket, "connect")
-    .catch(async (error) => {
-      throw await unreachablePeer(name, { address, port: sshdPort }, error);
-    })
-    .finally(() => clearTimeout(timer));
+  const socket = await reachSshd({ session, name, as }, sshdPort);
+  if (!(socket instanceof Socket)) {
+    showPath(session, socket);
+    return joinStdio(socket);
+  }
   const input = standardInput().on("error", (error) => socket.destroy(error));
   input.pipe(socket).pipe(process.stdout);
   try {
@@ -121,7 +152,9 @@ export function withSshArgumentsApart(program: Command, args: string[]): string[
   // ssh has no long options.
   const takeOurs = (): void => {
     while (/^(--.|-h$)/.test(rest[0] ?? "")) {
-      const hasValue = program.options.some(({ long, required }) => long === rest[0] && required);
+      const hasValue = [...program.options, asOption()].some(
+        ({ long, required }) => long === rest[0] && required,
+      );
       ours.push(...rest.splice(0, hasValue ? 2 : 1));
     }
   };
@@ -144,11 +177,15 @@ function knownHostsLines(pattern: string, keys: SshHostKey[]): string[] {
 /** Runs OpenSSH's client against a located device, and gives its exit code. */
 async function runSsh(
   { user, name }: Destination,
-  { address, hostKeys }: Location,
+  { address, hostKeys }: { address?: string; hostKeys: SshHostKey[] },
   args: string[],
+  proxy: Proxy | undefined,
 ): Promise<number> {
   // A plain name gets the user's own settings for that Host, whose case counts. No other reaches ssh.
-  const host = [name, foldName(name)].find((one) => /^[A-Za-z0-9][\w.-]*$/.test(one)) ?? address;
+  const host =
+    [name, foldName(name)].find((one) => /^[A-Za-z0-9][\w.-]*$/.test(one)) ??
+    address ??
+    "densys.invalid";
   const alias = host.toLowerCase();
   const folder = await mkdtemp(join(tmpdir(), "densys-ssh-"));
   try {
@@ -158,27 +195,41 @@ async function runSsh(
       ...ONLY_THESE_KEYS,
       `UserKnownHostsFile="${knownHosts.replace(/["\\]/g, "\\$&").replaceAll("%", "%%")}"`,
       `HostKeyAlias=${alias}`,
-      `HostName=${address}`,
-      "AddressFamily=inet6",
+      ...(address ? [`HostName=${address}`, "AddressFamily=inet6"] : []),
     ];
     const login = user === undefined ? [] : ["-l", user];
     const all = [...options.flatMap((option) => ["-o", option]), ...login, host, ...args];
-    return await runWithTimeout(all, name, address);
+    const setting = await settingsFor(all);
+    if (address && (!proxy || OWN_ROUTE.some(setting)))
+      return await runWithTimeout(all, setting, name, address);
+    const DENSYS_SSH_PROXY = proxy?.(setting("port") ?? "22")
+      .map(shellWord)
+      .join(" ");
+    return await run(["-o", `ProxyCommand=${PROXY_COMMAND}`, ...all], { DENSYS_SSH_PROXY });
   } finally {
     await rm(folder, { recursive: true, force: true });
   }
 }
 
-/** Adds a connect timeout unless the user has one, and says why a connection may have failed. */
-async function runWithTimeout(args: string[], name: string, address: string): Promise<number> {
-  // An option of ours would overrule the user's, so ask ssh for theirs. The real run reports errors.
+type Settings = (key: string) => string | undefined;
+
+/** An option of ours would overrule the user's, so ask ssh for theirs. The real run reports errors. */
+async function settingsFor(args: string[]): Promise<Settings> {
   const { stdout } = await promisify(execFile)("ssh", ["-G", ...args]).catch(() => ({
     stdout: "",
   }));
-  const setting = (key: string): string | undefined =>
-    new RegExp(`^${key} (.*)`, "m").exec(stdout)?.[1];
+  return (key) => new RegExp(`^${key} (.*)`, "m").exec(stdout)?.[1];
+}
+
+/** Adds a connect timeout unless the user has one, and says why a connection may have failed. */
+async function runWithTimeout(
+  args: string[],
+  setting: Settings,
+  name: string,
+  address: string,
+): Promise<number> {
   // A proxy has its own route, and the timeout would run while it asks for a password.
-  if (!stdout || setting("proxycommand") || setting("proxyjump")) return run(args);
+  if (!setting("port") || setting("proxycommand") || setting("proxyjump")) return run(args);
   const isUnset = setting("connecttimeout") === "none";
   const seconds = isUnset ? CONNECT_SECONDS : Number(setting("connecttimeout"));
   const start = performance.now();
@@ -194,8 +245,8 @@ async function runWithTimeout(args: string[], name: string, address: string): Pr
   return code;
 }
 
-async function run(args: string[]): Promise<number> {
-  const child = spawn("ssh", args, { stdio: "inherit" });
+async function run(args: string[], env: NodeJS.ProcessEnv = {}): Promise<number> {
+  const child = spawn("ssh", args, { stdio: "inherit", env: { ...process.env, ...env } });
   for (const signal of SIGNALS) process.on(signal, () => child.kill(signal));
   try {
     const [code, signal] = await once(child, "exit");
