@@ -102,6 +102,7 @@ async function startServers() {
     DENSYS_INVITE_TOKEN: INVITE,
     DENSYS_RATE_LIMIT: "off",
     DENSYS_METRICS_PORT: "0",
+    DENSYS_RELAY_INNER_HOST: "::1",
   };
   const { cert, key } = await makeCertificate();
   const own = [
