@@ -9,6 +9,7 @@ import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { createProgram } from "../../src/cli/program.js";
 import * as library from "../../src/client/index.js";
 import * as peer from "../../src/peer/index.js";
+import { register } from "../../src/peer/relay/link.js";
 import { dnsQuery } from "../support/dns.js";
 import { hex, repoPath, text } from "../support/files.js";
 import { reasonOf } from "../support/interfaces.js";
@@ -199,7 +200,10 @@ describeWith(["release"], "earlier releases", () => {
       );
       onTestFinished(() => old.stop());
       await useLibrary(library, access(`http://[::1]:${old.port}`), since("0.2"));
-      await access(old.url).provision("before the upgrade");
+      const early = await access(old.url).provision("before the upgrade");
+      await expect(register({ server: old.url, ...early, services: [""] })).rejects.toMatchObject({
+        reason: "no_relay",
+      });
       const current = await launch({ databaseUrl: env.DATABASE_URL });
       onTestFinished(() => current.stop());
 
