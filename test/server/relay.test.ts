@@ -19,7 +19,15 @@ import { makeCertificate } from "../support/network.js";
 import { CLI, eventually, spawnServer, succeed } from "../support/processes.js";
 import { SEED } from "../support/random.js";
 import { dialRequest, listenRequest, speak } from "../support/relay.js";
-import { access, createDatabase, failureOf, INVITE, launch, useServer } from "../support/server.js";
+import {
+  access,
+  createDatabase,
+  failureOf,
+  INVITE,
+  launch,
+  useServer,
+  withSql,
+} from "../support/server.js";
 import { upgradeRequest } from "../support/socket-scripts.js";
 import { describeWith } from "../support/tools.js";
 
@@ -537,17 +545,28 @@ describe("in real time", { tags: "slow", timeout: 180_000 }, () => {
   });
 
   test("5,000 idle listeners take under 300 MB", async () => {
+    const DATABASE_URL = await createDatabase("template migrated");
     const spawned = await spawnServer({
-      DATABASE_URL: await createDatabase("template migrated"),
+      DATABASE_URL,
       DENSYS_INVITE_TOKEN: INVITE,
       DENSYS_RATE_LIMIT: "off",
       DENSYS_METRICS_PORT: "0",
     });
     onTestFinished(() => spawned.stop());
-    const [{ provision }, identity] = [access(spawned.url), Identity.generate()];
-    const open = async () => {
-      for (let count = 0; count < 100; count++)
-        await listen(spawned, await provision(undefined, identity));
+    const { identity } = await access(spawned.url).provision("0");
+    // Copies of one row, since provisioning would take most of the time.
+    await withSql(DATABASE_URL, async (sql) => {
+      const rows = await sql`select attname from pg_attribute where attrelid = 'names'::regclass
+        and attnum > 0 and not attisdropped and attgenerated = '' and attname <> 'name'`;
+      const others = rows.map(({ attname }) => `"${attname}"`).join();
+      await sql`set densys.restoring = on`;
+      await sql.unsafe(
+        `insert into names (name, ${others}) select n::text, ${others} from names, generate_series(1, 4999) n`,
+      );
+    });
+    const open = async (_, first) => {
+      for (let name = first; name < 5000; name += 50)
+        await listen(spawned, { name: String(name), identity });
     };
     await Promise.all(Array.from({ length: 50 }, open));
     await sleep(10_000);
