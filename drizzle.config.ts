@@ -6,6 +6,7 @@ export default defineConfig({
     "./src/store/tables/names.ts",
     "./src/store/tables/log.ts",
     "./src/store/tables/relay.ts",
+    "./src/store/tables/moderation.ts",
   ],
   out: "./drizzle",
 });

@@ -31,12 +31,15 @@ import { Arrivals } from "./limits/arrivals.js";
 import { checkCount, NAMES_PER_READ } from "./limits/capacity.js";
 import { Gate } from "./limits/gate.js";
 import { type LogOptions, TransparencyLog } from "./log/transparency-log.js";
+import { RangeFilter } from "./moderation/ranges.js";
+import { WriteCounter } from "./moderation/write-counter.js";
 import { Readiness } from "./readiness.js";
 import { type Ownership, proveOwnership, type RelayClaim } from "./relay/ownership.js";
 import { sweep, sweepDaily } from "./sweeper.js";
 import { WatchHub } from "./watch/hub.js";
 import type { WatchEvent } from "./watch/watcher.js";
 import type { WriteRequest } from "./write/authorize.js";
+import { checkOpenToAll } from "./write/invitation.js";
 import {
   checkName,
   type NameCheck,
@@ -51,6 +54,7 @@ interface PhonebookOptions {
   store: Store;
   captcha: Captcha;
   inviteToken: string | undefined;
+  onlyByInvitation?: boolean;
   rateLimit: boolean;
   log: LogOptions;
   now: () => Date;
@@ -70,6 +74,8 @@ export class Phonebook {
   readonly arrivals: Arrivals;
   readonly log: TransparencyLog;
   readonly readiness: Readiness;
+  readonly writeCounter: WriteCounter;
+  readonly #ranges: RangeFilter;
   readonly #context: Context;
   readonly #gate: Gate;
   readonly #writer: Writer;
@@ -86,6 +92,8 @@ export class Phonebook {
       gate: this.#gate,
       verifier: new Verifier(this.#gate),
     };
+    this.#ranges = new RangeFilter(parts.store.refusedRanges);
+    this.writeCounter = new WriteCounter(parts);
     this.#writer = new Writer(this.#context);
     this.#hub = new WatchHub(this.#context);
     this.log = new TransparencyLog(this.#context, log, this.#stopping.signal);
@@ -97,12 +105,15 @@ export class Phonebook {
   }
 
   challenge(source: string): Promise<Challenge> {
-    return this.#provisioning(source, () => this.#context.captcha.challenge(this.now()));
+    return this.#provisioning(source, async () => {
+      checkOpenToAll(this.#context);
+      return this.#context.captcha.challenge(this.now());
+    });
   }
 
   provision(source: string, request: ProvisionRequest): Promise<Provisioned> {
     return this.#provisioning(source, () =>
-      this.#change(provision(this.#context, source, request)),
+      this.#change(source, request.name, () => provision(this.#context, source, request)),
     );
   }
 
@@ -148,7 +159,7 @@ export class Phonebook {
 
   write(source: string, name: string, request: WriteRequest, deadline?: number): Promise<Written> {
     return this.#gate.write(source, () =>
-      this.#change(this.#writer.write(source, name, request, deadline)),
+      this.#change(source, name, () => this.#writer.write(source, name, request, deadline)),
     );
   }
 
@@ -159,7 +170,9 @@ export class Phonebook {
     deadline?: number,
   ): Promise<Written> {
     return this.#gate.write(source, () =>
-      this.#change(changeRecovery(this.#context, source, name, request, deadline)),
+      this.#change(source, name, () =>
+        changeRecovery(this.#context, source, name, request, deadline),
+      ),
     );
   }
 
@@ -176,7 +189,7 @@ export class Phonebook {
   /** Each key is charged as a search, and as a write for each name that holds it. */
   receivePgpKeys(source: string, keyring: Uint8Array): Promise<Receipt[]> {
     return receivePgpKeys(this.#context, source, keyring, {
-      search: (work) => this.#search(source, work),
+      search: (work) => this.#search(source, () => this.#ranges.allow(source, work)),
       write: (name, content) => this.write(source, name, { kind: "unsigned", content }),
     });
   }
@@ -184,7 +197,7 @@ export class Phonebook {
   /** Only a name's present owner may listen or call at the relay. */
   proveOwnership(source: string, claim: RelayClaim): Promise<Ownership> {
     return this.#gate.allow("checks", source, 1, () =>
-      proveOwnership(this.#context, this.#hub, source, claim),
+      this.#ranges.allow(source, () => proveOwnership(this.#context, this.#hub, source, claim)),
     );
   }
 
@@ -216,11 +229,16 @@ export class Phonebook {
 
   async close(): Promise<void> {
     this.beginStopping();
-    await Promise.all([this.#context.verifier.close(), this.log.close()]);
+    await Promise.all([this.#context.verifier.close(), this.log.close(), this.writeCounter.save()]);
   }
 
-  async #change<T>(work: Promise<T>): Promise<T> {
-    const result = await withDurableRefusal(this.#context, work);
+  async #change<T extends Written | Provisioned>(
+    source: string,
+    name: string,
+    work: () => Promise<T>,
+  ): Promise<T> {
+    const result = await withDurableRefusal(this.#context, this.#ranges.allow(source, work));
+    if (!("changed" in result) || result.changed) this.writeCounter.count(source, name);
     this.log.wake();
     return result;
   }

@@ -22,6 +22,10 @@ export async function sweep({ store, now }: Context, signal?: AbortSignal): Prom
   for (let after: string | null = ""; after !== null; ) {
     after = await store.cleanup.sweepSubkeys(after);
   }
+  for (let after: string | null = ""; after !== null; ) {
+    after = await store.cleanup.sweepPublishers(after);
+  }
+  await store.recentWrites.sweep(now());
   return total;
 }
 

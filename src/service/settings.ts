@@ -33,6 +33,7 @@ export interface Settings extends DatabaseSettings {
   trustedProxies?: string[];
   rateLimit: "on" | "off";
   inviteToken?: string;
+  inviteOnly?: "on" | "off";
   captcha: "altcha" | "turnstile" | "hcaptcha";
   captchaCost: number;
   captchaSiteKey?: string;
@@ -80,6 +81,7 @@ export const SETTING_RULES: Record<keyof Settings, SettingRule> = {
   trustedProxies: listOf(range),
   rateLimit: trimmed(oneOf("on", "off")),
   inviteToken: verbatim,
+  inviteOnly: trimmed(oneOf("on", "off")),
   captcha: trimmed(oneOf("altcha", "turnstile", "hcaptcha")),
   captchaCost: trimmed(integer(1, 100_000)),
   captchaSiteKey: verbatim,

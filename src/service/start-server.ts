@@ -96,6 +96,7 @@ async function openPhonebook(
     store,
     captcha: await createCaptcha(settings, store),
     inviteToken: settings.inviteToken,
+    onlyByInvitation: settings.inviteOnly === "on",
     rateLimit: settings.rateLimit === "on",
     log: { policy, publicUrl: settings.publicUrl, warn: (message) => log.warn(message) },
     now,

@@ -29,6 +29,7 @@ const parameters = new URLSearchParams(location.search);
 const connection = new Connection({ server: SERVER, retries: 1 });
 const submit = byId<HTMLButtonElement>("submit");
 const failure = byId("failure");
+const invite = byId<HTMLInputElement>("invite");
 let isSubmitting = false;
 
 const name = new NameField(connection, refresh);
@@ -38,6 +39,7 @@ const captcha = new CaptchaField(refresh);
 const application = openerOrigin();
 
 prefill();
+invite.addEventListener("input", refresh);
 byId("form").addEventListener("submit", (event) => {
   event.preventDefault();
   void provision();
@@ -76,12 +78,15 @@ function whatIsMissing(): string | undefined {
   if (!key.owner) return "Make a key, or give your public key.";
   if (!key.scheme.value) return "Choose the key's signature scheme first.";
   if (made.isUnsaved) return "Save your secret key first.";
+  if (captcha.needsInvite) return invite.value.trim() ? undefined : "Enter your invite token.";
   return captcha.answer ? undefined : "Waiting for the CAPTCHA.";
 }
 
 function refresh(): void {
   made.refresh();
   if (name.isFree && key.owner) captcha.start();
+  byId("invite-field").hidden = !captcha.needsInvite;
+  byId("captcha-field").hidden = captcha.needsInvite;
   const missing = whatIsMissing();
   byId("missing").textContent = isSubmitting ? "Provisioning…" : (missing ?? "");
   submit.disabled = missing !== undefined;
@@ -98,6 +103,7 @@ async function provision(): Promise<void> {
     const notes: Content[][] = [];
     const displayName = await provisionName(connection, name.input.value, owner, {
       captcha: captcha.answer,
+      inviteToken: invite.value.trim(),
       onWarning: (warning) => notes.push(sentence(warning)),
     });
     const files: FileName[] = ["key"];
@@ -146,6 +152,10 @@ function showFailure(error: unknown): void {
     );
   } else {
     setStatus(failure, "bad", ...sentence(error));
+  }
+  if (hasReason(error, "bad_invite")) {
+    captcha.needsInvite = true;
+    invite.focus();
   }
   if (hasReason(error, "name_taken", "look_alike", "name_blocked", "invalid_name")) {
     name.check();

@@ -95,7 +95,7 @@ describe("a backup", () => {
       [lines.toSpliced(5, 0, lines[5]).join("\n"), /damaged: duplicate key/],
       [backup.replace('"key":"', '"key":'), /damaged/],
       [backup + backup, /after its last line/],
-      [backup.replace(":2}", ":3}"), /newer densys/],
+      [backup.replace(/:\d+\}/, ":99}"), /newer densys/],
     ]) {
       expect(await admin(target, ["import"], file)).toMatchObject({
         code: 1,

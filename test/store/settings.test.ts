@@ -151,7 +151,7 @@ test("a slow backup comes out and goes in the same whatever the defaults", async
     for (const piece of pieces) yield await sleep(200, piece);
   }
   const rows = pieces.join("").trimEnd().split("\n").slice(1, -1);
-  expect(await importBackup(copy, slowly(), () => {})).toBe(rows.length);
+  expect((await importBackup(copy, slowly(), () => {})).rows).toBe(rows.length);
   expect((await backup(copy, 200)).slice(1, -1)).toEqual(pieces.slice(1, -1));
 });
 

@@ -8,7 +8,7 @@ import { fixture, hex, utf16 } from "../support/files.js";
 import { ALICE_KEY } from "../support/pgp.js";
 import { confirmPhrase } from "../support/phrase-page.js";
 import { person } from "../support/processes.js";
-import { launch, uniqueName, useServer } from "../support/server.js";
+import { INVITE, launch, uniqueName, useServer } from "../support/server.js";
 import { describeWith } from "../support/tools.js";
 
 const KEY = hex(Identity.generate().publicKey.key);
@@ -47,6 +47,22 @@ describeWith(["chromium"], "/prov.html", () => {
     await page.getByText("Use it from a terminal").click();
     expect((await fetch(await page.evaluate("navigator.clipboard.readText()"))).status).toBe(200);
     await audit(page, "success");
+  });
+
+  test("asks for a token where names are by invitation only", async () => {
+    const closed = await launch({ inviteOnly: "on" });
+    onTestFinished(() => closed.stop());
+    const page = await open(`name=guest&key=${KEY}`, {}, closed);
+    await shows(page, "#missing", "Enter your invite token");
+    expect(await page.isVisible("#captcha-field")).toBe(false);
+    await page.fill("#invite", "a guess");
+    await page.click("#submit");
+    await shows(page, "#failure", /invite token is wrong/);
+    await audit(page, "invitation");
+    await page.fill("#invite", ` ${INVITE} `);
+    await page.click("#submit");
+    await page.waitForSelector("#success");
+    expect(hex((await closed.client().resolve("guest")).owner.key)).toBe(KEY);
   });
 
   test("loads at most 100 kB, all from its own origin", async () => {

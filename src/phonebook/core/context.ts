@@ -14,6 +14,7 @@ export interface Context {
   verifier: Verifier;
   captcha: Captcha;
   inviteToken: string | undefined;
+  onlyByInvitation?: boolean;
   /** Whether each name has an allowance of changes. */
   limitsNames: boolean;
   now: () => Date;

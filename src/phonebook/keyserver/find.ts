@@ -11,6 +11,7 @@ import {
 import { Tag, walkPackets } from "../../protocol/pki/format/packets.js";
 import {
   assembleKey,
+  hasSignatures,
   isByAnotherKey,
   type Part,
   partsOf,
@@ -51,7 +52,8 @@ async function byId(context: Context, id: string): Promise<Uint8Array[]> {
   if (held) return [held];
   await indexQueued(context);
   const kept = await useRevocations(context, id, false);
-  return kept ? [kept] : bySubkeyId(context, id);
+  // Of a blocked key, nothing but the key itself may be left.
+  return kept && hasSignatures(kept) ? [kept] : bySubkeyId(context, id);
 }
 
 async function byPrimaryId(context: Context, id: string): Promise<Uint8Array | undefined> {

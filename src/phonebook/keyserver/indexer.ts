@@ -1,9 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { equalBytes } from "../../protocol/base/bytes.js";
-import { hasReason } from "../../protocol/base/errors.js";
+import { DensysError, hasReason, type Refusal } from "../../protocol/base/errors.js";
+import type { FoldedName } from "../../protocol/names/name.js";
+import { hasSignatures } from "../../protocol/pki/format/parts.js";
 import type { KeyIndex } from "../../protocol/pki/key-index.js";
 import { mergeRevocations } from "../../protocol/pki/revocations.js";
 import type { AcceptedPki } from "../../protocol/pki/upload.js";
+import { withoutText } from "../../protocol/pki/without-text.js";
 import { expiryAfterUse } from "../../protocol/records/expiry.js";
 import type { QueueFilter } from "../../store/pgp/key-index.js";
 import type { Context } from "../core/context.js";
@@ -38,13 +41,26 @@ export async function indexQueued(
   return changes.length === FILES_PER_STEP;
 }
 
+/** Says whether any was kept: of a blocked key, only those without text are. */
 export async function keepRevocations(
   { store, now }: Context,
   { fingerprint, revocations }: { fingerprint: string; revocations: Uint8Array | null },
-): Promise<void> {
-  if (!revocations) return;
-  await store.pgpIndex.keepRevocations(fingerprint, expiryAfterUse(now()), (kept) =>
-    mergeRevocations(kept, revocations),
+  publisher?: FoldedName,
+): Promise<boolean> {
+  if (!revocations) return false;
+  let allowed = revocations;
+  const row = { fingerprint, expiresAt: expiryAfterUse(now()), publisher };
+  await store.pgpIndex.keepRevocations(row, (kept, isBlocked) => {
+    if (isBlocked) allowed = withoutText(revocations);
+    return mergeRevocations(kept, allowed);
+  });
+  return hasSignatures(allowed);
+}
+
+export function keyBlocked(): Refusal {
+  return new DensysError(
+    "invalid_content",
+    "the operator has blocked this OpenPGP key; only a revocation of it with no comment is accepted",
   );
 }
 

@@ -1,11 +1,12 @@
 import { DensysError, hasReason, isRefusal, type Refusal } from "../../protocol/base/errors.js";
 import type { FoldedName } from "../../protocol/names/name.js";
+import { readCertificate } from "../../protocol/pki/format/certificate.js";
 import { saysTheSame } from "../../protocol/pki/format/parts.js";
 import { type SentKey, splitKeyring } from "../../protocol/pki/keyring.js";
 import { AllowanceSpent } from "../core/allowance.js";
 import type { Context } from "../core/context.js";
 import { useRevocations } from "./find.js";
-import { keepRevocations } from "./indexer.js";
+import { keepRevocations, keyBlocked } from "./indexer.js";
 
 /** Strangers decide how many names hold a key. The most outdated copies go first. */
 const MAX_NAMES_UPDATED = 16;
@@ -48,7 +49,9 @@ async function receive(
   if (!stored) return notHeld();
   // First, so that a revocation gets through whatever becomes of the names.
   const found = await context.verifier.findRevocations(source, { content, stored });
-  if (found) await keepRevocations(context, found);
+  const isKept = found && (await keepRevocations(context, found));
+  if (!isKept && (await context.store.pgpTakedown.isBlocked(readCertificate(stored).fingerprint)))
+    return keyBlocked();
 
   const refusals: Refusal[] = [];
   for (const { name, pki } of holders) {

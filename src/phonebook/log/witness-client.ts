@@ -15,8 +15,9 @@ const TIMEOUT_MS = 15_000;
 /** Another server may move the witness on between two of our requests. */
 const MAX_REQUESTS = 3;
 
-const FORKED =
-  "it has cosigned a checkpoint that this log does not continue; if an older backup was restored, run densys admin new-log";
+const RESTORED =
+  "as happens when the database is restored from an older backup or loses its last commits; recover those, or run densys admin new-log (see docs/incidents.md)";
+const FORKED = `it has cosigned a checkpoint that this log does not continue, ${RESTORED}`;
 const GIVE_KEY =
   "give it the log line of /log/policy, whose key densys witness takes as --log URL#KEY";
 const FAULTS: Record<number, string> = {
@@ -68,7 +69,9 @@ export class WitnessClient {
       // Before 422 was specified, 409 also meant the same size with another root.
       const itsSize = status === 409 && /^\d+\n?$/.test(text) ? Number(text) : oldSize;
       if (itsSize > size && itsSize <= (await this.#log.size())) throw new WitnessAhead();
-      if (itsSize === oldSize || itsSize > size || request === MAX_REQUESTS) {
+      if (itsSize > size)
+        throw new Error(`it has cosigned ${itsSize} entries, more than this log has, ${RESTORED}`);
+      if (itsSize === oldSize || request === MAX_REQUESTS) {
         throw new Error(FAULTS[status] ?? `it answered with status ${status}`);
       }
       oldSize = itsSize;

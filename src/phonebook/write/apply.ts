@@ -17,9 +17,11 @@ import {
 import { checkSource, parseGua } from "../../protocol/records/gua.js";
 import type { NameState } from "../../store/names/lookups.js";
 import type { Patch } from "../../store/names/writes.js";
+import { NO_PKI } from "../../store/tables/names.js";
 import { AllowanceSpent, payment } from "../core/allowance.js";
 import type { Context } from "../core/context.js";
 import { fileNotFound } from "../core/read.js";
+import { keyBlocked } from "../keyserver/indexer.js";
 import type { Authorized } from "./authorize.js";
 
 /** An authorized write, about to be made. */
@@ -35,8 +37,6 @@ interface Write {
 export type Effect =
   | "delete-name"
   | { patch: Patch; keyChange?: KeyChange; notice?: string; acceptedPki?: AcceptedPki };
-
-const NO_PKI = { pki: null, pkiProof: null, pkiFingerprint: null, pkiKeyId: null, pkiRank: null };
 
 /** Checks the content against the rules of its file, and works out the effect. */
 export async function effectOf(write: Write): Promise<Effect> {
@@ -97,6 +97,7 @@ const PUTS: Record<FileName, (write: Write, content: Uint8Array) => Effect | Pro
       signedAt: entry.pkiSignedAt,
     });
     const { content, fingerprint, rank } = acceptedPki;
+    if (await context.store.pgpTakedown.isBlocked(fingerprint)) throw keyBlocked();
     const patch = store(write, "pki", content);
     if (patch.pki) {
       Object.assign(patch, {

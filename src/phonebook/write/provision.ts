@@ -1,4 +1,4 @@
-import { hash, randomBytes, timingSafeEqual } from "node:crypto";
+import { randomBytes } from "node:crypto";
 import { checkOwnerKey, type PublicKey } from "../../protocol/base/eddsa.js";
 import { DensysError, hasReason, type Refusal } from "../../protocol/base/errors.js";
 import { REGISTRATION_ID_BYTES } from "../../protocol/base/limits.js";
@@ -13,6 +13,7 @@ import type { Candidate, Obstacles, SpentChallenge } from "../../store/names/reg
 import type { Entry } from "../../store/tables/names.js";
 import { captchaFailed } from "../captcha/captcha.js";
 import type { Context } from "../core/context.js";
+import { checkInviteUse, checkOpenToAll, checkToken } from "./invitation.js";
 
 export interface ProvisionRequest {
   name: string;
@@ -53,7 +54,7 @@ export async function provision(
   const { name: spelling, owner } = request;
   const candidate = newCandidateOf(spelling);
   checkOwnerKey(owner.key);
-  const challenge = await checkRightToProvision(context, source, request);
+  const { challenge, token } = await checkRightToProvision(context, source, request);
 
   const now = context.now();
   let warning: string | undefined;
@@ -69,11 +70,14 @@ export async function provision(
       expiresAt: expiryAfterUse(now),
     },
     challenge,
-    approve(obstacles, challengeIsSpent) {
+    token,
+    approve(obstacles, challengeIsSpent, invite) {
       checkDeadline(request.deadline);
       const verdict = judge(spelling, obstacles);
       if (verdict.refusal) throw verdict.refusal;
       if (challengeIsSpent) throw captchaFailed("has already provisioned a name");
+      // After the name, so that repeating the invite's last use is answered with "taken".
+      if (token) checkInviteUse(context, invite, now);
       warning = verdict.warning;
     },
   });
@@ -94,24 +98,19 @@ async function checkRightToProvision(
   context: Context,
   source: string,
   { name, captcha, inviteToken }: ProvisionRequest,
-): Promise<SpentChallenge | undefined> {
-  if (inviteToken) {
-    if (context.inviteToken && sameSecret(inviteToken, context.inviteToken)) return undefined;
-    throw new DensysError(
-      "bad_invite",
-      "the invite token is wrong; ask the operator for it, or solve the CAPTCHA instead",
-    );
-  }
+): Promise<{ challenge?: SpentChallenge; token?: string }> {
+  if (inviteToken) return { token: await checkToken(context, inviteToken) };
   // A hosted CAPTCHA is spent by verifying it, so first see that the name is to be had.
   const { refusal } = await checkName(context, name);
   if (refusal) throw refusal;
+  checkOpenToAll(context);
   if (!captcha) {
     throw new DensysError(
       "captcha_failed",
-      "provisioning needs a CAPTCHA answer or the invite token; call GetChallenge, or open /prov.html",
+      "provisioning needs a CAPTCHA answer or an invite token; call GetChallenge, or open /prov.html",
     );
   }
-  return context.captcha.verify(captcha, source, context.now());
+  return { challenge: await context.captcha.verify(captcha, source, context.now()) };
 }
 
 function judge(
@@ -135,8 +134,4 @@ function judge(
   const [lookAlike] = lookAlikes;
   if (lookAlike === undefined) return {};
   return { warning: `${quote(spelling)} ${resembles(lookAlike)}, so people may mix them up` };
-}
-
-function sameSecret(a: string, b: string): boolean {
-  return timingSafeEqual(hash("sha256", a, "buffer"), hash("sha256", b, "buffer"));
 }

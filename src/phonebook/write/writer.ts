@@ -144,7 +144,7 @@ async function effectOfRevocations(
   if (!found) return undefined;
   checkDeadline(deadline);
   if (!stored) await chargeUnknownKey(context, name, found.fingerprint);
-  await keepRevocations(context, found);
+  if (!(await keepRevocations(context, found, name))) return undefined;
   if (!found.isNews) return undefined;
   if (locked || !found.amended) {
     return {

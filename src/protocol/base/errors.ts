@@ -22,6 +22,7 @@ export const REASONS: Record<Reason, { status: number; code: Code }> = {
   captcha_failed: { status: 403, code: Code.PermissionDenied },
   bad_invite: { status: 403, code: Code.PermissionDenied },
   name_blocked: { status: 403, code: Code.PermissionDenied },
+  address_refused: { status: 403, code: Code.PermissionDenied },
   name_not_found: { status: 404, code: Code.NotFound },
   file_not_found: { status: 404, code: Code.NotFound },
   name_taken: { status: 409, code: Code.AlreadyExists },

@@ -54,7 +54,7 @@ export function importBackup(
   url: string,
   text: AsyncIterable<string>,
   onProgress: Progress,
-): Promise<number> {
+): Promise<{ rows: number; hasLog: boolean }> {
   return inTransaction(url, "", async (sql) => {
     await lockLog(sql);
     await claimEmptyTables(sql);
@@ -88,7 +88,7 @@ export function importBackup(
     await flush();
     if (!hasLog) await restartImport(sql);
     await sql`analyze names, key_changes, recovery_changes, log_names, log_leaves, log_nodes`;
-    return count;
+    return { rows: count, hasLog };
   });
 }
 
@@ -96,7 +96,9 @@ async function claimEmptyTables(sql: TransactionSql): Promise<void> {
   for (const table of PHONEBOOK_TABLES) {
     await sql`lock table ${sql(table)} in exclusive mode`;
     if ((await sql`select from ${sql(table)} limit 1`).length > 0) {
-      throw new Error("the database already has names; import into an empty one");
+      throw new Error(
+        "the database already has names, blocks or invites; import into an empty one",
+      );
     }
   }
 }
@@ -133,14 +135,14 @@ function columnsOf(json: string): string[] {
   throw new BackupError("is damaged: a row cannot be read");
 }
 
-async function inTransaction(
+async function inTransaction<T>(
   url: string,
   mode: string,
-  work: (sql: TransactionSql) => Promise<number>,
-): Promise<number> {
+  work: (sql: TransactionSql) => Promise<T>,
+): Promise<T> {
   const sql = connect(url, { max: 1 });
   try {
-    return await sql.begin(mode, work);
+    return (await sql.begin(mode, work)) as T;
   } finally {
     await sql.end({ timeout: 1 });
   }

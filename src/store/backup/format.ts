@@ -13,6 +13,10 @@ export const PHONEBOOK_TABLES = [
   "pgp_revocations",
   "pgp_subkeys",
   "pgp_queue",
+  "pgp_publishers",
+  "blocked_keys",
+  "invites",
+  "refused_ranges",
 ] as const;
 export const TABLES_WITHOUT_LOG = [...PHONEBOOK_TABLES, "zone_keys"] as const;
 export const TABLES = [...TABLES_WITHOUT_LOG, ...LOG_TABLES] as const;
@@ -24,8 +28,8 @@ export interface BackupRow {
   json: string;
 }
 
-/** Version 1 has names, key_changes and blocked_names. Columns that a row lacks take their defaults. */
-const VERSION = 2;
+/** Each version adds tables. Columns that a row lacks take their defaults. */
+const VERSION = 3;
 const HEADER = /^\{"densysBackup":([1-9]\d*)\}$/;
 const ROW = new RegExp(`^\\{"(${TABLES.join("|")})":(\\{.*\\})\\}$`, "s");
 const MAX_LINE_LENGTH = 131_072;

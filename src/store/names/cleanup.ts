@@ -1,6 +1,7 @@
 import { lt, lte, type SQL, sql } from "drizzle-orm";
 import { type Orm, withinDeadline } from "../connection/database.js";
 import { removalAs } from "../tables/log.js";
+import { pgpPublishers } from "../tables/moderation.js";
 import { pgpRevocations, pgpSubkeys, spentChallenges } from "../tables/names.js";
 
 const NAMES_PER_STEP = 5000;
@@ -43,8 +44,13 @@ export class Cleanup {
     return this.#sweepUnheld(pgpSubkeys, after, sql`true`);
   }
 
+  sweepPublishers(after: string): Promise<string | null> {
+    const isGone = sql`not exists (select from pgp_revocations where fingerprint = ${pgpPublishers.fingerprint})`;
+    return this.#sweepUnheld(pgpPublishers, after, isGone);
+  }
+
   async #sweepUnheld(
-    table: typeof pgpRevocations | typeof pgpSubkeys,
+    table: typeof pgpRevocations | typeof pgpSubkeys | typeof pgpPublishers,
     after: string,
     isDue: SQL,
   ): Promise<string | null> {

@@ -3,6 +3,7 @@ import { and, arrayOverlaps, between, eq, gt, lte, ne, or, sql } from "drizzle-o
 import { blockedSkeletonsOf, hashesOf, type Skeletons } from "../../protocol/names/look-alike.js";
 import type { FoldedName } from "../../protocol/names/name.js";
 import { type Orm, type Transaction, withinDeadline } from "../connection/database.js";
+import { type Invite, useInvite } from "../moderation/invites.js";
 import { removalAs } from "../tables/log.js";
 import {
   blockedNames,
@@ -41,8 +42,10 @@ export type SpentChallenge = typeof spentChallenges.$inferInsert;
 interface Registration {
   entry: typeof names.$inferInsert & Candidate;
   challenge: SpentChallenge | undefined;
+  /** Of a stored invite, which is used once. */
+  token?: string;
   /** Runs while no equal or look-alike name can be registered. Throwing rolls back. */
-  approve: (obstacles: Obstacles, challengeIsSpent: boolean) => void;
+  approve: (obstacles: Obstacles, challengeIsSpent: boolean, invite?: Invite) => void;
 }
 
 /** Which names exist: provisioning and blocking. */
@@ -61,7 +64,7 @@ export class Registry {
     return withinDeadline(findObstacles(this.#orm, candidate, now));
   }
 
-  async register({ entry, challenge, approve }: Registration): Promise<Entry> {
+  async register({ entry, challenge, token, approve }: Registration): Promise<Entry> {
     const { name, createdAt: now } = entry;
     await this.#backfillSkeletons();
     const transaction = this.#orm.transaction(async (orm) => {
@@ -72,7 +75,7 @@ export class Registry {
       const obstacles = await findObstacles(orm, entry, now);
       const spending =
         challenge && (await orm.insert(spentChallenges).values(challenge).onConflictDoNothing());
-      approve(obstacles, spending?.count === 0);
+      approve(obstacles, spending?.count === 0, token ? await useInvite(orm, token) : undefined);
       return orm.insert(names).values(entry).returning();
     });
     const [created] = await withinDeadline(transaction);

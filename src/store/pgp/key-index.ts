@@ -10,6 +10,7 @@ import type { KeyIndex } from "../../protocol/pki/key-index.js";
 import type { KeptRevocations } from "../../protocol/pki/revocations.js";
 import { type Orm, type Transaction, withinDeadline } from "../connection/database.js";
 import { names, pgpParts, pgpQueue, pgpRevocations, pgpSubkeys } from "../tables/names.js";
+import { lockKey, notePublisher, removeFiles } from "./takedown.js";
 
 type QueuedChange = typeof pgpQueue.$inferSelect;
 export type QueueFilter = { name: FoldedName } | { fingerprint: string };
@@ -32,8 +33,17 @@ export class PgpIndex {
     return withinDeadline(this.#orm.select().from(pgpQueue).where(matches).limit(limit));
   }
 
-  apply({ id, name, pki }: QueuedChange, index: KeyIndex | null, now: Date): Promise<void> {
+  apply(
+    { id, name, fingerprint, pki }: QueuedChange,
+    index: KeyIndex | null,
+    now: Date,
+  ): Promise<void> {
     const transaction = this.#orm.transaction(async (orm) => {
+      if (fingerprint) {
+        // The file may have been written while its key was being blocked, or by an earlier release.
+        if (await lockKey(orm, fingerprint)) await removeFiles(orm, fingerprint);
+        await notePublisher(orm, fingerprint, name);
+      }
       const [current] = await orm
         .select({ pki: names.pki })
         .from(names)
@@ -48,15 +58,22 @@ export class PgpIndex {
   }
 
   keepRevocations(
-    fingerprint: string,
-    expiresAt: Date,
-    merge: (kept: Uint8Array | undefined) => KeptRevocations,
+    row: { fingerprint: string; expiresAt: Date; publisher?: FoldedName },
+    merge: (kept: Uint8Array | undefined, isBlocked: boolean) => KeptRevocations,
   ): Promise<void> {
+    const { fingerprint, expiresAt, publisher } = row;
     const transaction = this.#orm.transaction(async (orm) => {
+      const isBlocked = await lockKey(orm, fingerprint);
+      if (publisher) await notePublisher(orm, fingerprint, publisher);
       // Inserts or locks the row, so that two servers merge one after the other.
       const [kept] = await orm
         .insert(pgpRevocations)
-        .values({ fingerprint, keyId: keyIdOf(fingerprint), expiresAt, ...merge(undefined) })
+        .values({
+          fingerprint,
+          keyId: keyIdOf(fingerprint),
+          expiresAt,
+          ...merge(undefined, isBlocked),
+        })
         .onConflictDoUpdate({
           target: pgpRevocations.fingerprint,
           set: { expiresAt: sql`greatest(${pgpRevocations.expiresAt}, excluded.expires_at)` },
@@ -64,7 +81,7 @@ export class PgpIndex {
         .returning();
       await orm
         .update(pgpRevocations)
-        .set(merge(kept?.packets))
+        .set(merge(kept?.packets, isBlocked))
         .where(eq(pgpRevocations.fingerprint, fingerprint));
     });
     return withinDeadline(transaction);

@@ -123,6 +123,14 @@ export type Entry = typeof names.$inferSelect & {
   pkiRevocation?: Uint8Array | null;
 };
 
+export const NO_PKI = {
+  pki: null,
+  pkiProof: null,
+  pkiFingerprint: null,
+  pkiKeyId: null,
+  pkiRank: null,
+};
+
 export const keyChanges = pgTable(
   "key_changes",
   {

@@ -23,6 +23,8 @@ const SETUP_FAULTS = ["110100", "110110", "110200", "400020", "400070"];
 /** Gets a CAPTCHA answer, by proof of work or from the operator's provider. */
 export class CaptchaField {
   answer: string | undefined;
+  /** The server has no CAPTCHA, and wants an invite token. */
+  needsInvite = false;
   readonly #connection = new Connection({ server: SERVER, retries: 0 });
   readonly #status = byId("captcha-status");
   readonly #progress = byId<HTMLProgressElement>("captcha-progress");
@@ -86,7 +88,10 @@ export class CaptchaField {
   }
 
   #failed(error: unknown): void {
-    if (hasReason(error, "captcha_failed")) {
+    if (hasReason(error, "bad_invite")) {
+      this.needsInvite = true;
+      this.#onChange();
+    } else if (hasReason(error, "captcha_failed")) {
       setStatus(this.#status, "bad", ...sentence(error));
     } else {
       setStatus(this.#status, "neutral", "The CAPTCHA did not load. Trying again…");

@@ -15,6 +15,11 @@ interface StoreOptions extends DatabaseSettings {
 export interface AdminOptions extends StoreOptions {
   json?: boolean;
   yes?: boolean;
+  // Each of these has a value in the commands that take it.
+  limit: number;
+  ranges?: boolean;
+  uses: number;
+  days: number;
 }
 
 /** A mistyped folder would otherwise give a new, empty database, and a backup of that. */

@@ -1,6 +1,7 @@
 import { stat } from "node:fs/promises";
 import { nameNotFound } from "../../../phonebook/core/read.js";
 import { keysOf, newLogSecrets } from "../../../phonebook/log/labels/keys.js";
+import * as blocking from "../../../phonebook/moderation/blocking.js";
 import { ownerOf } from "../../../phonebook/write/authorize.js";
 import { candidateOf } from "../../../phonebook/write/provision.js";
 import { toHex } from "../../../protocol/base/bytes.js";
@@ -17,10 +18,11 @@ import { UsageError } from "../../io/failure.js";
 import { streamInput } from "../../io/input.js";
 import { untilInterrupted } from "../../io/lifetime.js";
 import { writeWholeOutput } from "../../io/output.js";
-import { confirm, print, progress, tell } from "../../io/terminal.js";
+import { confirm, print, printFitted, progress, tell, warn } from "../../io/terminal.js";
 import { keyAsJson, table } from "../common/describe.js";
 import { type AdminOptions, checkDatabaseExists, done, query, withStore } from "./admin-store.js";
 
+export * from "./admin-access.js";
 export { ds, rollover } from "./admin-dnssec.js";
 export type { AdminOptions };
 
@@ -71,23 +73,66 @@ export async function remove(name: string, options: AdminOptions): Promise<void>
 }
 
 export async function block(name: string, options: AdminOptions): Promise<void> {
-  const candidate = candidateOf(name);
-  if (!options.yes)
-    await confirm(`Remove the name ${quote(name)}, if it exists, and block it ${where(options)}?`);
-  const removed = await query(options, ({ registry }) =>
-    registry.evict(candidate, { spelling: name, time: new Date() }),
-  );
+  foldName(name);
+  if (!options.yes) {
+    await confirm(
+      `Remove the name ${quote(name)}, if it exists, and block it and its OpenPGP keys ${where(options)}?`,
+    );
+  }
+  const result = await query(options, (store) => blocking.blockName(store, name, new Date()));
   done(
     options,
-    { name, removed, blocked: true },
-    `${removed ? "Removed and blocked" : "Blocked"} ${quote(name)} ${where(options)}.`,
+    { name, blocked: true, ...result },
+    `${result.removed ? "Removed and blocked" : "Blocked"} ${quote(name)} ${where(options)}.`,
+  );
+  if (!options.json) printFitted(result.keys.map(describeBlock));
+  const left = result.sharedKeys.map(
+    ({ fingerprint, others }) => `${fingerprint} (${others.map(quote).join(", ")})`,
+  );
+  if (left.length === 0) return;
+  throw new Error(
+    `the name is blocked, but other names have put up the same OpenPGP keys, which are still served: ${left.join(", ")}; unless it copied them from their owners, run densys admin block-key on each`,
   );
 }
 
 export async function unblock(name: string, options: AdminOptions): Promise<void> {
-  const wasBlocked = await query(options, ({ registry }) => registry.unblock(foldName(name)));
+  const wasBlocked = await query(options, async ({ registry, pgpTakedown }) => {
+    await pgpTakedown.unblock({ name: foldName(name) });
+    return registry.unblock(foldName(name));
+  });
   if (!wasBlocked) throw new Error(`the name ${quote(name)} is not blocked`);
   done(options, { name, blocked: false }, `Unblocked ${quote(name)}.`);
+}
+
+export async function blockKey(text: string, options: AdminOptions): Promise<void> {
+  const fingerprint = fingerprintArgument(text);
+  if (!options.yes)
+    await confirm(`Erase the key ${fingerprint} under every name, and block it ${where(options)}?`);
+  const result = await query(options, (store) => blocking.blockKey(store, fingerprint, new Date()));
+  done(options, { ...result, blocked: true }, describeBlock(result));
+}
+
+export async function unblockKey(text: string, options: AdminOptions): Promise<void> {
+  const fingerprint = fingerprintArgument(text);
+  if (!(await query(options, ({ pgpTakedown }) => pgpTakedown.unblock({ fingerprint }))))
+    throw new Error(`the key ${fingerprint} is not blocked`);
+  done(options, { fingerprint, blocked: false }, `Unblocked the key ${fingerprint}.`);
+}
+
+function fingerprintArgument(text: string): string {
+  const digits = text.replace(/\s/g, "").replace(/^0x/i, "").toUpperCase();
+  if (/^([0-9A-F]{40}|[0-9A-F]{64})$/.test(digits)) return digits;
+  throw new UsageError(`${quote(text)} is no OpenPGP fingerprint; give all 40 or 64 hex digits`);
+}
+
+function describeBlock({ fingerprint, files, revocation }: blocking.BlockedKey): string {
+  const fate = {
+    kept: "Only its revocation is still served.",
+    erased: "Its revocation held text and is erased too, so gpg cannot learn of it here.",
+    none: "Nothing of it is served.",
+  }[revocation];
+  const removed = files > 0 ? `, and took it from ${files} name${files === 1 ? "" : "s"}` : "";
+  return `Blocked the key ${fingerprint}${removed}. ${fate}`;
 }
 
 export async function exportTo(path: string | undefined, options: AdminOptions): Promise<void> {
@@ -111,14 +156,20 @@ export async function exportTo(path: string | undefined, options: AdminOptions):
   else done(options, { path, rows }, `Exported ${rows} rows to ${path}.`);
 }
 
+const OLDER_LOG =
+  "if any server ran after this backup was taken, even idly, its log lacks epochs that clients and witnesses have seen, and they will refuse it as forked (exit code 4). In that case run densys admin new-log before you start a server, and see docs/incidents.md";
+const NO_LOG =
+  "this backup has no transparency log, so a server begins a new one. Clients that have seen another exit with 4 until their users run densys trust-log; see docs/incidents.md";
+
 export async function importFrom(path: string | undefined, options: AdminOptions): Promise<void> {
   const interrupted = untilInterrupted();
-  const rows = await withRowProgress("Importing", interrupted, (onProgress) =>
+  const { rows, hasLog } = await withRowProgress("Importing", interrupted, (onProgress) =>
     withStore(options, interrupted, (_store, url) =>
       importBackup(url, decodeTextStream(streamInput(path)), onProgress),
     ),
   );
-  done(options, { rows }, `Imported ${rows} rows.`);
+  done(options, { rows, hasLog }, `Imported ${rows} rows.`);
+  warn(hasLog ? OLDER_LOG : NO_LOG);
 }
 
 export async function newLog(_argument: unknown, options: AdminOptions): Promise<void> {
@@ -138,11 +189,11 @@ export async function newLog(_argument: unknown, options: AdminOptions): Promise
   );
 }
 
-function withRowProgress(
+function withRowProgress<T>(
   label: string,
   interrupted: AbortSignal,
-  work: (onProgress: (rows: number) => void) => Promise<number>,
-): Promise<number> {
+  work: (onProgress: (rows: number) => void) => Promise<T>,
+): Promise<T> {
   const shown = progress(label);
   return work((rows) => {
     // So that an import does not go on to commit while we clean up.

@@ -1,9 +1,15 @@
-import { Argument, type Command } from "commander";
+import { Argument, type Command, type Option } from "commander";
 import type { Settings } from "../../../service/settings.js";
 import { UsageError } from "../../io/failure.js";
 import { define } from "../common/define.js";
 import type * as Admin from "./admin.js";
-import { databaseOptions, serverOptions, signedZoneOption, withDataDir } from "./options.js";
+import {
+  countOption,
+  databaseOptions,
+  serverOptions,
+  signedZoneOption,
+  withDataDir,
+} from "./options.js";
 
 // cli/commands/operator/ has `serve` and `admin`, which work on a database and not through a
 // server. They import their code when they run, so that other commands start without the server's.
@@ -48,11 +54,56 @@ export function addOperatorCommands(program: Command): void {
   task("remove <name>", "delete a name", "densys admin remove spam --yes", "remove").option(...yes);
   task(
     "block <name>",
-    "delete a name and keep it from coming back",
+    "delete a name, take down its OpenPGP keys, and keep them from coming back",
     "densys admin block spam",
     "block",
   ).option(...yes);
   task("unblock <name>", "let a name be provisioned again", "densys admin unblock spam", "unblock");
+  task(
+    "block-key <fingerprint>",
+    "take down an OpenPGP key under every name",
+    "densys admin block-key FINGERPRINT",
+    "blockKey",
+  ).option(...yes);
+  task(
+    "unblock-key <fingerprint>",
+    "let an OpenPGP key be published again",
+    "densys admin unblock-key FINGERPRINT",
+    "unblockKey",
+  );
+  const limit = (): Option => countOption("--limit <count>", "how many to list", 20, 100_000);
+  task("newest", "list the latest names", "densys admin newest", "newest").addOption(limit());
+  task(
+    "busiest",
+    "list the names that changed most in the last days",
+    "densys admin busiest --ranges",
+    "busiest",
+  )
+    .addOption(limit())
+    .option("--ranges", "list address ranges instead");
+  task(
+    "refuse <range>",
+    "allow only lookups from an address range",
+    "densys admin refuse 2001:db8::/48",
+    "refuse",
+  );
+  task(
+    "unrefuse <range>",
+    "let a range write again",
+    "densys admin unrefuse 2001:db8::/48",
+    "unrefuse",
+  );
+  task("refused", "list the refused ranges", "densys admin refused", "refused");
+  task(
+    "invite <label>",
+    "make a token that provisions names",
+    "densys admin invite sales --uses 20 --days 7",
+    "invite",
+  )
+    .addOption(countOption("--uses <count>", "how many names it provisions", 1, 1_000_000_000))
+    .addOption(countOption("--days <count>", "how long it lasts", 30, 36_500));
+  task("invites", "list the invites", "densys admin invites", "invites");
+  task("uninvite <label>", "withdraw an invite", "densys admin uninvite sales", "uninvite");
   task(
     "export [path]",
     "write a consistent backup",

@@ -1,5 +1,5 @@
 import { InvalidArgumentError, Option } from "commander";
-import { SettingError } from "../../../service/setting-values.js";
+import { integer, SettingError } from "../../../service/setting-values.js";
 import {
   type DatabaseSettings,
   SETTING_RULES,
@@ -25,6 +25,17 @@ export function withDataDir<T extends Partial<DatabaseSettings>>(given: T): T & 
   return { ...given, dataDir: given.dataDir ?? (given.databaseUrl ? "" : defaultDataDir()) };
 }
 
+export function countOption(
+  flags: string,
+  description: string,
+  usual: number,
+  most: number,
+): Option {
+  return new Option(flags, description)
+    .default(usual)
+    .argParser((text) => asArgument(integer(1, most), text));
+}
+
 export function signedZoneOption(): Option {
   return setting("--dns-zone <zone>", "the zone (default: the one that was last served)");
 }
@@ -42,6 +53,7 @@ export function serverOptions(): Option[] {
       "off lifts the limits for one address and for one name",
     ).default("on"),
     setting("--invite-token <token>", "whoever presents this provisions without the CAPTCHA"),
+    setting("--invite-only <on|off>", "provision only with an invite token").default("off"),
     setting("--captcha <provider>", "altcha, turnstile or hcaptcha").default("altcha"),
     setting("--captcha-cost <attempts>", "ALTCHA's average work").default(500),
     setting("--captcha-site-key <key>", "for turnstile and hcaptcha"),

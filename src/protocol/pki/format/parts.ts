@@ -29,6 +29,10 @@ export function partsOf(packets: Packet[]): Part[] {
   return parts;
 }
 
+export function hasSignatures(key: Uint8Array): boolean {
+  return walkPackets(key).some(({ tag }) => tag === Tag.signature);
+}
+
 /** Equal for parts about the same thing. */
 export function subjectOf({ component }: Pick<Part, "component">): string {
   return `${component?.tag ?? 0} ${toHex(component?.body ?? NO_BYTES)}`;
