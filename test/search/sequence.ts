@@ -161,7 +161,7 @@ class Sequence {
         values.set(value, Math.min(until, Date.now()));
       values.set(is[field], Number.POSITIVE_INFINITY);
     }
-    actor.sent.push(after);
+    if (after !== before) actor.sent.push(after);
     if (changed.length > 0 && status === "acknowledged") actor.writes.push({ before, after });
     // A thief runs no check, so nobody would notice that the server keeps their write back.
     if (actor === this.thief)
@@ -400,8 +400,9 @@ class Sequence {
     device.accepted = upTo;
     if (changes.length === 0) return true;
     this.met.add("a listed change");
-    // Whoever sees a change that nobody made has caught the server.
-    if (this.server.hasFalseChain) this.isOver = true;
+    // Whoever sees a change that nobody made, or a dropped one, has caught the server.
+    if (this.server.hasFalseChain || changes.some(({ kind }) => kind === "dropped"))
+      this.isOver = true;
     await device.client.acknowledge(NAME, changes.at(-1).number);
     return false;
   }

@@ -125,7 +125,7 @@ function matchChange(
   const isRevisionSigned = !own || own.revision !== undefined;
   const isOfEarlierRegistration = (entry: Entry): boolean =>
     !!own &&
-    entry.registrationId !== own.registrationId &&
+    entry.registrationId !== after.registrationId &&
     entries.indexOf(entry) < entries.indexOf(own);
   const others = entries.filter((entry) => entry !== own);
   const passed = others.filter(
