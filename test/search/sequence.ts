@@ -130,7 +130,9 @@ class Sequence {
       accepted: 0,
       ...more,
     };
-    actor.onWrite = (states, status) => this.#onWrite(actor, states, status);
+    // A thief runs no check, so nobody would notice that the server keeps their write back.
+    actor.onWrite = (states, status) =>
+      this.#onWrite(actor, states, actor === this.thief ? "sent" : status);
     actor.options = {
       server: SERVER,
       transport: this.server.transportFor(actor),
@@ -163,9 +165,6 @@ class Sequence {
     }
     if (after !== before) actor.sent.push(after);
     if (changed.length > 0 && status === "acknowledged") actor.writes.push({ before, after });
-    // A thief runs no check, so nobody would notice that the server keeps their write back.
-    if (actor === this.thief)
-      for (const field of changed) this.#values[field].set(was[field], Number.POSITIVE_INFINITY);
   }
 
   /** A name from a 0.1 server, which the log imports when it begins. */
