@@ -57,8 +57,8 @@ const FAULTS = {
     /check passes|checks and audits pass/,
     [
       VERDICT,
-      'if (log.status !== "logged") return { journal: next, error: log.error };',
-      'if (log.status !== "logged") return { journal: next };',
+      'if (log.status !== "logged") return { journal: stored, error: log.error };',
+      'if (log.status !== "logged") return { journal: stored };',
     ],
   ],
   "an acknowledged change of the recovery key need not be logged": [
