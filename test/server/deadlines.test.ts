@@ -8,6 +8,7 @@ import { refuseAfterPause } from "../../src/phonebook/limits/gate.js";
 import { foldName } from "../../src/protocol/names/name.js";
 import { encodeStatement } from "../../src/protocol/signing/statement.js";
 import { Telemetry } from "../../src/server/base/telemetry.js";
+import { Database } from "../../src/store/connection/database.js";
 import { Writes } from "../../src/store/names/writes.js";
 import { bareSign } from "../support/interfaces.js";
 import { eventually } from "../support/processes.js";
@@ -120,7 +121,8 @@ const WRITES = {
 };
 
 describe.each(WAYS.filter(({ protocol }) => protocol === "grpc"))("behind a lock $query", (way) => {
-  test.each(Object.keys(WRITES))("%s is not carried out late", async (kind) => {
+  const cases = Object.keys(WRITES).map((kind) => [kind, kind === "provision" ? "table" : "row"]);
+  test.each([...cases, ["put", "table"]])("%s is not carried out late: %s", async (kind, lock) => {
     const owner = await server.provision();
     const json = jsonOf(methods[kind], await WRITES[kind](owner));
     const call = (timeoutMs) => rawCall(server.url, way, methods[kind], json, { timeoutMs });
@@ -128,7 +130,7 @@ describe.each(WAYS.filter(({ protocol }) => protocol === "grpc"))("behind a lock
     const work = spyOn(server.phonebook, operation);
     await server.sql((sql) =>
       sql.begin(async (held) => {
-        if (kind === "provision") await held`lock table names in share mode`;
+        if (lock === "table") await held`lock table names in share mode`;
         else await held`select from names where name = ${owner.name} for update`;
         expect((await call(250)).code).toBe("DeadlineExceeded");
       }),
@@ -142,6 +144,7 @@ describe.each(WAYS.filter(({ protocol }) => protocol === "grpc"))("behind a lock
 test("a write whose deadline passes in a batch's queue is left out, and the others commit", async () => {
   const owners = await Promise.all([1, 2, 3].map(() => server.provision()));
   const { update } = Writes.prototype;
+  const alone = spyOn(Database.prototype, "commitBefore");
   const queued = [];
   // All three join one batch, and the second is late by the time that starts.
   spyOn(Writes.prototype, "update").mockImplementation(async function (checked, patch) {
@@ -153,4 +156,5 @@ test("a write whose deadline passes in a batch's queue is left out, and the othe
   await Promise.allSettled(requests.map((request) => server.rpc.put(request)));
   const records = await Promise.all(owners.map(({ name }) => recordOf(name)));
   expect(records.map(({ revision }) => revision)).toEqual([2n, 1n, 2n]);
+  expect(alone).toHaveBeenCalledOnce();
 });

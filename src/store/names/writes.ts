@@ -30,21 +30,24 @@ const BATCHED_FILES = ["gua", "key"] as const;
 type BatchedFile = (typeof BATCHED_FILES)[number];
 
 // Both statements skip locked rows, so a batch neither waits for one row nor deadlocks with
-// another batch. Whatever a batch leaves undone is then tried alone.
+// another batch. Whatever a batch leaves undone is then tried alone. A batch can still wait for a
+// lock on the whole table, so Postgres checks each write's deadline.
+
+const MAX_INT = 2 ** 31 - 1;
 
 const storeMany = (file: BatchedFile): string => `
   update names set
     revision = write.revision + 1, ${file} = write.content, ${file}_proof = write.proof,
     last_request = write.request, refuses_bare_rotation = refuses_bare_rotation or write.refuses,
     expires_at = $8::timestamptz
-  from unnest($1::text[], $2::bytea[], $3::bigint[], $4::bytea[], $5::bytea[], $6::bytea[], $7::bool[])
-    with ordinality as write(name, registration_id, revision, content, proof, request, refuses, position)
+  from unnest($1::text[], $2::bytea[], $3::bigint[], $4::bytea[], $5::bytea[], $6::bytea[], $7::bool[], $9::int[])
+    with ordinality as write(name, registration_id, revision, content, proof, request, refuses, ms_left, position)
   cross join lateral (
     select ctid from names
     where name = write.name and registration_id = write.registration_id and revision = write.revision
     for no key update skip locked
   ) as unchanged
-  where names.ctid = unchanged.ctid
+  where names.ctid = unchanged.ctid and clock_timestamp() < now() + write.ms_left * interval '1 ms'
   returning write.position::int`;
 
 const STORE_MANY = { gua: storeMany("gua"), key: storeMany("key") };
@@ -74,6 +77,7 @@ export class Writes {
     gua: new Batcher<Update, boolean>((updates) => this.#storeMany("gua", updates)),
     key: new Batcher<Update, boolean>((updates) => this.#storeMany("key", updates)),
   };
+  readonly #described = new Set<BatchedFile>();
   readonly #renewals = new Batcher<Renewal, boolean>((renewals) => this.#renewMany(renewals));
 
   constructor(database: Database, feed: ChangeFeed) {
@@ -136,10 +140,14 @@ export class Writes {
     );
   }
 
-  async #storeMany(file: BatchedFile, all: Update[]): Promise<boolean[]> {
+  async #storeMany(file: BatchedFile, updates: Update[]): Promise<boolean[]> {
+    if (!this.#described.has(file)) {
+      // The driver asks about a new statement in a transaction of its own. If that waited for a
+      // lock, the time that we say is left would be stale. So the first run has no writes.
+      await this.#runBatch(STORE_MANY[file], [[], [], [], [], [], [], [], null, []]);
+      this.#described.add(file);
+    }
     const now = performance.now();
-    const updates = all.filter(({ deadline }) => deadline > now);
-    if (updates.length === 0) return all.map(() => false);
     const proof = `${file}Proof` as const;
     const done = await this.#runBatch(STORE_MANY[file], [
       updates.map(({ checked }) => checked.name),
@@ -152,9 +160,9 @@ export class Writes {
       updates.map(({ patch }) => patch.lastRequest),
       updates.map(({ patch }) => patch.refusesBareRotation === true),
       updates.at(-1)?.patch.expiresAt?.toISOString(),
+      updates.map(({ deadline }) => Math.floor(Math.min(deadline - now, MAX_INT))),
     ]);
-    let position = 0;
-    return all.map(({ deadline }) => deadline > now && done.has(++position));
+    return updates.map((_, index) => done.has(index + 1));
   }
 
   async #renewMany(renewals: Renewal[]): Promise<boolean[]> {
