@@ -5,12 +5,12 @@ import { afterAll } from "vitest";
 import { tempDir } from "./files.js";
 import { run, succeed } from "./processes.js";
 
-/** Gives a function that makes two hosts joined by a cable, in network namespaces of their own. */
-export function useNetwork() {
+/** Gives a function that makes a host, in a network namespace of its own. */
+export function useHosts() {
   const namespaces = [];
   afterAll(() => Promise.all(namespaces.map((name) => run(["ip", "netns", "delete", name]))));
 
-  async function host() {
+  return async () => {
     const name = `densys-${randomUUID().slice(0, 8)}`;
     await succeed(["ip", "netns", "add", name]);
     namespaces.push(name);
@@ -18,8 +18,12 @@ export function useNetwork() {
     const ip = (line) => succeed([...inside, "ip", ...line.split(" ")]);
     await ip("link set lo up");
     return { name, inside, ip };
-  }
+  };
+}
 
+/** Gives a function that makes two hosts joined by a cable. */
+export function useNetwork() {
+  const host = useHosts();
   return async (serverAddress, deviceAddress) => {
     const hosts = { server: await host(), device: await host() };
     await link(hosts, "cable", serverAddress, deviceAddress);

@@ -23,7 +23,7 @@ import {
 
 const MAX_HOST_KEYS = 16;
 /** For a handshake that is under way when the dialling ends. */
-const LATE_HANDSHAKE_MS = 1000;
+const LATE_HANDSHAKE_MS = 2000;
 const TAG_BYTES = 32;
 /** The caller's choice of a path. Direct connections are numbered from 1. */
 const RELAYED = 0;
