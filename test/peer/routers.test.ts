@@ -119,6 +119,17 @@ describeWith(
       },
     );
 
+    // The first has only IPv6 in common with the caller, and the second only IPv4.
+    test.for(["resetting", "masquerading"])(
+      "a dropping router and a %s one can go direct",
+      async (kind) => {
+        await eventually(
+          async () => expect(await pathOfFile("dropping", kind)).toBe("direct"),
+          60_000,
+        );
+      },
+    );
+
     test("between dropping routers, at least 9 calls in 10 go direct", async ({ annotate }) => {
       let direct = 0;
       for (let call = 0; call < 10; call++)

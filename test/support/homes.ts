@@ -8,13 +8,13 @@ import { succeed } from "./processes.js";
 export const PHONEBOOK = "densys.test";
 const PHONEBOOK_ADDRESSES = ["2001:db8:ffff::1", "192.0.2.1"];
 
-/** What a router does with a connection from outside. Those that translate give only IPv4. */
+/** The IP versions that a router gives, and what it does with a connection from outside. */
 export const ROUTERS = {
-  open: { inbound: "accept" },
-  dropping: { inbound: "drop" },
-  resetting: { inbound: "meta l4proto tcp reject with tcp reset" },
-  masquerading: { inbound: "drop", nat: "masquerade" },
-  randomising: { inbound: "drop", nat: "masquerade fully-random" },
+  open: { versions: [4, 6], inbound: "accept" },
+  dropping: { versions: [4, 6], inbound: "drop" },
+  resetting: { versions: [6], inbound: "meta l4proto tcp reject with tcp reset" },
+  masquerading: { versions: [4], inbound: "drop", nat: "masquerade" },
+  randomising: { versions: [4], inbound: "drop", nat: "masquerade fully-random" },
 };
 
 const rulesOf = ({ inbound, nat }) => {
@@ -50,13 +50,14 @@ export function useInternet() {
     let count = 0;
 
     async function home(kind) {
-      const [n, { nat }] = [++count, ROUTERS[kind]];
+      const [n, { versions, nat }] = [++count, ROUTERS[kind]];
       const [router, device] = [await host(), await host()];
       // Each network's gateway ends in 1, and its other end in 2.
-      const families = [
-        { wan: `198.18.${n}.`, lan: nat ? `192.168.${n}.` : `198.19.${n}.`, bits: 24 },
-        ...(nat ? [] : [{ wan: `2001:db8:${n}::`, lan: `2001:db8:${n}:1::`, bits: 64 }]),
-      ];
+      const families = versions.map((version) =>
+        version === 4
+          ? { wan: `198.18.${n}.`, lan: nat ? `192.168.${n}.` : `198.19.${n}.`, bits: 24 }
+          : { wan: `2001:db8:${n}::`, lan: `2001:db8:${n}:1::`, bits: 64 },
+      );
       const each = (lines) => families.map(lines).join("\n");
       await Promise.all([shell(router, FORWARD), shell(device, NO_DAD)]);
       await shell(
@@ -89,8 +90,6 @@ export function useInternet() {
           each(({ wan, lan, bits }) => `ip route add ${lan}0/${bits} via ${wan}2`),
         );
       return {
-        router,
-        uplink: `home${n}`,
         inside: [...device.inside, ...withFileAt("/etc/hosts", names)],
       };
     }

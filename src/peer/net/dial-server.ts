@@ -20,17 +20,18 @@ const needSystemTrust = new Set<string>();
 export async function dialServer(
   url: URL,
   signal: AbortSignal,
+  firstFamily?: 4 | 6,
 ): Promise<{ socket: Socket; isProxied: boolean }> {
   const proxy = proxyFor(url);
   const usesSystemTrust = proxy !== undefined || needSystemTrust.has(url.origin);
   try {
-    const tcp = await (proxy ? tunnel(proxy, url, signal) : dialTcp(url, signal));
+    const tcp = await (proxy ? tunnel(proxy, url, signal) : dialTcp(url, signal, firstFamily));
     const socket = await secure(tcp, url, usesSystemTrust ? systemTrust : undefined, signal);
     return { socket, isProxied: proxy !== undefined };
   } catch (error) {
     if (usesSystemTrust || !unknownIssuerIn(error)) throw withCertificateAdvice(error);
     needSystemTrust.add(url.origin);
-    return dialServer(url, signal);
+    return dialServer(url, signal, firstFamily);
   }
 }
 
@@ -38,13 +39,13 @@ export async function dialServer(
  * Tries the host's addresses in staggered order, as Node does only without `localAddress`. We need
  * that: a port can be dialled from again only if its first connection bound it.
  */
-async function dialTcp(url: URL, signal: AbortSignal): Promise<Socket> {
+async function dialTcp(url: URL, signal: AbortSignal, firstFamily?: 4 | 6): Promise<Socket> {
   signal.throwIfAborted();
   const addresses = await Promise.race([
     lookup(bareHostOf(url), { ...ANY_FAMILY, all: true }),
     once(signal, "abort").then<never>(() => Promise.reject(signal.reason)),
   ]);
-  const first = addresses.filter(({ family }) => family === addresses[0]?.family);
+  const first = addresses.filter(({ family }) => family === (firstFamily ?? addresses[0]?.family));
   const other = addresses.filter((address) => !first.includes(address));
   const alternating = addresses.flatMap((_, at) => [first[at] ?? [], other[at] ?? []].flat());
   const sockets: Socket[] = [];

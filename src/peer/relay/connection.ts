@@ -43,6 +43,8 @@ interface Exchange<Result> {
   onCall?(call: RelayCall): void;
   /** The message for the reason "no_answer". */
   noAnswer: string;
+  /** Tried first, if the server has both. */
+  family?: 4 | 6;
 }
 
 /** Opens a WebSocket to the relay and makes its one request. */
@@ -56,7 +58,11 @@ export async function ask<Result>(exchange: Exchange<Result>): Promise<Result> {
   given?.addEventListener("abort", abort);
   try {
     const { WebSocket } = await import("ws");
-    const { socket, isProxied } = await dialServer(new URL(server), attempt.signal);
+    const { socket, isProxied } = await dialServer(
+      new URL(server),
+      attempt.signal,
+      exchange.family,
+    );
     const ws = new WebSocket(server + RELAY_PATH, {
       ...WEBSOCKET_OPTIONS,
       createConnection: () => socket,

@@ -14,6 +14,12 @@ import { RelayStream } from "./stream.js";
 
 export type { RelayStream };
 
+/**
+ * Only the server can tell an end its outside IPv4 address and port, while it knows its IPv6 ones.
+ * So a stream that goes over IPv4 lets it try for a direct path in both families.
+ */
+const STREAM_FAMILY = 4;
+
 interface LinkOptions {
   server: string;
   name: string;
@@ -90,6 +96,7 @@ export async function dial(
   return ask({
     server: options.server,
     signal: options.signal,
+    family: STREAM_FAMILY,
     noAnswer: `${quote(options.listener)} does not answer: it is offline, is not listening${service}, or does not allow ${quote(options.name)}`,
     request: (nonce, origin) => ({
       case: "dial",
@@ -103,6 +110,7 @@ function accept(server: string, token: Uint8Array, signal?: AbortSignal): Promis
   return ask({
     server,
     signal,
+    family: STREAM_FAMILY,
     noAnswer: "the call has ended",
     request: () => ({ case: "accept", value: token }),
     onReady: (connection) => new RelayStream(connection),
