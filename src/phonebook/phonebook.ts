@@ -30,6 +30,7 @@ import { type Receipt, receivePgpKeys } from "./keyserver/receive.js";
 import { Arrivals } from "./limits/arrivals.js";
 import { checkCount, NAMES_PER_READ } from "./limits/capacity.js";
 import { Gate } from "./limits/gate.js";
+import type { StorageLimits } from "./limits/storage.js";
 import { type LogOptions, TransparencyLog } from "./log/transparency-log.js";
 import { RangeFilter } from "./moderation/ranges.js";
 import { WriteCounter } from "./moderation/write-counter.js";
@@ -38,7 +39,7 @@ import { type Ownership, proveOwnership, type RelayClaim } from "./relay/ownersh
 import { sweep, sweepDaily } from "./sweeper.js";
 import { WatchHub } from "./watch/hub.js";
 import type { WatchEvent } from "./watch/watcher.js";
-import type { WriteRequest } from "./write/authorize.js";
+import { mayRevoke, type WriteRequest } from "./write/authorize.js";
 import { checkOpenToAll } from "./write/invitation.js";
 import {
   checkName,
@@ -56,6 +57,7 @@ interface PhonebookOptions {
   inviteToken: string | undefined;
   onlyByInvitation?: boolean;
   rateLimit: boolean;
+  storageLimits: StorageLimits;
   log: LogOptions;
   now: () => Date;
 }
@@ -88,7 +90,6 @@ export class Phonebook {
     this.#gate = new Gate(rateLimit);
     this.#context = {
       ...parts,
-      limitsNames: rateLimit,
       gate: this.#gate,
       verifier: new Verifier(this.#gate),
     };
@@ -158,9 +159,8 @@ export class Phonebook {
   }
 
   write(source: string, name: string, request: WriteRequest, deadline?: number): Promise<Written> {
-    return this.#gate.write(source, () =>
-      this.#change(source, name, () => this.#writer.write(source, name, request, deadline)),
-    );
+    const work = (): Promise<Written> => this.#writer.write(source, name, request, deadline);
+    return this.#gate.write(source, () => this.#change(source, name, work), mayRevoke(request));
   }
 
   changeRecovery(
@@ -169,11 +169,9 @@ export class Phonebook {
     request: RecoveryRequest,
     deadline?: number,
   ): Promise<Written> {
-    return this.#gate.write(source, () =>
-      this.#change(source, name, () =>
-        changeRecovery(this.#context, source, name, request, deadline),
-      ),
-    );
+    const work = (): Promise<Written> =>
+      changeRecovery(this.#context, source, name, request, deadline);
+    return this.#gate.write(source, () => this.#change(source, name, work), true);
   }
 
   /** Not limited by address: one resolver asks for many people, and UDP sources can be forged. */

@@ -9,6 +9,7 @@ const PAUSE_MS = 50;
 export async function sweep({ store, now }: Context, signal?: AbortSignal): Promise<number> {
   // Kept a day longer, so that a server with a slow clock cannot accept one twice.
   await store.cleanup.sweepChallenges(new Date(now().getTime() - DAY_MS));
+  await store.cleanup.sweepAllowances(now());
   let total = 0;
   for (let after: string | null = ""; after !== null; ) {
     const step = await store.cleanup.sweepNames(after, now());

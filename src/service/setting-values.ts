@@ -48,11 +48,16 @@ export function range(text: string): string {
     isAddress && (length === undefined || ipaddr.isValidCIDR(text)),
     "Give CIDR ranges, such as 10.0.0.0/8,::1/128.",
   );
+  expect(Number(length) !== 0, "That range holds every address; give narrower ones.");
+  return text;
+}
+
+export function proxyRange(text: string): string {
   expect(
-    Number(length) !== 0,
+    !/\/0+$/.test(text),
     "Trusting everyone would let anyone publish any address; list the proxies.",
   );
-  return text;
+  return range(text);
 }
 
 export function domain(text: string): string {

@@ -13,6 +13,7 @@ import {
   origin,
   ownHost,
   port,
+  proxyRange,
   publicUrl,
   range,
   SettingError,
@@ -32,6 +33,9 @@ export interface Settings extends DatabaseSettings {
   tlsKey?: string;
   trustedProxies?: string[];
   rateLimit: "on" | "off";
+  storagePerAddress?: number | "off";
+  storagePerName?: number | "off";
+  storageExempt?: string[];
   inviteToken?: string;
   inviteOnly?: "on" | "off";
   captcha: "altcha" | "turnstile" | "hcaptcha";
@@ -78,8 +82,11 @@ export const SETTING_RULES: Record<keyof Settings, SettingRule> = {
   dataDir: verbatim,
   tlsCert: verbatim,
   tlsKey: verbatim,
-  trustedProxies: listOf(range),
+  trustedProxies: listOf(proxyRange),
   rateLimit: trimmed(oneOf("on", "off")),
+  storagePerAddress: trimmed(limit),
+  storagePerName: trimmed(limit),
+  storageExempt: listOf(range),
   inviteToken: verbatim,
   inviteOnly: trimmed(oneOf("on", "off")),
   captcha: trimmed(oneOf("altcha", "turnstile", "hcaptcha")),

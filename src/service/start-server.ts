@@ -4,10 +4,12 @@
 
 import { readFile } from "node:fs/promises";
 import type { Logger } from "pino";
+import proxyAddr from "proxy-addr";
 import { altchaCaptcha } from "../phonebook/captcha/altcha.js";
 import type { Captcha } from "../phonebook/captcha/captcha.js";
 import { hostedCaptcha } from "../phonebook/captcha/hosted.js";
-import { RELAY_DEFAULTS } from "../phonebook/limits/capacity.js";
+import { RELAY_DEFAULTS, STORAGE_DEFAULTS } from "../phonebook/limits/capacity.js";
+import type { StorageLimits } from "../phonebook/limits/storage.js";
 import { Phonebook } from "../phonebook/phonebook.js";
 import { RelayAllowance } from "../phonebook/relay/allowance.js";
 import { Registrations } from "../phonebook/relay/registrations.js";
@@ -98,6 +100,7 @@ async function openPhonebook(
     inviteToken: settings.inviteToken,
     onlyByInvitation: settings.inviteOnly === "on",
     rateLimit: settings.rateLimit === "on",
+    storageLimits: storageLimitsOf(settings),
     log: { policy, publicUrl: settings.publicUrl, warn: (message) => log.warn(message) },
     now,
   });
@@ -181,11 +184,23 @@ async function listen(
   return { port, dnsPort: dns?.port, metricsPort: metrics?.port };
 }
 
+function limitOf(given: number | "off" | undefined, usual: number | false): number {
+  return Number(given ?? usual) || Number.POSITIVE_INFINITY;
+}
+
+function storageLimitsOf(settings: Settings): StorageLimits {
+  const rateLimit = settings.rateLimit === "on";
+  const isExempt = proxyAddr.compile(settings.storageExempt ?? []);
+  return {
+    perAddress: limitOf(settings.storagePerAddress, rateLimit && STORAGE_DEFAULTS.perAddress),
+    perName: limitOf(settings.storagePerName, rateLimit && STORAGE_DEFAULTS.perName),
+    isExempt: (source) => isExempt(source, 0),
+  };
+}
+
 async function startRelay(settings: Settings, services: Services, store: Store): Promise<Relay> {
   const { publicUrl: url, relayOrigins = [], relayInnerHost, relayInnerPort = 0 } = settings;
   const rateLimit = settings.rateLimit === "on";
-  const limitOf = (given: number | "off" | undefined, usual: number | false): number =>
-    Number(given ?? usual) || Number.POSITIVE_INFINITY;
   const usual = RELAY_DEFAULTS;
   const allowance = new RelayAllowance(rateLimit, {
     streams: limitOf(settings.relayStreams, usual.streams),

@@ -8,8 +8,12 @@ import { mergeRevocations } from "../../protocol/pki/revocations.js";
 import type { AcceptedPki } from "../../protocol/pki/upload.js";
 import { withoutText } from "../../protocol/pki/without-text.js";
 import { expiryAfterUse } from "../../protocol/records/expiry.js";
-import type { QueueFilter } from "../../store/pgp/key-index.js";
+import type { Payment } from "../../store/names/allowances.js";
+import type { QueueFilter, RevocationsGrowth } from "../../store/pgp/key-index.js";
+import { paymentOf } from "../core/allowance.js";
 import type { Context } from "../core/context.js";
+import { revocationsCost } from "../limits/costs.js";
+import type { Payer } from "../limits/storage.js";
 
 // The database queues every change to a pki file, whoever makes it: this server, one of 0.1,
 // a migration or a restored backup. Any server may take a change from the queue.
@@ -41,20 +45,49 @@ export async function indexQueued(
   return changes.length === FILES_PER_STEP;
 }
 
-/** Says whether any was kept: of a blocked key, only those without text are. */
+/** An upload of revocations, and the name that it was sent to, if any. */
+interface Upload {
+  source: string;
+  publisher?: FoldedName;
+  /** Whether that name lacks the key, and so pays. One owner key makes any number of OpenPGP keys. */
+  isUnheld?: boolean;
+}
+
+/**
+ * Says whether any was kept: of a blocked key, only those without text are. `upload` is left out for
+ * the revocations in a pki file, which were paid for with it.
+ */
 export async function keepRevocations(
-  { store, now }: Context,
+  context: Context,
   { fingerprint, revocations }: { fingerprint: string; revocations: Uint8Array | null },
-  publisher?: FoldedName,
+  upload?: Upload,
 ): Promise<boolean> {
   if (!revocations) return false;
   let allowed = revocations;
-  const row = { fingerprint, expiresAt: expiryAfterUse(now()), publisher };
-  await store.pgpIndex.keepRevocations(row, (kept, isBlocked) => {
-    if (isBlocked) allowed = withoutText(revocations);
-    return mergeRevocations(kept, allowed);
-  });
+  const row = {
+    fingerprint,
+    expiresAt: expiryAfterUse(context.now()),
+    publisher: upload?.publisher,
+  };
+  await context.store.pgpIndex.keepRevocations(
+    row,
+    (kept, isBlocked) => {
+      if (isBlocked) allowed = withoutText(revocations);
+      return mergeRevocations(kept, allowed);
+    },
+    upload && ((growth) => paymentFor(context, upload, growth)),
+  );
   return hasSignatures(allowed);
+}
+
+function paymentFor(
+  context: Context,
+  { source, publisher, isUnheld = false }: Upload,
+  growth: RevocationsGrowth,
+): Payment | undefined {
+  const name: Payer["name"] =
+    isUnheld && publisher ? { name: publisher, purpose: "revocation" } : undefined;
+  return paymentOf(context, { source, name }, revocationsCost(growth, !isUnheld));
 }
 
 export function keyBlocked(): Refusal {

@@ -3,8 +3,8 @@ import type { FoldedName } from "../../protocol/names/name.js";
 import { readCertificate } from "../../protocol/pki/format/certificate.js";
 import { saysTheSame } from "../../protocol/pki/format/parts.js";
 import { type SentKey, splitKeyring } from "../../protocol/pki/keyring.js";
-import { AllowanceSpent } from "../core/allowance.js";
 import type { Context } from "../core/context.js";
+import { AllowanceSpent } from "../limits/storage.js";
 import { useRevocations } from "./find.js";
 import { keepRevocations, keyBlocked } from "./indexer.js";
 
@@ -31,7 +31,12 @@ export async function receivePgpKeys(
 ): Promise<Receipt[]> {
   const receipts: Receipt[] = [];
   for (const key of splitKeyring(keyring)) {
-    receipts.push({ id: key.id, outcome: await receive(context, source, key, limited) });
+    const outcome = await receive(context, source, key, limited).catch((error) => {
+      // The next key in the upload may be paid for in advance.
+      if (error instanceof AllowanceSpent) return error;
+      throw error;
+    });
+    receipts.push({ id: key.id, outcome });
   }
   return receipts;
 }
@@ -49,7 +54,7 @@ async function receive(
   if (!stored) return notHeld();
   // First, so that a revocation gets through whatever becomes of the names.
   const found = await context.verifier.findRevocations(source, { content, stored });
-  const isKept = found && (await keepRevocations(context, found));
+  const isKept = found && (await keepRevocations(context, found, { source }));
   if (!isKept && (await context.store.pgpTakedown.isBlocked(readCertificate(stored).fingerprint)))
     return keyBlocked();
 

@@ -12,7 +12,7 @@ export interface Allowance {
 export const ALLOWANCES = {
   /** Lookups, name checks and opened watches. Ten names in one request count as one. */
   reads: { burst: 2000, perSecond: 200 },
-  /** Writes that change something. No others count here, so a stranger cannot use these up. */
+  /** Writes that change something. No others count here, so a replay cannot use these up. */
   writes: { burst: 300, perSecond: 5 },
   /** Refused writes. Past this they are answered with a 429, while valid writes still pass. */
   refusals: { burst: 100, perSecond: 1 },
@@ -26,8 +26,16 @@ export const ALLOWANCES = {
   absences: { burst: 1000, perSecond: 50 },
 } satisfies Record<string, Allowance>;
 
-/** Changes of one name's keys or pki, on all servers together. Revocations may overdraw it. */
-export const NAME_ALLOWANCE = { burst: 100, perDay: 10, forRevocations: 100 } as const;
+/** The defaults of the settings: bytes a day that may be kept, on all servers together. */
+export const STORAGE_DEFAULTS = { perAddress: 700_000, perName: 35_000 };
+/** How many days' worth may be saved up and spent at once. */
+export const STORAGE_DAYS_AT_ONCE = 6;
+/** One subscriber often has a /56 or a /48. Each of those gets only so many addresses' shares. */
+export const STORAGE_PREFIXES = [
+  { bits: 64, shares: 1 },
+  { bits: 56, shares: 2 },
+  { bits: 48, shares: 8 },
+];
 
 /** Requests as they arrive, whatever comes of them. The first three mirror the operations' own. */
 export const ARRIVAL_ALLOWANCES = {

@@ -32,21 +32,29 @@ export class Gate {
     return wait === 0 ? work() : refuseAfterPause(kind, wait);
   }
 
-  /** Counts a write as a change only if it makes one. Anyone can send one that does not. */
-  write<T extends { changed: boolean }>(source: string, work: () => Promise<T>): Promise<T> {
+  /**
+   * Counts a write as a change only if it makes one. Anyone can send one that does not. One that
+   * may be a recovery or a revocation `isUrgent`, and does not wait behind its address's others.
+   */
+  write<T extends { changed: boolean }>(
+    source: string,
+    work: () => Promise<T>,
+    isUrgent = false,
+  ): Promise<T> {
+    const cost = isUrgent ? 0 : 1;
     const attempt = async (): Promise<T> => {
       try {
         const written = await this.admit(work);
-        if (!written.changed) this.#take("writes", source, -1);
+        if (!written.changed) this.#take("writes", source, -cost);
         return written;
       } catch (error) {
-        this.#take("writes", source, -1);
+        this.#take("writes", source, -cost);
         const lostRace = hasReason(error, "stale_revision", "precondition_failed");
         if (lostRace || hasReason(error, "unavailable", "rate_limited")) throw error;
         return this.allow("refusals", source, 1, () => Promise.reject(error));
       }
     };
-    return this.allow("checks", source, 1, () => this.allow("writes", source, 1, attempt));
+    return this.allow("checks", source, 1, () => this.allow("writes", source, cost, attempt));
   }
 
   /** Refuses at once, where a queue would only grow. */

@@ -1,5 +1,5 @@
-// What an authorized write does to a name: the rules of each file, key rotation, and the charge to
-// the name's allowance. Nothing is stored here; writer.ts commits the effect.
+// What an authorized write does to a name: the rules of each file, key rotation, and what it
+// costs. Nothing is stored here; writer.ts commits the effect.
 
 import { equalBytes } from "../../protocol/base/bytes.js";
 import { isOwnerKey, type Scheme } from "../../protocol/base/eddsa.js";
@@ -18,10 +18,10 @@ import { checkSource, parseGua } from "../../protocol/records/gua.js";
 import type { NameState } from "../../store/names/lookups.js";
 import type { Patch } from "../../store/names/writes.js";
 import { NO_PKI } from "../../store/tables/names.js";
-import { AllowanceSpent, payment } from "../core/allowance.js";
 import type { Context } from "../core/context.js";
 import { fileNotFound } from "../core/read.js";
 import { keyBlocked } from "../keyserver/indexer.js";
+import { bareRotationCost, historyCost, LOGGED_COST, pkiCost, roomCost } from "../limits/costs.js";
 import type { Authorized } from "./authorize.js";
 
 /** An authorized write, about to be made. */
@@ -33,16 +33,27 @@ interface Write {
   now: Date;
 }
 
-/** What a write does to a name. An empty patch changes nothing. */
+/** What a write does to a name. An empty patch changes nothing. `cost` is the bytes to pay. */
 export type Effect =
   | "delete-name"
-  | { patch: Patch; keyChange?: KeyChange; notice?: string; acceptedPki?: AcceptedPki };
+  | {
+      patch: Patch;
+      keyChange?: KeyChange;
+      notice?: string;
+      acceptedPki?: AcceptedPki;
+      cost?: number;
+    };
 
 /** Checks the content against the rules of its file, and works out the effect. */
 export async function effectOf(write: Write): Promise<Effect> {
-  const effect = await chargeAllowance(write, await effectOfChange(write));
+  const effect = await effectOfChange(write);
   if (effect === "delete-name") return effect;
-  return { ...effect, patch: { ...signerPatch(write), ...effect.patch } };
+  const patch = { ...signerPatch(write), ...effect.patch };
+  // Nothing may hold up an undo, and the rotation that it undoes has paid for it.
+  if (write.authorized.change.operation === "undo") return { ...effect, patch };
+  const room = roomCost(write.entry, patch);
+  if (room) patch.paidRoom = room.paidRoom;
+  return { ...effect, patch, cost: costOf(write.entry, effect) + (room?.bytes ?? 0) };
 }
 
 function effectOfChange(write: Write): Effect | Promise<Effect> {
@@ -216,32 +227,15 @@ function rotationRefused(why: string): Refusal {
   );
 }
 
-/** Adds to an effect what it takes from the name's allowance, or throws if that is spent. */
-async function chargeAllowance(write: Write, effect: Effect): Promise<Effect> {
-  const { context, entry, authorized, now } = write;
-  if (!context.limitsNames || effect === "delete-name" || !isCounted(write, effect.patch)) {
-    return effect;
-  }
-  const payer = authorized.by === "bound" ? "bound" : "anyone";
-  let paid = payment(context, entry, payer, now);
-  if (paid instanceof AllowanceSpent && (await revokes(write, effect.patch))) {
-    paid = payment(context, entry, payer, now, { isRevocation: true });
-  }
-  if (paid instanceof AllowanceSpent) throw paid;
-  return { ...effect, patch: { ...effect.patch, ...paid } };
-}
-
-function isCounted({ entry, authorized }: Write, { key, pki }: Patch): boolean {
-  // There is one undo at most for each bare rotation, and that was counted.
-  if (authorized.change.operation === "undo") return false;
-  if (pki) return !entry.pki || !equalBytes(pki, entry.pki);
-  if (!key) return false;
-  return [ownerKeyOf, encryptionKeyOf].some((keyOf) => !equalBytes(keyOf(key), keyOf(entry.key)));
-}
-
-async function revokes({ context, source, entry }: Write, patch: Patch): Promise<boolean> {
-  if (!patch.pki) return false;
-  const stored = patch.pkiFingerprint === entry.pkiFingerprint ? entry.pki : null;
-  const found = await context.verifier.findRevocations(source, { content: patch.pki, stored });
-  return found?.isNews === true;
+/** For what a write leaves in the log, the key history and the keyserver's index. */
+export function costOf(
+  entry: NameState,
+  { patch: { key, pki }, keyChange }: { patch: Patch; keyChange?: KeyChange },
+): number {
+  if (keyChange?.kind === "bare") return bareRotationCost(entry.name, entry.key);
+  if (keyChange) return historyCost(entry.name, keyChange.key.length);
+  if (key) return equalBytes(encryptionKeyOf(key), encryptionKeyOf(entry.key)) ? 0 : LOGGED_COST;
+  if (!pki || (entry.pki && equalBytes(pki, entry.pki))) return 0;
+  const { bytes, isPrepaid } = pkiCost(entry.name, pki, entry.pki);
+  return isPrepaid ? 0 : bytes;
 }

@@ -68,6 +68,13 @@ export function undoOfferOf(
   return { previousKey: ownerKeyOf(undoKey), deadline: undoDeadline };
 }
 
+/** Whether the request uploads a pki file. */
+export function mayRevoke(request: WriteRequest): boolean {
+  if (request.kind === "unsigned" || request.kind === "pki-body") return true;
+  const change = request.kind === "bound" ? request.change : request;
+  return change.operation === "put" && change.file === "pki";
+}
+
 /** What can be refused without looking at the name. */
 export function checkShape(request: WriteRequest): void {
   if (request.kind === "bound") {

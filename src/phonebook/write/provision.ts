@@ -12,7 +12,10 @@ import { checkDeadline } from "../../store/connection/database.js";
 import type { Candidate, Obstacles, SpentChallenge } from "../../store/names/registry.js";
 import type { Entry } from "../../store/tables/names.js";
 import { captchaFailed } from "../captcha/captcha.js";
+import { paymentOf } from "../core/allowance.js";
 import type { Context } from "../core/context.js";
+import { provisionCost } from "../limits/costs.js";
+import type { Payer } from "../limits/storage.js";
 import { checkInviteUse, checkOpenToAll, checkToken } from "./invitation.js";
 
 export interface ProvisionRequest {
@@ -57,6 +60,11 @@ export async function provision(
   const { challenge, token } = await checkRightToProvision(context, source, request);
 
   const now = context.now();
+  const payer: Payer = {
+    source,
+    isInvited: Boolean(request.inviteToken),
+    name: { name: candidate.name, purpose: "owner" },
+  };
   let warning: string | undefined;
   const entry = await context.store.registry.register({
     entry: {
@@ -70,6 +78,7 @@ export async function provision(
       expiresAt: expiryAfterUse(now),
     },
     challenge,
+    payment: paymentOf(context, payer, provisionCost(candidate.name, spelling)),
     token,
     approve(obstacles, challengeIsSpent, invite) {
       checkDeadline(request.deadline);

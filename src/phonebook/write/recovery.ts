@@ -14,12 +14,15 @@ import {
   recoveryKeyAfter,
 } from "../../protocol/signing/recovery-statement.js";
 import { checkDeadline } from "../../store/connection/database.js";
+import type { Ledger } from "../../store/names/allowances.js";
 import type { RecoveryStep } from "../../store/names/recoveries.js";
 import type { Patch } from "../../store/names/writes.js";
 import type { Entry } from "../../store/tables/names.js";
-import { AllowanceSpent, payment } from "../core/allowance.js";
+import { paymentOf } from "../core/allowance.js";
 import type { Context } from "../core/context.js";
 import { find, nameNotFound } from "../core/read.js";
+import { firstRecoveryKeyCost, historyCost, recoveryReserve, roomCost } from "../limits/costs.js";
+import { type Purpose, payOrDraw } from "../limits/storage.js";
 import { underNewKey } from "./apply.js";
 import { badSignature, checkIsNext, checkSignatureLength, ownerOf } from "./authorize.js";
 import type { Written } from "./writer.js";
@@ -47,7 +50,7 @@ export async function changeRecovery(
   if (authority) await checkSignatures(context, source, seen, request, authority);
 
   const now = context.now();
-  const step = await recoveries.change(seen.name, (entry, last) => {
+  const step = await recoveries.change(seen.name, async (entry, last, ledger) => {
     checkDeadline(deadline);
     // A repeat commits too, and so waits for a standby that the first attempt may have missed.
     if (last && isRepeat(request, entry, last)) {
@@ -55,7 +58,7 @@ export async function changeRecovery(
     }
     const current = authorityFor(entry, request);
     if (!authority || !samePublicKey(current, authority)) throw badSignature(current, "statement");
-    return stepOf(context, entry, request, last, now);
+    return stepOf(entry, request, await pay(context, source, entry, request, ledger), now);
   });
   if (!step) throw nameNotFound(spelling);
   return { revision: step.revision, changed: step.change !== undefined };
@@ -122,21 +125,41 @@ function isRepeat(request: RecoveryRequest, entry: Entry, last: RecoveryChange):
   );
 }
 
-function stepOf(
+/** Charges the change, and gives the patch that records what has been paid for. */
+async function pay(
   context: Context,
+  source: string,
+  entry: Entry,
+  { operation, content }: RecoveryRequest,
+  ledger: Ledger,
+): Promise<Patch> {
+  const { name } = entry;
+  const payAs = (purpose: Purpose) => async (bytes: number) =>
+    paymentOf(context, { source, name: { name, purpose } }, bytes)?.(ledger);
+  if (operation === "remove") return {};
+  if (operation === "set") {
+    await payAs("owner")(firstRecoveryKeyCost(name));
+    return { recoveryOwed: 0 };
+  }
+  const room = operation === "recover" ? roomCost(entry, { key: content, gua: null }) : undefined;
+  const bytes = historyCost(name, content.length) + (room?.bytes ?? 0);
+  const reserve = { owed: entry.recoveryOwed, reserve: recoveryReserve(name) };
+  return {
+    recoveryOwed: await payOrDraw(reserve, bytes, payAs("recovery")),
+    paidRoom: room?.paidRoom ?? entry.paidRoom,
+  };
+}
+
+function stepOf(
   entry: Entry,
   { registrationId: _, ...action }: RecoveryRequest,
-  last: RecoveryChange | undefined,
+  paid: Patch,
   now: Date,
 ): RecoveryStep {
   const { operation } = action;
-  // There is one removal at most for each setting, and that was counted.
-  const paid = operation === "remove" ? {} : payment(context, entry, "bound", now);
-  const isUnpaid = paid instanceof AllowanceSpent;
-  if (isUnpaid && operation !== "recover") throw paid;
   const revision = entry.revision + 1;
   const patch: Patch = {
-    ...(!isUnpaid && paid),
+    ...paid,
     ...(operation === "recover" && {
       ...underNewKey(action.scheme, action.content),
       gua: null,
@@ -157,8 +180,5 @@ function stepOf(
     patch,
     revision,
     change: { ...action, revision, time: now, ownerKey: ownerKeyOf(key), ownerScheme, recoveryKey },
-    // A recovery is never refused for the allowance. Past it, each replaces the one before it in
-    // the history, which so stays bounded.
-    replacesLast: isUnpaid && last?.operation === "recover",
   };
 }

@@ -5,16 +5,17 @@
 import { hasReason, unavailable } from "../../protocol/base/errors.js";
 import { KeyedMutex } from "../../protocol/base/keyed-mutex.js";
 import { type FoldedName, foldName } from "../../protocol/names/name.js";
+import type { FoundRevocations } from "../../protocol/pki/revocation-upload.js";
 import { expiryAfterUse } from "../../protocol/records/expiry.js";
 import { ownerKeyOf } from "../../protocol/records/files.js";
 import { checkDeadline } from "../../store/connection/database.js";
 import type { NameState } from "../../store/names/lookups.js";
-import { AllowanceSpent, emptyAt, MS_PER_CHANGE } from "../core/allowance.js";
+import { paymentOf } from "../core/allowance.js";
 import type { Context } from "../core/context.js";
 import { find, nameNotFound } from "../core/read.js";
-import { useRevocations } from "../keyserver/find.js";
 import { indexQueued, keepRevocations } from "../keyserver/indexer.js";
-import { type Effect, effectOf } from "./apply.js";
+import { AllowanceSpent, type Purpose } from "../limits/storage.js";
+import { costOf, type Effect, effectOf } from "./apply.js";
 import { authorize, checkShape, type WriteRequest } from "./authorize.js";
 
 const MAX_ATTEMPTS = 50;
@@ -58,6 +59,8 @@ export class Writer {
     const entry = await find(context, context.store.lookups.state, name);
     if (!entry) throw nameNotFound(spelling);
     const now = context.now();
+    const commit = (effect: Effect, purpose: Purpose): Promise<Written | undefined> =>
+      this.#commit(source, entry, effect, purpose, now, deadline);
     let effect: Effect | undefined;
     try {
       const authorized = await authorize(context, source, entry, request);
@@ -65,19 +68,22 @@ export class Writer {
         authorized === "repeat"
           ? { patch: {} }
           : await effectOf({ context, source, entry, authorized, now });
+      return await commit(effect, request.kind === "bound" ? "owner" : "anyone");
     } catch (error) {
-      const mayRevoke = request.kind === "unsigned" || request.kind === "pki-body";
-      if (mayRevoke && refusesOnlyTheFile(error)) {
-        effect = await effectOfRevocations(context, source, entry, request.content, deadline);
-      }
-      if (!effect) throw error;
+      if (!refusesOnlyTheFile(error)) throw error;
+      // Revocations count even in an upload that may not replace the file.
+      const mayBeUnsigned = request.kind === "unsigned" || request.kind === "pki-body";
+      const accepted = effect !== "delete-name" && effect?.acceptedPki;
+      const content = accepted ? accepted.content : mayBeUnsigned && request.content;
+      const news = content && (await keepNews(context, source, entry, content, deadline));
+      if (!news) throw error;
+      // A bound write is made whole or not at all.
+      if (effect && request.kind === "bound") return commit(effect, "revocation");
+      return commit(effectOfRevocations(entry, news), "anyone").catch((refusal) => {
+        if (refusal instanceof AllowanceSpent) return commit(ONLY_SERVED, "anyone");
+        throw refusal;
+      });
     }
-    const written = await this.#commit(entry, effect, now, deadline);
-    if (written && effect !== "delete-name" && "pki" in effect.patch) {
-      // The write stands even if this fails: the file stays in the queue for the next lookup.
-      await indexQueued(context, { name: entry.name }, effect.acceptedPki).catch(() => {});
-    }
-    return written;
   }
 
   /**
@@ -85,12 +91,15 @@ export class Writer {
    * standby, which the earlier attempt that it repeats may never have reached.
    */
   async #commit(
+    source: string,
     entry: NameState,
     effect: Effect,
+    purpose: Purpose,
     now: Date,
     deadline: number | undefined,
   ): Promise<Written | undefined> {
-    const { writes } = this.#context.store;
+    const context = this.#context;
+    const { writes } = context.store;
     if (effect === "delete-name") {
       return (await writes.remove(entry, deadline))
         ? { revision: entry.revision + 1, changed: true }
@@ -102,10 +111,18 @@ export class Writer {
       ...(changed && { revision, lastRequest: null, ...effect.patch }),
       expiresAt: expiryAfterUse(now),
     };
-    const done = await (effect.keyChange
-      ? writes.changeKey(entry, patch, effect.keyChange, deadline)
+    const { name } = entry;
+    const { keyChange, cost = 0 } = effect;
+    const payment = paymentOf(context, { source, name: { name, purpose } }, cost);
+    const done = await (keyChange || payment
+      ? writes.updateKeeping(entry, patch, keyChange, payment, deadline)
       : writes.update(entry, patch, deadline));
-    return done ? { revision, changed, notice: effect.notice } : undefined;
+    if (!done) return undefined;
+    if ("pki" in effect.patch) {
+      // The write stands even if this fails: the file stays in the queue for the next lookup.
+      await indexQueued(context, { name }, effect.acceptedPki).catch(() => {});
+    }
+    return { revision, changed, notice: effect.notice };
   }
 }
 
@@ -128,45 +145,38 @@ function refusesOnlyTheFile(error: unknown): boolean {
   );
 }
 
-/**
- * For an unsigned upload that may not replace the pki file. Its revocations count all the same,
- * and if any is new the upload is accepted for their sake.
- */
-async function effectOfRevocations(
+/** Keeps an upload's revocations, and gives them if any is new. */
+async function keepNews(
   context: Context,
   source: string,
-  { name, pki: stored, key, locked }: NameState,
+  { name, pki: stored, key }: NameState,
   content: Uint8Array,
   deadline: number | undefined,
-): Promise<Effect | undefined> {
+): Promise<FoundRevocations | undefined> {
   const upload = { content, stored, ownerKey: ownerKeyOf(key) };
   const found = await context.verifier.findRevocations(source, upload);
   if (!found) return undefined;
   checkDeadline(deadline);
-  if (!stored) await chargeUnknownKey(context, name, found.fingerprint);
-  if (!(await keepRevocations(context, found, name))) return undefined;
-  if (!found.isNews) return undefined;
-  if (locked || !found.amended) {
-    return {
-      patch: {},
-      notice: "the keyserver serves the revocation, and the pki file is unchanged",
-    };
-  }
+  const isKept = await keepRevocations(context, found, {
+    source,
+    publisher: name,
+    isUnheld: !stored,
+  });
+  return isKept && found.isNews ? found : undefined;
+}
+
+const ONLY_SERVED: Effect = {
+  patch: {},
+  notice: "the keyserver serves the revocation, and the pki file is unchanged",
+};
+
+function effectOfRevocations(entry: NameState, { amended }: FoundRevocations): Effect {
+  if (entry.locked || !amended) return ONLY_SERVED;
+  const patch = { pki: amended.content, pkiProof: null, pkiRank: amended.rank };
   return {
-    patch: { pki: found.amended.content, pkiProof: null, pkiRank: found.amended.rank },
+    patch,
+    cost: costOf(entry, { patch }),
     notice:
       "the revocation was added to the stored key, and nothing else was taken from the upload",
   };
-}
-
-/**
- * One owner key makes any number of OpenPGP keys, and each one's revocations are kept. Only its
- * holder can sign the first for a key, so no replay is charged.
- */
-async function chargeUnknownKey(context: Context, name: FoldedName, id: string): Promise<void> {
-  if (!context.limitsNames || (await useRevocations(context, id, false))) return;
-  const now = context.now();
-  const { writes } = context.store;
-  if (await writes.drainBoundAllowance(name, now, MS_PER_CHANGE, emptyAt(now, true))) return;
-  throw new AllowanceSpent(MS_PER_CHANGE);
 }

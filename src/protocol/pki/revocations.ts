@@ -2,7 +2,7 @@ import { MAX_FILE_BYTES } from "../base/limits.js";
 import { type Certificate, readCertificate } from "./format/certificate.js";
 import { Tag } from "./format/packets.js";
 import { assembleKey, type Part, partsOf, subjectOf, writePart } from "./format/parts.js";
-import { Field, fieldOf, readSignature } from "./format/signature-fields.js";
+import { Field, fieldOf, KEY_REVOCATION, readSignature } from "./format/signature-fields.js";
 
 const MAX_KEY_REVOCATIONS = 4;
 const MAX_KEPT_BYTES = 32_768;
@@ -38,10 +38,10 @@ export function mergeRevocations(kept: Uint8Array | undefined, added: Uint8Array
       .map(({ part }) => part);
 
   const ofKey = strongest(subjectOf({ component: undefined }), MAX_KEY_REVOCATIONS);
-  const isRevoked = ofKey.some((part) => isApplied(part, key));
+  const isWhollyRevoked = ofKey.some((part) => isApplied(part, key));
   // A revoked key takes its user IDs with it, so their text need not be kept.
   const others = all.filter(
-    ({ component }) => component && (!isRevoked || component.tag === Tag.subkey),
+    ({ component }) => component && (!isWhollyRevoked || component.tag === Tag.subkey),
   );
   let room = MAX_KEPT_BYTES - MAX_KEY_REVOCATIONS * MAX_FILE_BYTES;
   const ofComponents = [...new Set(others.map(subjectOf))]
@@ -56,6 +56,14 @@ export function mergeRevocations(kept: Uint8Array | undefined, added: Uint8Array
     packets: assembleKey(key, [...ofKey, ...ofComponents]),
     keyRevocation: ofKey[0] ? writePart(ofKey[0]) : null,
   };
+}
+
+/** Whether a key has a revocation of itself that gpg would apply. Nothing is verified. */
+export function isRevoked(file: Uint8Array): boolean {
+  const key = readCertificate(file);
+  return partsOf(key.packets).some(
+    (part) => part.signature[1] === KEY_REVOCATION && isApplied(part, key),
+  );
 }
 
 /** Whoever steals a key can sign revocations that gpg ignores, to crowd out the one that it applies. */

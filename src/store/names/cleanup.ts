@@ -1,8 +1,8 @@
-import { lt, lte, type SQL, sql } from "drizzle-orm";
+import { inArray, lt, lte, type SQL, sql } from "drizzle-orm";
 import { type Orm, withinDeadline } from "../connection/database.js";
 import { removalAs } from "../tables/log.js";
 import { pgpPublishers } from "../tables/moderation.js";
-import { pgpRevocations, pgpSubkeys, spentChallenges } from "../tables/names.js";
+import { allowances, pgpRevocations, pgpSubkeys, spentChallenges } from "../tables/names.js";
 
 const NAMES_PER_STEP = 5000;
 
@@ -69,6 +69,19 @@ export class Cleanup {
       )
       select max(fingerprint) as next from step`);
     return (await withinDeadline(query))[0]?.next ?? null;
+  }
+
+  /** A full allowance needs no row. One that a write holds is left for the next sweep. */
+  async sweepAllowances(now: Date): Promise<void> {
+    const full = this.#orm
+      .select({ id: allowances.id })
+      .from(allowances)
+      .where(lt(allowances.fullAt, now))
+      .limit(NAMES_PER_STEP)
+      .for("update", { skipLocked: true });
+    const step = (): Promise<{ count: number }> =>
+      withinDeadline(this.#orm.delete(allowances).where(inArray(allowances.id, full)));
+    while ((await step()).count >= NAMES_PER_STEP);
   }
 
   async sweepChallenges(expiredBefore: Date): Promise<void> {

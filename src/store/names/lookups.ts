@@ -36,7 +36,7 @@ export interface ProvenFile extends FileContent, Version {
   recoveryCounter: number;
 }
 
-/** The columns that are only shown or searched by. */
+/** The columns that are only shown or searched by, or that only recoveries or 0.2 need. */
 const UNREAD_BY_WRITES = [
   "displayName",
   "createdAt",
@@ -49,6 +49,9 @@ const UNREAD_BY_WRITES = [
   "dnsKey",
   "pkiKeyId",
   "pkiRank",
+  "recoveryOwed",
+  "allowanceFullAt",
+  "boundAllowanceFullAt",
 ] as const;
 
 /** As much of a name as decides whether a write is allowed, and what it does. */

@@ -3,6 +3,7 @@ import type { FoldedName } from "../../protocol/names/name.js";
 import type { RecoveryChange } from "../../protocol/records/changes.js";
 import { type Database, withinDeadline } from "../connection/database.js";
 import { type Entry, names, recoveryChanges } from "../tables/names.js";
+import { type Ledger, ledgerIn } from "./allowances.js";
 import type { ChangeFeed } from "./change-feed.js";
 import type { Patch } from "./writes.js";
 
@@ -10,8 +11,6 @@ export interface RecoveryStep {
   patch: Patch;
   revision: number;
   change?: RecoveryChange;
-  /** Whether `change` takes the place of the history's last entry. */
-  replacesLast?: boolean;
 }
 
 /** Recoveries and changes of recovery keys. */
@@ -27,7 +26,11 @@ export class Recoveries {
   /** `decide` runs while nobody else can change the name. Answers undefined if the name is gone. */
   async change(
     name: FoldedName,
-    decide: (entry: Entry, last: RecoveryChange | undefined) => RecoveryStep,
+    decide: (
+      entry: Entry,
+      last: RecoveryChange | undefined,
+      ledger: Ledger,
+    ) => Promise<RecoveryStep>,
   ): Promise<RecoveryStep | undefined> {
     const isName = eq(names.name, name);
     const transaction = this.#database.general.transaction(async (orm) => {
@@ -38,9 +41,8 @@ export class Recoveries {
         eq(recoveryChanges.counter, entry.recoveryCounter),
       );
       const [last] = await orm.select().from(recoveryChanges).where(isLast);
-      const step = decide(entry, last);
+      const step = await decide(entry, last, ledgerIn(orm));
       await orm.update(names).set(step.patch).where(isName);
-      if (step.replacesLast) await orm.delete(recoveryChanges).where(isLast);
       if (step.change) await orm.insert(recoveryChanges).values({ name, ...step.change });
       return step;
     });

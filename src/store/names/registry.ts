@@ -13,6 +13,7 @@ import {
   secrets,
   spentChallenges,
 } from "../tables/names.js";
+import { ledgerIn, type Payment } from "./allowances.js";
 import type { ChangeFeed } from "./change-feed.js";
 import { firstFewLiving } from "./first-living.js";
 import { addMissingSkeletons } from "./missing-skeletons.js";
@@ -44,6 +45,7 @@ interface Registration {
   challenge: SpentChallenge | undefined;
   /** Of a stored invite, which is used once. */
   token?: string;
+  payment: Payment | undefined;
   /** Runs while no equal or look-alike name can be registered. Throwing rolls back. */
   approve: (obstacles: Obstacles, challengeIsSpent: boolean, invite?: Invite) => void;
 }
@@ -64,7 +66,7 @@ export class Registry {
     return withinDeadline(findObstacles(this.#orm, candidate, now));
   }
 
-  async register({ entry, challenge, token, approve }: Registration): Promise<Entry> {
+  async register({ entry, challenge, token, payment, approve }: Registration): Promise<Entry> {
     const { name, createdAt: now } = entry;
     await this.#backfillSkeletons();
     const transaction = this.#orm.transaction(async (orm) => {
@@ -76,6 +78,7 @@ export class Registry {
       const spending =
         challenge && (await orm.insert(spentChallenges).values(challenge).onConflictDoNothing());
       approve(obstacles, spending?.count === 0, token ? await useInvite(orm, token) : undefined);
+      await payment?.(ledgerIn(orm));
       return orm.insert(names).values(entry).returning();
     });
     const [created] = await withinDeadline(transaction);

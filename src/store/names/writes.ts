@@ -9,6 +9,7 @@ import {
   withinDeadline,
 } from "../connection/database.js";
 import { type Entry, keyChanges, names } from "../tables/names.js";
+import { ledgerIn, type Payment } from "./allowances.js";
 import type { ChangeFeed } from "./change-feed.js";
 import type { Version } from "./lookups.js";
 
@@ -97,15 +98,28 @@ export class Writes {
     return this.#announce(checked.name, done);
   }
 
-  async changeKey(
+  /** An update that adds to the key history, or has to be paid for. */
+  async updateKeeping(
     checked: Version,
     patch: Patch,
-    change: KeyChange,
+    change: KeyChange | undefined,
+    payment: Payment | undefined,
     deadline?: number,
   ): Promise<boolean> {
     const transaction = this.#database.general.transaction(async (orm) => {
+      if (payment) {
+        const { name } = names;
+        const held = await orm
+          .select({ name })
+          .from(names)
+          .where(isAt(checked))
+          .for("no key update");
+        if (held.length === 0) return { count: 0 };
+        await payment(ledgerIn(orm));
+      }
       const { count } = await orm.update(names).set(patch).where(isAt(checked));
-      if (count > 0) await orm.insert(keyChanges).values({ name: checked.name, ...change });
+      if (count > 0 && change)
+        await orm.insert(keyChanges).values({ name: checked.name, ...change });
       checkDeadline(deadline);
       return { count };
     });
@@ -117,18 +131,6 @@ export class Writes {
       this.#database.commitBefore(deadline, (orm) => orm.delete(names).where(isAt(checked))),
     );
     return this.#announce(checked.name, done);
-  }
-
-  /** Moves the time at which bound writes have their whole allowance, unless that passes `latest`. */
-  drainBoundAllowance(name: FoldedName, now: Date, ms: number, latest: Date): Promise<boolean> {
-    const from = sql`greatest(${names.boundAllowanceFullAt}, ${now.toISOString()}::timestamptz)`;
-    const drained = sql`${from} + make_interval(secs => ${ms / 1000})`;
-    return affectsRow(
-      this.#database.general
-        .update(names)
-        .set({ boundAllowanceFullAt: drained })
-        .where(and(eq(names.name, name), sql`${drained} <= ${latest.toISOString()}::timestamptz`)),
-    );
   }
 
   /** Answers false if the name is gone. */

@@ -9,11 +9,19 @@ import { keyIdOf } from "../../protocol/pki/format/certificate.js";
 import type { KeyIndex } from "../../protocol/pki/key-index.js";
 import type { KeptRevocations } from "../../protocol/pki/revocations.js";
 import { type Orm, type Transaction, withinDeadline } from "../connection/database.js";
+import { ledgerIn, type Payment } from "../names/allowances.js";
 import { names, pgpParts, pgpQueue, pgpRevocations, pgpSubkeys } from "../tables/names.js";
 import { lockKey, notePublisher, removeFiles } from "./takedown.js";
 
 type QueuedChange = typeof pgpQueue.$inferSelect;
 export type QueueFilter = { name: FoldedName } | { fingerprint: string };
+
+/** What keeping an upload's revocations would change. */
+export interface RevocationsGrowth {
+  before: KeptRevocations | undefined;
+  after: KeptRevocations;
+  hasNewPublisher: boolean;
+}
 
 /** Keeps the keyserver's tables in step with the pki files. */
 export class PgpIndex {
@@ -60,11 +68,19 @@ export class PgpIndex {
   keepRevocations(
     row: { fingerprint: string; expiresAt: Date; publisher?: FoldedName },
     merge: (kept: Uint8Array | undefined, isBlocked: boolean) => KeptRevocations,
+    paymentFor?: (growth: RevocationsGrowth) => Payment | undefined,
   ): Promise<void> {
     const { fingerprint, expiresAt, publisher } = row;
     const transaction = this.#orm.transaction(async (orm) => {
       const isBlocked = await lockKey(orm, fingerprint);
-      if (publisher) await notePublisher(orm, fingerprint, publisher);
+      const hasNewPublisher = !!publisher && (await notePublisher(orm, fingerprint, publisher));
+      if (paymentFor) {
+        // Before the row is locked, since other writes lock it after their allowances.
+        const isKey = eq(pgpRevocations.fingerprint, fingerprint);
+        const [before] = await orm.select().from(pgpRevocations).where(isKey);
+        const after = merge(before?.packets, isBlocked);
+        await paymentFor({ before, after, hasNewPublisher })?.(ledgerIn(orm));
+      }
       // Inserts or locks the row, so that two servers merge one after the other.
       const [kept] = await orm
         .insert(pgpRevocations)

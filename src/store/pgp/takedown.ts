@@ -124,15 +124,17 @@ export async function lockKey(orm: Transaction, fingerprint: string): Promise<bo
   return isBlocked(orm, fingerprint);
 }
 
+/** Says whether that is news. */
 export async function notePublisher(
   orm: Transaction,
   fingerprint: string,
   name: FoldedName,
-): Promise<void> {
-  await orm
+): Promise<boolean> {
+  const { count } = await orm
     .insert(pgpPublishers)
     .values({ fingerprint, nameHash: hashOf(name) })
     .onConflictDoNothing();
+  return count > 0;
 }
 
 /** Deletes every pki file with this key, and gives the names that had one. */

@@ -92,7 +92,12 @@ export const names = pgTable(
     recoveryKey: bytes("recovery_key"),
     recoveryCounter: bigint("recovery_counter", { mode: "number" }).notNull().default(0),
 
-    // When the name has its whole allowance of changes again.
+    /** The bytes of `key` and `gua` that have been paid for, if more than every name gets. */
+    paidRoom: integer("paid_room").notNull().default(0),
+    /** What the recovery key has drawn from its reserve, in bytes. */
+    recoveryOwed: integer("recovery_owed").notNull().default(0),
+
+    // Only servers of 0.2 use these, and their backups have them.
     allowanceFullAt: timestamp("allowance_full_at", ZONED),
     boundAllowanceFullAt: timestamp("bound_allowance_full_at", ZONED),
   },
@@ -190,6 +195,13 @@ export const blockedNames = pgTable(
 export const spentChallenges = pgTable("spent_challenges", {
   id: exactText("id").primaryKey(),
   expiresAt: timestamp("expires_at", ZONED).notNull(),
+});
+
+/** What addresses and names may still have kept. It outlasts a name, and is in no backup. */
+export const allowances = pgTable("allowances", {
+  /** A hash of the address, or of the name and a purpose. */
+  id: bigint("id", { mode: "bigint" }).primaryKey(),
+  fullAt: timestamp("full_at", ZONED).notNull(),
 });
 
 /** Random values that every server on the database must agree on. */
