@@ -42,20 +42,20 @@ async function phonebook() {
       await eventually(async () => {
         const { code, stderr } = await it.user.try(args);
         expect([code, stderr]).toEqual([4, expect.stringMatching(message)]);
-      }, 60_000);
+      });
     },
     /** What the operator sends out once the log is published, and the user takes. */
     async trustLog() {
       await eventually(async () => {
         await it.user(["trust-log", tempFile(await (await it.server.fetch("/log/policy")).text())]);
-      }, 60_000);
+      });
     },
     logs: (name, witnesses = it.witness ? 1 : 0) =>
       eventually(async () => {
         const resolved = await it.user.json(["resolve", name, "--require-log"]);
         expect(resolved).toMatchObject({ logged: true, witnesses });
-      }, 60_000),
-    warns: (message) => eventually(() => expect(it.server.logs.join()).toMatch(message), 60_000),
+      }),
+    warns: (message) => eventually(() => expect(it.server.logs.join()).toMatch(message)),
   };
   onTestFinished(() => it.server?.stop());
   return it;
@@ -75,21 +75,28 @@ test("a restore warns, and users go on after new-log, trust-log and their lost w
   await it.serve();
   await it.user(["provision", "alice"]);
   const { stdout: backup } = await it.admin(["export"]);
+  await it.user(["rotate", "alice"]);
   await it.user(["provision", "bob"]);
   await it.logs("bob");
 
   const { databaseUrl, warning } = await it.restore(backup);
   expect(warning).toMatch(/exit code 4.*densys admin new-log before you start a server/s);
   await it.serve(databaseUrl);
-  await it.refuses(["resolve", "alice"], /densys audit/);
+  await it.refuses(["resolve", "alice"], /log went back/);
   await it.newLog();
   await it.refuses(["resolve", "alice"], /densys trust-log/);
   await it.trustLog();
-  await it.logs("alice");
-  await it.user(["check", "alice"]);
-  expect((await it.user.try(["check", "bob"])).code).not.toBe(0);
+  expect((await it.user.try(["check", "bob"])).code).toBe(3);
   await it.user(["provision", "bob"]);
-  await it.logs("bob");
+
+  const { code, stderr } = await it.user.try(["resolve", "alice"]);
+  expect([code, stderr]).toEqual([4, expect.stringContaining("went back from revision")]);
+  await it.user(/run: densys (.*)/.exec(stderr)[1].split(" "));
+  await it.user(["rotate", "alice"]);
+  const listed = await it.user.try(["check", "alice"]);
+  expect(listed).toMatchObject({ code: 4, stdout: expect.stringContaining("when the log began") });
+  await it.user(/run: densys (.*)/.exec(listed.stdout)[1].split(" "));
+  await it.user(["check", "alice", "bob"]);
 });
 
 describe("with a witness", { tags: "slow" }, () => {
@@ -99,12 +106,13 @@ describe("with a witness", { tags: "slow" }, () => {
     for (const name of ["bob", "carol"]) await it.logs((await it.server.provision(name)).name);
 
     await it.serve((await it.restore(backup)).databaseUrl);
-    await it.warns(/more than this log has.*restored from an older backup.*new-log/);
+    await it.server.provision();
+    await it.warns(/this shorter log.*restored from an older backup.*new-log/);
 
     const { databaseUrl } = await it.restore(backup);
     await withSql(databaseUrl, (sql) => insertNames(sql, "many", 20, { queued: true }));
     await it.serve(databaseUrl);
-    await it.warns(/does not continue.*restored from an older backup.*new-log/);
+    await it.warns(/this log does not continue.*restored from an older backup.*new-log/);
 
     await it.moveWitnessTo(await it.newLog());
     await it.trustLog();

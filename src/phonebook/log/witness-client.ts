@@ -70,7 +70,9 @@ export class WitnessClient {
       const itsSize = status === 409 && /^\d+\n?$/.test(text) ? Number(text) : oldSize;
       if (itsSize > size && itsSize <= (await this.#log.size())) throw new WitnessAhead();
       if (itsSize > size)
-        throw new Error(`it has cosigned ${itsSize} entries, more than this log has, ${RESTORED}`);
+        throw new Error(
+          `it has cosigned ${itsSize} entries, which this shorter log does not continue, ${RESTORED}`,
+        );
       if (itsSize === oldSize || request === MAX_REQUESTS) {
         throw new Error(FAULTS[status] ?? `it answered with status ${status}`);
       }
