@@ -10,7 +10,14 @@ import { closeWatches } from "./writes.mjs";
 const ROUNDS = Number(process.env.ROUNDS ?? 3);
 const SECONDS = Number(process.env.DURATION ?? 6);
 const WARM_UP_SECONDS = Math.min(2, SECONDS);
-const TOOLS = { wrk: "wrk", h2load: "nghttp2-client", dnsperf: "dnsperf", etcd: "etcd-server" };
+const TOOLS = {
+  wrk: "wrk",
+  h2load: "nghttp2-client",
+  dnsperf: "dnsperf",
+  etcd: "etcd-server",
+  ip: "iproute2",
+  nft: "nftables",
+};
 
 function refuse(message) {
   console.error(message);

@@ -14,6 +14,7 @@ import { costing, lazily, scratch, wrk } from "./load.mjs";
 import { logScenarios } from "./log.mjs";
 import { storage, timeAudits } from "./log-costs.mjs";
 import { batchGet, connectGet, grpcGet, idleGet, restGet } from "./reads.mjs";
+import { measureRelay } from "./relay.mjs";
 import { baseline, densys } from "./servers.mjs";
 import { barePost, blakePost, connectPut, grpcPut, watchedPost } from "./writes.mjs";
 
@@ -106,6 +107,7 @@ export const RATIOS = [
 /** Read once, after the rounds. Each gives a table. */
 export const FACTS = {
   "channel, 1 GB": () => compareChannel(),
+  relay: measureRelay,
   "log audit": async () => timeAudits((await main()).url),
   "log audit, 100,000 names": async () => timeAudits((await fewer()).url),
   "log storage in bytes for each name": async () => (await database()).stored,

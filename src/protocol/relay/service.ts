@@ -6,7 +6,7 @@ import { quote } from "../base/text.js";
 export const DEFAULT_SERVICE = "";
 /** Its listener gives the device's ssh host keys to those whom it admits. */
 export const SSH_SERVICE = "ssh";
-export const MAX_SERVICES = 32;
+const MAX_SERVICES = 32;
 const LABEL = /^(?:[a-z0-9](?:[a-z0-9-]{0,30}[a-z0-9])?)?$/i;
 
 /** The label in lower case, in which it is compared and signed. */
