@@ -95,11 +95,13 @@ export function allowedAfter(allowed: string[], earlier: Reading, later: Reading
 }
 
 export function parseAllowFile(bytes: Uint8Array): Reading {
-  let text = decodeText(bytes);
-  // What older Windows programs save.
-  if (text.includes("\ufffd") && !bytes.includes(0))
-    text = new TextDecoder("windows-1252").decode(bytes);
-  const lines = text.split(/\r\n?|\n/).map((line) => line.trim());
+  // Older Windows programs save this. It is taken line by line, so damage to one alters no other.
+  const legacy = bytes.includes(0)
+    ? []
+    : new TextDecoder("windows-1252").decode(bytes).split(/\r\n?|\n/);
+  const lines = decodeText(bytes)
+    .split("\n")
+    .map((line, index) => ((line.includes("\ufffd") && legacy[index]) || line).trim());
   const names = new Set<string>();
   let [unfinished, problem]: (string | undefined)[] = [];
   for (const [index, line] of lines.entries()) {

@@ -152,6 +152,8 @@ async function runListen(
       open.add(channel.on("close", () => open.delete(channel)));
       if (target) return forward(channel, target, warn);
       transfer = joinStdio(channel, isNew && isWatched(session));
+      // It may fail before the listener has closed, and is reported after that.
+      transfer.catch(() => {});
       listener.close();
     },
   });

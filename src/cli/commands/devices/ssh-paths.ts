@@ -124,6 +124,6 @@ function neither(byAddress: DensysError, byChannel: unknown): DensysError {
   const { reason } = isAbsent || !(byChannel instanceof DensysError) ? byAddress : byChannel;
   return new DensysError(
     reason,
-    `${byAddress.message}. Nor is there a channel to its sshd: ${explain(byChannel)}`,
+    `${byAddress.message}. Nor is there a channel, which densys up --ssh offers: ${explain(byChannel)}`,
   );
 }
