@@ -1,6 +1,6 @@
 // Spends one address's allowance for a day in each way that keeps something, and weighs the tables.
 // The names' own allowances are off, as they are in effect for an address with many names.
-// To be quick it spends a fifth and multiplies. `node test/bench/growth.mjs 1` spends it all.
+// To be quick it spends a tenth and multiplies. `node test/bench/growth.mjs 1` spends it all.
 import { createPrivateKey, createPublicKey, randomBytes, sign } from "node:crypto";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -19,12 +19,11 @@ import { Store } from "../../dist/src/store/store.js";
 import { query } from "./dataset.mjs";
 import { postgres } from "./servers.mjs";
 
-const SCALE = Number(process.argv[2] ?? 5);
+const SCALE = Number(process.argv[2] ?? 10);
 const perAddress = STORAGE_DEFAULTS.perAddress / SCALE;
 const ALLOWED = STORAGE_DEFAULTS.perAddress * (STORAGE_DAYS_AT_ONCE + 1);
 /** Free steps before the first weighing, which give each table its first pages. */
 const WARM_UP = 10;
-const STEPS_PER_VACUUM = 50;
 const SOURCE = "2001:db8::1";
 const scheme = "ed25519";
 const PKCS8_HEAD = Buffer.from("302e020100300506032b657004220420", "hex");
@@ -124,11 +123,11 @@ const WAYS = {
   },
 };
 
-/** The files' size, after a vacuum such as Postgres makes by itself many times a day. */
+/** Tables and indexes without their dead rows, whose space is used again and does not add up. */
 const weigh = (url) =>
   query(url, async (sql) => {
     const tables = await sql`select relname from pg_stat_user_tables`;
-    await sql`vacuum ${sql(tables.map(({ relname }) => relname))}`;
+    await sql`vacuum full ${sql(tables.map(({ relname }) => relname))}`;
     const [{ bytes }] =
       await sql`select sum(pg_total_relation_size(relid))::int as bytes from pg_stat_user_tables`;
     return bytes;
@@ -157,7 +156,7 @@ async function measure(url, prepare) {
       try {
         for (;;) {
           await step();
-          if (++steps % STEPS_PER_VACUUM === 0) await weigh(url);
+          steps++;
         }
       } catch (error) {
         if (error.reason !== "rate_limited") throw error;

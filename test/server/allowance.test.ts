@@ -44,7 +44,7 @@ async function flood(writes) {
 test("an address has one allowance on all servers, which a network shares and an exempt one lacks", async () => {
   // One new encryption key a day.
   const settings = {
-    storagePerAddress: 700,
+    storagePerAddress: 800,
     trustedProxies: ["::1"],
     storageExempt: ["10.0.0.0/8"],
   };
@@ -71,7 +71,7 @@ test("replays spare a name's bound writes, and its allowance outlasts its deleti
   const server = await limited({ storagePerName: 1000 });
   const [owner, client] = [await server.provision(), server.client({ retries: 0 })];
   const { name, identity } = owner;
-  expect(await flood(Array(10).fill([server, "::1", owner]))).toBe(8);
+  expect(await flood(Array(10).fill([server, "::1", owner]))).toBe(7);
   await client.put(name, "key", keyFile(identity), identity);
   await client.delete(name, "key", identity);
   const refusal = await failureOf(client.provision(name, identity));

@@ -12,7 +12,7 @@ import type { RevocationsGrowth } from "../../store/pgp/key-index.js";
 
 const COSTS = {
   /** An entry and a record in the log, and the epoch that they cause. */
-  logged: 700,
+  logged: 800,
   /** Rows in the names, the log's map and the spent challenges, and the name's allowances. */
   name: 1700,
   /** A row of the key history or the recovery history. */
