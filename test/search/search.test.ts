@@ -78,7 +78,7 @@ const FAULTS = {
     [EXPLAIN, "!isDeleted && holds(after, outcome) &&", ""],
   ],
   'a refused proof gives a quiet "not found"': [
-    /false pkiDigest/,
+    /got no proof|false pkiDigest/,
     [
       JUDGE,
       "if (!unlogged) return",

@@ -81,10 +81,15 @@ class Sequence {
     const { below, pick } = this.random;
     const some = (count, list) => Array.from({ length: count }, () => pick(list));
     this.isHonest = below(4) === 0;
-    const lies = this.isHonest
-      ? []
-      : [...some(below(3), LOG_LIES), ...some(1 + below(3), ANSWER_LIES)];
-    this.kinds = { writes: some(2 + below(5), WRITE_KINDS), reads: some(1 + below(2), READ_KINDS) };
+    // In some, the owner writes in peace, and the server spends all its lies on one reader.
+    this.isAboutReads = !this.isHonest && below(3) === 0;
+    const [ofLog, ofAnswers, writes] = this.isAboutReads
+      ? [0, below(3), 1]
+      : [below(3), 1 + below(3), 2 + below(5)];
+    const lies = this.isHonest ? [] : [...some(ofLog, LOG_LIES), ...some(ofAnswers, ANSWER_LIES)];
+    if (this.isAboutReads) lies.push("replay an answer", "raise the revision", "refuse proofs");
+    const reads = this.isAboutReads ? READ_KINDS : some(1 + below(2), READ_KINDS);
+    this.kinds = { writes: some(writes, WRITE_KINDS), reads };
     this.isImported = below(lies.includes("log a false revision") ? 2 : 8) === 0;
     this.server = new Server(this.random, lies, IMPOSTOR, (line) => this.steps.push(line));
     this.#values.registrationId.set("", Number.POSITIVE_INFINITY);
@@ -97,10 +102,11 @@ class Sequence {
     const { random, server } = this;
     const [owner] = this.devices;
     if (this.isImported) await this.#beforeTheLog(owner);
-    else await this.#step("provision", () => this.#provision(owner));
-    if (random.below(2))
+    else await this.#step("provision", () => this.#provision(owner), { isCalm: this.isAboutReads });
+    if (!this.isAboutReads && random.below(2))
       await this.#step("reader 1 reads", () => this.#read(this.readers[0]), { isCalm: true });
-    for (let left = 3 + random.below(8); left > 0 && !this.isOver; left--) {
+    if (this.isAboutReads) await this.#writeAndRead(owner, this.readers[0]);
+    for (let left = this.isAboutReads ? 0 : 3 + random.below(8); left > 0 && !this.isOver; left--) {
       const device = random.pick(this.devices);
       const reader = this.readers[random.below(5) === 0 ? 1 : 0];
       const roll = random.below(20);
@@ -113,8 +119,20 @@ class Sequence {
       else await this.#wait(reader);
       if (this.#deception) break;
     }
-    if (!this.isOver && !this.#deception && !this.isHonest) await this.#wait(this.readers[0]);
+    if (!this.isOver && !this.#deception && !this.isHonest)
+      await this.#wait(random.pick(this.readers));
     if (!this.isOver) await this.#conclude();
+  }
+
+  async #writeAndRead(owner, reader) {
+    if (this.random.below(2))
+      await this.#step("owner writes", () => this.#write(owner, "put pki"), { isCalm: true });
+    for (const _ of [1, 2]) {
+      await this.#step("reader 1 reads", () => this.#read(reader), { isCalm: true });
+      await this.#step("owner writes", () => this.#write(owner), { isCalm: true });
+      for (const isCalm of [this.random.below(2) === 0, false, false])
+        await this.#step("reader 1 reads", () => this.#read(reader), { isCalm });
+    }
   }
 
   #actor(name, more) {
@@ -191,7 +209,7 @@ class Sequence {
     await outcomeOf(device.client.provision(NAME, key, { inviteToken: "invited" }));
   }
 
-  async #write(actor) {
+  async #write(actor, kind = this.random.pick(this.kinds.writes)) {
     const { state } = this.server;
     if (!state) return actor === this.thief ? undefined : this.#provision(actor);
     const { client } = actor;
@@ -222,7 +240,6 @@ class Sequence {
         : setPhrase,
       recover: hasPhrase ? () => client.recover(NAME, phrase, newKey()) : setPhrase,
     };
-    const kind = this.random.pick(this.kinds.writes);
     if (!writes[kind]) return;
     const { error } = await outcomeOf(writes[kind]());
     this.steps.push(`  ${kind}: ${error?.message ?? "done"}`);
@@ -256,7 +273,7 @@ class Sequence {
   /** Time passes, with epochs that the server may leave empty, and then someone reads. */
   async #wait(reader) {
     const { server } = this;
-    const isLong = server.lies.includes("date an epoch ahead") && this.random.below(2);
+    const isLong = server.lies.includes("date an epoch ahead") && this.random.below(4) > 0;
     if (!server.isLagging && server.queue.length > 0) server.epoch();
     world.pass(isLong ? 30 * DAY : 16 * 60_000);
     if (!server.isLagging) server.epoch();
@@ -293,6 +310,8 @@ class Sequence {
     if (server.hasNoLog) return;
     if (reader.warnings.length > 0) return this.#checkUnlogged(reader, seen);
     if (value && how !== "list") reader.proved = server.proved;
+    if (server.now.has("refuse proofs"))
+      throw new Violation("a reader is quiet although it got no proof");
     if (seen.registrationId === "" && pinned && how !== "list")
       reader.sawEndOf = pinned.registrationId;
     else if (seen.registrationId) reader.sawEndOf = undefined;

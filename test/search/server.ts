@@ -97,7 +97,7 @@ export class Server {
     if (now.has("date an epoch ahead") && !this.#ahead) {
       this.epoch();
       const time = new Date(Date.now() + 30 * DAY);
-      this.#ahead = { ...this.log.epoch({ time }), chain: [...this.chain], dueAt: time - 60_000 };
+      this.#ahead = { ...this.log.epoch({ time }), chain: [...this.chain], time };
       this.epoch();
     }
   }
@@ -158,7 +158,7 @@ export class Server {
     if (WRITES.includes(method)) return this.#write(actor, method, request);
     if (READS[method]) {
       if (now.has("refuse") && this.random.below(3) === 0) throw refusal("unavailable");
-      const state = this.#shown();
+      const state = this.#showsAhead(actor) ? this.#ahead.chain.at(-1)?.state : this.#shown();
       const isHidden = now.has("hide history") && state;
       return READS[method](isHidden ? { ...state, rotations: [], recoveries: [] } : state, request);
     }
@@ -176,15 +176,19 @@ export class Server {
     if (method === "getChain") return { links: this.#links(log, Number(request.afterVersion)) };
     const latest = log.published;
     if (log === this.log) {
-      const isDue = Date.now() > this.#ahead?.dueAt;
       if (now.has("replay an epoch")) log.published = this.random.pick(this.#epochs);
-      else if (isDue && actor.isReader) log.published = this.#ahead;
+      else if (this.#showsAhead(actor)) log.published = this.#ahead;
       this.proved = (log.published.chain ?? this.chain).at(-1);
     }
     const value = toWireProof(log.proveName(NAME));
     const epoch = await log.proveEpoch(Number(request.knownSize));
     log.published = latest;
     return { epoch, results: [{ outcome: { case: "proof", value } }] };
+  }
+
+  /** Whether the day of the epoch that was dated ahead has come. */
+  #showsAhead(actor) {
+    return actor.isReader && Math.abs(Date.now() - this.#ahead?.time) < DAY;
   }
 
   #write(actor, method, request) {
