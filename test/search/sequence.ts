@@ -120,7 +120,10 @@ class Sequence {
       if (this.#deception) break;
     }
     if (!this.isOver && !this.#deception && !this.isHonest)
-      await this.#wait(random.pick(this.readers));
+      await this.#wait(
+        this.readers[server.hasEpochAhead ? 1 : random.below(2)],
+        server.hasEpochAhead,
+      );
     if (!this.isOver) await this.#conclude();
   }
 
@@ -271,14 +274,15 @@ class Sequence {
   }
 
   /** Time passes, with epochs that the server may leave empty, and then someone reads. */
-  async #wait(reader) {
+  async #wait(reader, isLong = false) {
     const { server } = this;
-    const isLong = server.lies.includes("date an epoch ahead") && this.random.below(4) > 0;
     if (!server.isLagging && server.queue.length > 0) server.epoch();
     world.pass(isLong ? 30 * DAY : 16 * 60_000);
     if (!server.isLagging) server.epoch();
     else if (!this.isHonest) server.epoch({ isEmpty: true });
-    await this.#step(`time passes, and ${reader.name} reads`, () => this.#read(reader));
+    await this.#step(`time passes, and ${reader.name} reads`, () => this.#read(reader), {
+      isCalm: isLong,
+    });
   }
 
   async #read(reader) {

@@ -77,6 +77,10 @@ export class Server {
     this.epoch();
   }
 
+  get hasEpochAhead() {
+    return !!this.#ahead;
+  }
+
   /** Chooses how to behave until this is called again. */
   choose({ isCalm = false } = {}) {
     const some = (list, odds) => list.filter(() => this.random.below(odds) === 0);
