@@ -11,6 +11,7 @@ import { DEFAULT_SERVICE, foldService } from "../../protocol/relay/service.js";
 import { callerProof, listenerProof } from "../../protocol/signing/channel-proof.js";
 import { unreachablePeer } from "../net/unreachable.js";
 import { dial } from "../relay/link.js";
+import type { RelayStream } from "../relay/stream.js";
 import { choosePath, message } from "./call.js";
 import { Channel } from "./channel.js";
 import {
@@ -58,7 +59,11 @@ interface Attempt {
 
 /** Opens a channel to the device that has the name `peer`. */
 export async function connect(peer: string, options: ConnectOptions): Promise<Channel> {
-  const [listener, caller, { port, signal }] = [foldName(peer), foldName(options.as), options];
+  const [listener, caller, { server, port, signal }] = [
+    foldName(peer),
+    foldName(options.as),
+    options,
+  ];
   const service = foldService(options.service ?? DEFAULT_SERVICE);
   if (port !== undefined) checkPort(port, 1, [service]);
   signal?.throwIfAborted();
@@ -67,15 +72,27 @@ export async function connect(peer: string, options: ConnectOptions): Promise<Ch
   const giveUp = (): void => failure.abort(signal?.reason);
   signal?.addEventListener("abort", giveUp);
   const open = async (): Promise<Channel> => {
+    const own = peers.own(caller, options.owner);
+    // The relay is dialled during the lookup. Nothing goes to the peer before that has passed.
+    const stream =
+      port === undefined
+        ? own.then((identity) =>
+            dial({ server, name: caller, identity, listener, service, signal: failure.signal }),
+          )
+        : undefined;
+    stream?.then(
+      (dialled) => destroyOn(failure.signal, dialled),
+      () => {},
+    );
     const [identity, found] = await Promise.all([
-      peers.own(caller, options.owner),
-      peers.find(listener, port === undefined ? "key" : "key and address"),
+      own,
+      peers.find(listener, stream ? "key" : "key and address"),
     ]);
     failure.signal.throwIfAborted();
     const attempt = { peer, listener, caller, identity, found, failed: failure.signal };
-    const channel = await (port === undefined
-      ? callService(attempt, service, options)
-      : callPort(attempt, port));
+    const channel = await (stream
+      ? callService(attempt, await stream, service, options.direct ?? true)
+      : callPort(attempt, port as number));
     destroyOn(failure.signal, channel);
     new KeyWatch(peers).add(channel, found);
     return channel;
@@ -124,11 +141,11 @@ async function callPort(attempt: Attempt, port: number): Promise<Channel> {
 
 async function callService(
   attempt: Attempt,
+  stream: RelayStream,
   service: string,
-  { server, direct = true }: ConnectOptions,
+  direct: boolean,
 ): Promise<Channel> {
-  const { peer, listener, caller: name, identity, failed: signal } = attempt;
-  const stream = await dial({ server, name, identity, listener, service, signal });
+  const { peer, listener, failed: signal } = attempt;
   const socket = startTls(stream);
   destroyOn(signal, socket);
   const dropped = failAs("unreachable", `the call to ${quote(peer)} broke off`, "try again");

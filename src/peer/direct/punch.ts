@@ -5,7 +5,8 @@ import { ownAddresses } from "../net/own-addresses.js";
 import type { RelayStream } from "../relay/link.js";
 import { type Candidates, candidatesOf, type Dial, dialsTo, type Place } from "./candidates.js";
 
-const DIAL_MS = 1000;
+/** TCP repeats an unanswered SYN only after a second, so waiting up to then gains nothing. */
+const DIAL_MS = 700;
 /** On average. A router that answers with a reset lets a later dial in, once its own end has dialled. */
 const REDIAL_MS = 100;
 /** Anyone may find the port while it is open. */

@@ -6,8 +6,8 @@ import type { RelayEnding } from "../../../gen/densys/v1/relay_pb.js";
 
 export const RELAY_PATH = "/relay/v1";
 export const NONCE_BYTES = 32;
-/** Of any message. Longer writes are sliced. */
-export const MAX_RELAY_MESSAGE_BYTES = 65_536;
+/** Longer writes are sliced. One of 64 KiB fits with its TLS framing, and takes no second message. */
+export const MAX_RELAY_MESSAGE_BYTES = 69_632;
 
 /** How long a listener has to take a call. A call that fails takes this long, whatever the cause. */
 export const CALL_TIMEOUT_MS = 5000;

@@ -43,7 +43,7 @@ function msUntil(deadline: number): number {
   return Math.max(Math.ceil(deadline - performance.now()), 0);
 }
 
-export function deadlineExceeded(): ConnectError {
+function deadlineExceeded(): ConnectError {
   return new ConnectError("the call's deadline has passed; allow it longer", Code.DeadlineExceeded);
 }
 
