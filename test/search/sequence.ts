@@ -184,7 +184,7 @@ class Sequence {
         values.set(value, Math.min(until, Date.now()));
       values.set(is[field], Number.POSITIVE_INFINITY);
     }
-    if (after !== before) actor.sent.push(after);
+    if (after !== before || status === "acknowledged") actor.sent.push(after);
     if (changed.length > 0 && status === "acknowledged") actor.writes.push({ before, after });
   }
 
@@ -289,6 +289,7 @@ class Sequence {
     const { server, random } = this;
     const how = random.pick(this.kinds.reads);
     const pinned = reader.pins.get(NAME);
+    const isLate = server.chain.at(-1)?.isTrue !== false && server.queue.length > 0;
     reader.warnings.length = 0;
     const { value, error } = await outcomeOf(this.#lookUp(reader, how));
     const seen =
@@ -325,7 +326,7 @@ class Sequence {
     if (field)
       this.#deception ??= {
         field,
-        isLate: server.chain.at(-1)?.isTrue !== false && server.queue.length > 0,
+        isLate,
       };
   }
 
