@@ -115,8 +115,11 @@ test("rotate keeps proven extra bytes of the key file, and saves unproven ones",
     concat(unproven.identity.keyFile, "extra"),
     unproven.identity,
   );
-  const [, saved] = /saved as (.*)/.exec((await unproven.densys(["rotate", unproven.name])).stderr);
-  expect(readFileSync(saved)).toEqual(concat(unproven.identity.keyFile, "extra"));
+  const [, saved] = /saved after the new keys in (.*?);/.exec(
+    (await unproven.densys(["rotate", unproven.name])).stderr,
+  );
+  const rotated = (await unproven.densys(["get", unproven.name])).bytes;
+  expect([rotated.length, readFileSync(saved)]).toEqual([64, concat(rotated, "extra")]);
 });
 
 test("exit codes tell failures apart, each with one line and no stack trace", async () => {

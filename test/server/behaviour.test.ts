@@ -15,7 +15,7 @@ describe.each(Object.keys(INTERFACES))("over %s", (via) => {
   });
 
   const rowOf = (name) =>
-    server.sql((sql) => sql`select * from names where name = ${name}`.values());
+    server.select((sql) => sql`select * from names where name = ${name}`.values());
   const accepted = async (request) => expect(await request).toMatchObject({ status: 202 });
   const holds = async (name, file, content) =>
     expect(await api.get(name, file)).toMatchObject({ status: 200, content: Buffer.from(content) });

@@ -19,7 +19,7 @@ const waitingFor = (names) => (sql) =>
   sql`select from log_queue where name = any(${names.map(foldName)}::text[])`;
 
 /** A server's log, read with the protocol's rules alone and without the library. */
-export function logOf({ url, sql, catchUp }) {
+export function logOf({ url, sql, select = sql, catchUp }) {
   const rpc = createClient(
     LogService,
     createConnectTransport({ baseUrl: url, httpVersion: "1.1" }),
@@ -30,7 +30,8 @@ export function logOf({ url, sql, catchUp }) {
   async function proveAll(names) {
     // On a busy machine, an epoch can take longer than a request waits for it.
     await catchUp?.();
-    if (sql) await eventually(async () => expect(await sql(waitingFor(names))).toHaveLength(0));
+    if (select)
+      await eventually(async () => expect(await select(waitingFor(names))).toHaveLength(0));
     const answer = await rpc.batchProve({ names });
     const epoch = openEpoch(await policy(), answer.epoch);
     return answer.results.map(({ outcome }, index) => {

@@ -89,6 +89,7 @@ export async function launch(settings = {}) {
     pino({ level: settings.logLevel ?? "info" }, { write: (line) => logs.push(line) }),
     () => new Date(Date.now() + clock.offset),
   );
+  const reader = postgres(databaseUrl, { max: 1, idle_timeout: 1, connection: USUAL });
   const url = `${running.url.split(":")[0]}://[::1]:${running.port}`;
   return {
     ...running,
@@ -99,8 +100,10 @@ export async function launch(settings = {}) {
     /** Steps the sequencer until the log has every change, and an epoch for the clock. */
     catchUp: () => running.phonebook.log.catchUp(),
     sql: (work) => withSql(databaseUrl, work),
+    /** For a select that is repeated often: the connection stays, which saves starting a backend. */
+    select: (work) => work(reader),
     async stop() {
-      await running.stop();
+      await Promise.all([running.stop(), reader.end({ timeout: 0 })]);
       expect(logs.filter((line) => line.includes("internal error"))).toEqual([]);
     },
   };
