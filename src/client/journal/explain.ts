@@ -184,6 +184,10 @@ function matchEnding(
     ({ sets, registrationId }, index) =>
       kind === "deleted" &&
       !sets &&
+      // A later write to the same registration shows that this deletion was not made.
+      !writes
+        .slice(index + 1)
+        .some((later) => later.status && later.registrationId === registrationId) &&
       (mayBeImport
         ? !writes.slice(index + 1).some(({ status }) => status)
         : acknowledgedBefore(index) <= erased) &&
