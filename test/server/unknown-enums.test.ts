@@ -1,4 +1,5 @@
 import { create, fromJson, toBinary } from "@bufbuild/protobuf";
+import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
 import { describe, expect, test } from "vitest";
 import { LogService } from "../../gen/densys/v1/log_pb.js";
 import { Health } from "../../gen/grpc/health/v1/health_pb.js";
@@ -54,6 +55,27 @@ describe.each(WAYS)("$protocol over HTTP/$version $query", (way) => {
       const bytes = toBinary(method.input, create(method.input, message));
       expectRefusal(found, await rawCall(server.url, way, method, bytes, { format: "proto" }));
     }
+  });
+
+  test("a binary value is not cut to 32 bits, nor read from another wire type", async () => {
+    const send = (method, writer) =>
+      rawCall(server.url, way, method, writer.finish(), { format: "proto" });
+    const sendScheme = (type, bytes) => {
+      const start = toBinary(provision.input, fromJson(provision.input, provisioning(null)));
+      return send(provision, new BinaryWriter().raw(start).tag(3, type).raw(bytes));
+    };
+    const varint = (value) => new BinaryWriter().uint64(value).finish();
+    const scheme = ENUMS.find(({ method }) => method === provision);
+    for (const value of [2n ** 32n, 2n ** 32n + 2n, 2n ** 35n, 2n ** 63n + 1n])
+      expectRefusal(scheme, await sendScheme(WireType.Varint, varint(value)));
+    expectRefusal(scheme, await sendScheme(WireType.LengthDelimited, varint(0)));
+    const padded = Uint8Array.of(0x82, 0x80, 0x80, 0x80, 0x80, 0);
+    expect((await sendScheme(WireType.Varint, padded)).code).toBe("OK");
+
+    const lookup = new BinaryWriter().tag(2, WireType.Varint).uint64(2n ** 32n + 1n);
+    const batch = new BinaryWriter().tag(1, WireType.LengthDelimited).bytes(lookup.finish());
+    const file = ENUMS.find(({ method }) => method === batchGet);
+    expectRefusal(file, await send(batchGet, batch));
   });
 
   test("however the JSON is written, and nothing is registered", async () => {

@@ -11,6 +11,8 @@ class FieldCounts {
   values = 0;
   /** The items of each list or map field, summed over the whole message. */
   readonly lists = new Map<DescField, { items: number }>();
+  /** The offsets of binary enum values that are no varint, or have more than 32 bits. */
+  readonly misreadEnums: number[] = [];
 
   /** Returns false once the list is too long. It will be refused, so its items can be skipped. */
   addItems(field: DescField, items: number): boolean {
@@ -58,8 +60,11 @@ export function countBinary(schema: DescMessage, bytes: Uint8Array): FieldCounts
         continue;
       }
       const fits = !isList(field) || counts.addItems(field, 1);
+      const start = reader.pos;
       if (!fits || !field.message || field.fieldKind === "map") skip(wireType);
       else countMessage(field.message, reader.uint32() + reader.pos);
+      if (field.fieldKind === "enum" && (sent !== wireType || isWide(bytes, start, reader.pos)))
+        counts.misreadEnums.push(start);
     }
   };
 
@@ -72,6 +77,13 @@ export function countBinary(schema: DescMessage, bytes: Uint8Array): FieldCounts
 }
 
 const FIXED_BYTES: Partial<Record<WireType, number>> = { [WireType.Bit32]: 4, [WireType.Bit64]: 8 };
+
+/** Whether a varint has more than 32 bits. Its fifth byte holds bits 28 to 34. */
+function isWide(bytes: Uint8Array, start: number, end: number): boolean {
+  for (let at = start + 4; at < end; at++)
+    if ((bytes[at] ?? 0) & (at === start + 4 ? 0x70 : 0x7f)) return true;
+  return false;
+}
 
 function numbered(fields: DescField[], number: number): DescField | undefined {
   for (const field of fields) if (field.number === number) return field;

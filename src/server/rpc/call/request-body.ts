@@ -26,7 +26,7 @@ import {
 } from "./connect-internals.js";
 import { eachUntil, hasPassed, isDeadlineExceeded } from "./deadline.js";
 import { isOversized, isWhole, PREFIX_BYTES, splitEnvelopes } from "./envelopes.js";
-import { markUnknownEnums } from "./json-enums.js";
+import { markUnknownEnums } from "./unknown-enums.js";
 
 type Body = AsyncIterable<Uint8Array>;
 
@@ -146,5 +146,5 @@ async function prepare(
 ): Promise<Uint8Array> {
   const message = compression ? await decompressMessage(admission, compression, bytes) : bytes;
   await checkMessage(admission, schema, format, message);
-  return format === "json" ? markUnknownEnums(schema, message) : message;
+  return markUnknownEnums(schema, format, message);
 }

@@ -23,7 +23,7 @@ import {
 } from "../call/call.js";
 import type { createMethodSerializationLookup } from "../call/connect-internals.js";
 import { atDeadline } from "../call/deadline.js";
-import { markUnknownEnums } from "../call/json-enums.js";
+import { markUnknownEnums } from "../call/unknown-enums.js";
 import { type Framing, framingOf } from "./plain-call.js";
 
 export interface UnaryMethod {
@@ -128,11 +128,12 @@ export class ShortPath {
     message: Buffer,
   ): Promise<Answer> {
     const { isBinary } = framing;
+    const format = isBinary ? "binary" : "json";
     const call = { request: caller, deadline, reached: false };
     try {
-      const refused = checkMessage(admission, method.input, isBinary ? "binary" : "json", message);
+      const refused = checkMessage(admission, method.input, format, message);
       if (refused) await refused;
-      const input = isBinary ? message : markUnknownEnums(method.input, message);
+      const input = markUnknownEnums(method.input, format, message);
       const output = await handle(codecs.getI(isBinary).parse(input), {
         method,
         values: createContextValues().set(CALL, call),

@@ -1,17 +1,36 @@
-// A JSON request may have fields that we do not know. Told to pass over those, protobuf-es also
-// passes over an enum value whose name it does not know, and leaves the field at its default. So we
-// first replace such a name with a number that no enum has, which ../methods/requests.ts refuses.
+// protobuf-es reads some unknown enum values as known ones. Told to pass over unknown JSON fields,
+// it leaves a field at its default if it does not know the value's name. In binary it keeps only a
+// number's low 32 bits, and takes any wire type for a number. So we first replace such a value with
+// a number that no enum has, which ../methods/requests.ts refuses.
 
 import type { DescEnum, DescField, DescMessage } from "@bufbuild/protobuf";
 import { DensysError } from "../../../protocol/base/errors.js";
+import { countBinary } from "./field-counts.js";
 
 const UNKNOWN = -1;
 const decoder = new TextDecoder();
 const ENUM_FIELDS = new Map<DescMessage, DescField[]>();
 
-/** Returns the same bytes if there is nothing to replace, or if they are not JSON. */
-export function markUnknownEnums(schema: DescMessage, bytes: Uint8Array): Uint8Array {
+/** Returns the same bytes if there is nothing to replace, or if they cannot be parsed. */
+export function markUnknownEnums(
+  schema: DescMessage,
+  format: "binary" | "json",
+  bytes: Uint8Array,
+): Uint8Array {
   if (enumFieldsOf(schema).length === 0) return bytes;
+  return (format === "json" ? markJson : markBinary)(schema, bytes);
+}
+
+function markBinary(schema: DescMessage, bytes: Uint8Array): Uint8Array {
+  const { misreadEnums } = countBinary(schema, bytes);
+  if (misreadEnums.length === 0) return bytes;
+  const marked = Uint8Array.from(bytes);
+  // This keeps every length, and no enum has a number whose low seven bits are all set.
+  for (const at of misreadEnums) marked[at] = (marked[at] as number) | 0x7f;
+  return marked;
+}
+
+function markJson(schema: DescMessage, bytes: Uint8Array): Uint8Array {
   let json: unknown;
   try {
     json = JSON.parse(decoder.decode(bytes));
