@@ -29,12 +29,14 @@ export function addOperatorCommands(program: Command): void {
     "densys admin export backup.jsonl",
   ]);
   for (const command of [serve, admin]) {
-    command.configureHelp({ showGlobalOptions: false }).hook("preAction", () => {
-      if (program.getOptionValueSource("server") !== "cli") return;
-      throw new UsageError(
-        `${command.name()} works on a database and takes no --server; use --database-url or --data-dir`,
-      );
-    });
+    command
+      .configureHelp({ ...command.configureHelp(), showGlobalOptions: false })
+      .hook("preAction", () => {
+        if (program.getOptionValueSource("server") !== "cli") return;
+        throw new UsageError(
+          `${command.name()} works on a database and takes no --server; use --database-url or --data-dir`,
+        );
+      });
   }
   const task = (
     usage: string,

@@ -74,8 +74,8 @@ export function serverOptions(): Option[] {
     setting("--relay-origins <urls>", "this server's other URLs, beside --public-url"),
     setting("--relay-streams <count>", "relayed streams at once, or off (default: 2000)"),
     setting("--relay-streams-per-name <count>", "the same for one name (default: 100)"),
-    setting("--relay-bytes-per-second <rate>", "relayed bytes, or off (default: 125M)"),
-    setting("--relay-bytes-per-second-per-name <rate>", "the same for one name (default: 50M)"),
+    setting("--relay-bytes-per-second <n>", "relayed bytes, or off (default: 125M)"),
+    setting("--relay-bytes-per-second-per-name <n>", "the same for one name (default: 50M)"),
     setting(
       "--relay-inner-host <address>",
       "where other servers reach this one (default: loopback)",
