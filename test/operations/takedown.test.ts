@@ -81,6 +81,16 @@ test("block erases the text of the name's present and former keys, and no upload
   await publish(former, former.exported);
 });
 
+test("a name from 0.2 that the operator removed first is taken down all the same", async () => {
+  const key = await keyWith();
+  const name = await publish(key, key.withRevokedId);
+  await server.sql((sql) => sql`delete from pgp_publishers`);
+  await admin("remove", name, "--yes");
+  expect(await traces(key)).toEqual([true, true]);
+  await admin("block", name, "--yes");
+  expect(await traces(key)).toEqual([false, false]);
+});
+
 test("a name that deleted itself first is taken down all the same", async () => {
   const key = await keyWith();
   const { name } = await server.provision(undefined, key.identity);

@@ -62,7 +62,9 @@ export async function remove(name: string, options: AdminOptions): Promise<void>
   const candidate = candidateOf(name);
   if (!options.yes)
     await confirm(`Remove the name ${quote(name)} and all its files ${where(options)}?`);
-  await query(options, async ({ registry }) => {
+  await query(options, async ({ registry, pgpTakedown }) => {
+    // For a later block, which could no longer tell from the name's history.
+    await pgpTakedown.notePastKeys(candidate.name);
     if (!(await registry.evict(candidate, undefined))) throw nameNotFound(name);
   });
   done(
