@@ -26,12 +26,16 @@ import { describeWith, pathOf } from "../support/tools.js";
 test.each([
   ["ssh pc ls --json -V", "ssh -- pc ls --json -V"],
   ["--server ssh ssh pc --json -p 1 ls", "--server ssh ssh --json -- pc -p 1 ls"],
-  ["ssh -tp 1 -oUser=me --server u -v pc ls", "ssh --server u -- pc -tp 1 -oUser=me -v ls"],
-  ["ssh -- -pc -- ls", "ssh -- -pc -- ls"],
+  ["ssh -tp 1 -oUser=me --server u -v pc ls", "ssh --server u -- -tp 1 -oUser=me -v pc ls"],
+  ["ssh -- -pc -- ls", "ssh -- -- -pc -- ls"],
   ["ssh --as me pc ls --as", "ssh --as me -- pc ls --as"],
   ["get ssh gua --json", "get ssh gua --json"],
 ])("densys %s is read as %s", (line, expected) => {
   expect(withSshArgumentsApart(createProgram(), line.split(" ")).join(" ")).toBe(expected);
+});
+
+test.each(["ssh://root@desk:17522", "ssh://desk", "SSH://a@b@desk"])("%s is refused", (url) => {
+  expect(() => readingsOf(url)).toThrow("with -p PORT");
 });
 
 test("once a destination has led to a name, no registration leads it to another", () => {
@@ -129,6 +133,21 @@ describeWith(["ssh", "sshd", "git", "rsync"], "OpenSSH", () => {
     expect(await settings("LapTop")).toBe("port 7,connecttimeout 99");
     expect(await settings("laptop")).toBe("port 22,connecttimeout 10");
     expect(await settings("laptop", "-oConnectTimeout=3")).toBe("port 22,connecttimeout 3");
+  });
+
+  test("takes the first user that is given, as ssh does", async () => {
+    const userOf = async (...args) =>
+      (await visitor(["ssh", ...args, "-G", "-F", "none"])).stdout.match(/^user (.*)/m)[1];
+    expect(await userOf("-l", "ann", "corp@laptop")).toBe("ann");
+    expect(await userOf("-oUser=ann", "corp@laptop")).toBe("ann");
+    expect(await userOf("corp@laptop", "-l", "ann")).toBe("corp");
+  });
+
+  test("blames no firewall for a login that ends with 255 after the connect timeout", async () => {
+    const args = ["ssh", "laptop", "-F", config, "-oConnectTimeout=2", "sleep 2; exit 255"];
+    const { code, stderr } = await visitor.try(args);
+    expect(code).toBe(255);
+    expect(stderr).not.toContain("cannot reach");
   });
 
   test("takes the pinned reading of a destination, and refuses to guess", async () => {

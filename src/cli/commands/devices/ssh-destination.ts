@@ -38,6 +38,9 @@ export async function findDestination(session: Session, text: string): Promise<D
 
 /** Each way to split it, from ssh's own on, which is at the last "@". `@NAME` has only one. */
 export function readingsOf(text: string): [Destination, ...Destination[]] {
+  // Split at "@", its HOST:PORT would be a name that anyone can provision.
+  if (/^ssh:\/\//i.test(text))
+    throw new UsageError("an ssh:// URL is not taken; give the device as USER@NAME, with -p PORT");
   const at = text.indexOf("@");
   const first = { user: at > 0 ? text.slice(0, at) : undefined, name: text.slice(at + 1) };
   if (first.name === "") throw new UsageError("give the device as NAME or USER@NAME");

@@ -54,7 +54,7 @@ export async function reachSshd(login: Login, port: number): Promise<Socket | Ch
     return call(login, {}).catch((error) => Promise.reject(neither(published, error)));
   const settled = new AbortController();
   const { signal } = settled;
-  const byAddress = dial(login.name, published.address, port, signal);
+  const byAddress = dial(login.name, { address: published.address, port }, CONNECT_SECONDS, signal);
   const byChannel = (async () => {
     const addressDone = byAddress.catch(() => {});
     await Promise.race([addressDone, sleep(HEAD_START_MS, signal)]);
@@ -83,14 +83,14 @@ function findPublished({ session, name }: Login): Promise<Location | NoHostKeys>
   );
 }
 
-async function dial(
+export async function dial(
   name: string,
-  address: string,
-  port: number,
-  signal: AbortSignal,
+  { address, port }: { address: string; port: number },
+  seconds: number,
+  signal?: AbortSignal,
 ): Promise<Socket> {
   const socket = connect({ host: address, port, noDelay: true, keepAlive: true });
-  const timer = setTimeout(() => socket.destroy(new Error("no answer")), CONNECT_SECONDS * 1000);
+  const timer = setTimeout(() => socket.destroy(new Error("no answer")), seconds * 1000);
   try {
     await once(socket, "connect", { signal });
     return socket;

@@ -7,7 +7,6 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { type Command, InvalidArgumentError } from "commander";
 import { sourceToward } from "../../../peer/net/source-address.js";
-import { unreachablePeer } from "../../../peer/net/unreachable.js";
 import { DensysError, hasCode, messageOf } from "../../../protocol/base/errors.js";
 import { quote, shellWord } from "../../../protocol/base/text.js";
 import { foldName } from "../../../protocol/names/name.js";
@@ -23,7 +22,7 @@ import { commandLine, flagsOf } from "./command-line.js";
 import { asOption } from "./options.js";
 import { showPath } from "./report.js";
 import { type Destination, findDestination } from "./ssh-destination.js";
-import { CONNECT_SECONDS, findSshd, reachSshd } from "./ssh-paths.js";
+import { CONNECT_SECONDS, dial, findSshd, reachSshd } from "./ssh-paths.js";
 
 // `densys ssh` and its helpers for ssh_config. They have OpenSSH accept only the host keys that the
 // name's owner has signed, or has sent in a channel.
@@ -53,6 +52,8 @@ const OWN_ROUTE = ["proxycommand", "proxyjump", "bindaddress", "bindinterface"];
 const PROXY_COMMAND = `/bin/sh -c 'eval "exec $DENSYS_SSH_PROXY"'`;
 /** The exit code of ssh's own failures. */
 const SSH_FAILED = 255;
+/** Time for a lost SYN to be sent again. */
+const PROBE_SECONDS = 2;
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
 
 export function addSshCommands(program: Command): void {
@@ -86,18 +87,26 @@ type Proxy = (port: string) => string[];
 
 async function ssh(
   session: Session,
-  text: string,
-  args: string[],
+  first: string,
+  others: string[],
   { as }: Caller,
   command: Command,
 ): Promise<void> {
+  const words = [first, ...others];
+  const before = takeSshOptions(words);
+  const [text = "", ...after] = words;
   const destination = await findDestination(session, text);
   const { name } = destination;
   const sshd = await findSshd({ session, name, as });
   const canCall = as !== undefined || (await ownNames(session.server)).length > 0;
   const proxy: Proxy = (port) =>
     commandLine(session, command, "ssh-proxy", ...flagsOf({ as }), "--", `${name}.densys`, port);
-  process.exitCode = await runSsh(destination, sshd, args, canCall ? proxy : undefined);
+  process.exitCode = await runSsh(
+    destination,
+    sshd,
+    { before, after },
+    canCall ? proxy : undefined,
+  );
 }
 
 async function knownHosts(session: Session, host: string, { as }: Caller): Promise<void> {
@@ -142,13 +151,12 @@ function parsePort(text: string): number {
 }
 
 /**
- * Rewrites the arguments of `densys ssh` as `… ssh OURS -- DESTINATION THEIRS`. Commander would
+ * Rewrites the arguments of `densys ssh` as `… ssh OURS -- THEIRS`. Commander would
  * otherwise take the `--json` of a remote command for ours. Other commands' arguments are unchanged.
  */
 export function withSshArgumentsApart(program: Command, args: string[]): string[] {
   const rest = [...args];
   const ours: string[] = [];
-  const theirs: string[] = [];
   // ssh has no long options.
   const takeOurs = (): void => {
     while (/^(--.|-h$)/.test(rest[0] ?? "")) {
@@ -161,13 +169,21 @@ export function withSshArgumentsApart(program: Command, args: string[]): string[
   takeOurs();
   if (rest.shift() !== "ssh") return args;
   ours.push("ssh");
-  for (takeOurs(); /^-[^-]/.test(rest[0] ?? ""); takeOurs())
-    theirs.push(...rest.splice(0, TAKES_VALUE.test(rest[0] as string) ? 2 : 1));
-  if (rest[0] === "--") rest.shift();
+  const theirs = takeSshOptions(rest, takeOurs);
   const destination = rest.shift();
   if (destination === undefined) return ours;
   takeOurs();
-  return [...ours, "--", destination, ...theirs, ...rest];
+  if (destination.startsWith("-")) theirs.push("--");
+  return [...ours, "--", ...theirs, destination, ...rest];
+}
+
+/** Removes all that stands before the destination, and gives ssh's options among it. */
+function takeSshOptions(words: string[], takeOthers = (): void => {}): string[] {
+  const options: string[] = [];
+  for (takeOthers(); /^-[^-]/.test(words[0] ?? ""); takeOthers())
+    options.push(...words.splice(0, TAKES_VALUE.test(words[0] as string) ? 2 : 1));
+  if (words[0] === "--") words.shift();
+  return options;
 }
 
 function knownHostsLines(pattern: string, keys: SshHostKey[]): string[] {
@@ -178,7 +194,7 @@ function knownHostsLines(pattern: string, keys: SshHostKey[]): string[] {
 async function runSsh(
   { user, name }: Destination,
   { address, hostKeys }: { address?: string; hostKeys: SshHostKey[] },
-  args: string[],
+  { before, after }: { before: string[]; after: string[] },
   proxy: Proxy | undefined,
 ): Promise<number> {
   // A plain name gets the user's own settings for that Host, whose case counts. No other reaches ssh.
@@ -198,7 +214,9 @@ async function runSsh(
       ...(address ? [`HostName=${address}`, "AddressFamily=inet6"] : []),
     ];
     const login = user === undefined ? [] : ["-l", user];
-    const all = [...options.flatMap((option) => ["-o", option]), ...login, host, ...args];
+    // The first user wins, so the destination's keeps its place among the options.
+    const theirs = [...before, ...login, host, ...after];
+    const all = [...options.flatMap((option) => ["-o", option]), ...theirs];
     const setting = await settingsFor(all);
     if (address && (!proxy || OWN_ROUTE.some(setting)))
       return await runWithTimeout(all, setting, name, address);
@@ -239,8 +257,11 @@ async function runWithTimeout(
   const late = (performance.now() - start) / 1000 - seconds * Number(setting("connectionattempts"));
   const hasTimedOut = seconds > 0 && late >= 0 && late < 3;
   if (hasTimedOut || !(await sourceToward(address).catch(() => undefined))) {
-    const place = { address, port: Number(setting("port")) };
-    warn((await unreachablePeer(name, place, new Error("no answer"))).message);
+    // A login that worked can end with that code at that moment too, so see if the port answers.
+    await dial(name, { address, port: Number(setting("port")) }, PROBE_SECONDS).then(
+      (socket) => socket.destroy(),
+      (error) => warn(messageOf(error)),
+    );
   }
   return code;
 }
