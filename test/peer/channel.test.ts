@@ -262,7 +262,8 @@ test.each([
     },
   }[how]();
   expect(await Promise.all(failures)).toEqual(["not_admitted", "unreachable"]);
-  expect(ends[judgeName].warnings.join()).toContain("ended the channel");
+  const why = how === "remove" ? /ended the channel.*no longer exists/ : /ended the channel/;
+  expect(ends[judgeName].warnings.join()).toMatch(why);
 });
 
 test("admitted callers are bounded, and a name that leaves the list is shut out", async () => {

@@ -82,6 +82,7 @@ export class Peers {
     try {
       present = await this.#resolve(name);
     } catch (error) {
+      if (hasReason(error, "name_not_found")) return () => "that name no longer exists";
       if (!isInconclusive(error)) return () => messageOf(error);
       const pin = await this.#pinOf(name);
       if (!pin) return () => undefined;
