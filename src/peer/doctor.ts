@@ -217,6 +217,10 @@ class Checks {
       this.#ok("name", `the key here owns ${quote(name)}${logged ? ", as the log shows" : ""}`);
       return identity;
     } catch (error) {
+      if (hasReason(error, "no_relay")) {
+        this.#problem("relay", this.#describe(error), "until then, use --port");
+        return undefined;
+      }
       const advice = `if its keys were changed, see how: densys history ${nameArgument(name)}`;
       this.#problem("name", this.#describe(error), advice);
       return undefined;

@@ -1,10 +1,11 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
+import net from "node:net";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { Identity } from "../../src/client/index.js";
 import { doctor } from "../../src/peer/index.js";
 import { freePort } from "../support/processes.js";
-import { useServer } from "../support/server.js";
+import { launch, useServer } from "../support/server.js";
 
 const server = useServer();
 
@@ -23,6 +24,22 @@ test("finds a wrong clock, and a server that takes no WebSocket", async () => {
   onTestFinished(() => void plain.close());
   expect(await problemsOf({ server: `http://127.0.0.1:${plain.address().port}` })).toMatch(
     /^clock: 60 minutes behind.*\nrelay: .*has no relay.*$/,
+  );
+});
+
+test("blames the relay, and not the keys, for a URL that the relay does not know", async () => {
+  const other = await launch({ relayOrigins: ["https://b.example"] });
+  onTestFinished(() => other.stop());
+  const tunnel = net.createServer((near) => {
+    const far = net.connect(Number(new URL(other.url).port), "::1");
+    for (const socket of [near, far]) socket.on("error", () => {});
+    near.pipe(far).pipe(near);
+  });
+  await once(tunnel.listen(0, "::1"), "listening");
+  onTestFinished(() => void tunnel.close());
+  const { name: as, identity: owner } = await other.provision();
+  expect(await problemsOf({ server: `http://[::1]:${tunnel.address().port}`, as, owner })).toMatch(
+    /^relay: .*DENSYS_PUBLIC_URL.*$/,
   );
 });
 
