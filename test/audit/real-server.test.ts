@@ -1,3 +1,4 @@
+// @module-tag slow
 import { join } from "node:path";
 import { createClient } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-node";

@@ -1,3 +1,4 @@
+// @module-tag slow
 import { createPublicKey, randomBytes, verify } from "node:crypto";
 import { mkdirSync, readdirSync, readFileSync } from "node:fs";
 import { userInfo } from "node:os";

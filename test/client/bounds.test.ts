@@ -1,3 +1,4 @@
+// @module-tag slow
 import { createServer } from "node:http";
 import { gzipSync } from "node:zlib";
 import { ED25519_TORSION_SUBGROUP } from "@noble/curves/ed25519.js";

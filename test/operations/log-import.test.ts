@@ -1,3 +1,4 @@
+// @module-tag slow
 import { expect, onTestFinished, test } from "vitest";
 import { Identity } from "../../src/client/index.js";
 import { formatVerifierKey } from "../../src/protocol/log/note.js";

@@ -1,3 +1,4 @@
+// @module-tag slow
 import { Validator } from "@seriousme/openapi-schema-validator";
 import * as openpgp from "openpgp";
 import { beforeAll, expect, test } from "vitest";

@@ -1,3 +1,4 @@
+// @module-tag slow
 import { chownSync, copyFileSync, mkdirSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { join } from "node:path";

@@ -1,3 +1,4 @@
+// @module-tag slow
 import { createServer } from "node:http";
 import { build } from "esbuild";
 import { afterAll, beforeAll, expect, test } from "vitest";

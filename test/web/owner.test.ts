@@ -1,3 +1,4 @@
+// @module-tag slow
 import { generateKeyPairSync, randomBytes } from "node:crypto";
 import { encryptKey, readPrivateKey } from "openpgp";
 import { expect, test } from "vitest";

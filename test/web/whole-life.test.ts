@@ -1,3 +1,4 @@
+// @module-tag slow
 import { base32nopad } from "@scure/base";
 import { expect, test } from "vitest";
 import { armor, RecoveryPhrase, readKeyExport, seal } from "../../src/client/index.js";
