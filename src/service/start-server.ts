@@ -151,7 +151,8 @@ async function listen(
   const telemetry = new Telemetry(log);
   const sources = new Sources(settings.trustedProxies ?? []);
   const services = { phonebook, sources, telemetry, dnsZone };
-  const { handler, shortcut } = createRouter(services, loadPages(settings.captcha));
+  const pages = loadPages(settings.captcha, settings.inviteOnly === "on");
+  const { handler, shortcut } = createRouter(services, pages);
   const relay = settings.relay === "off" ? undefined : await startRelay(settings, services, store);
   onStop(() => relay?.close());
   const http = new HttpListener(

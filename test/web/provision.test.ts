@@ -53,6 +53,9 @@ describeWith(["chromium"], "/prov.html", () => {
   test("asks for a token where names are by invitation only", async () => {
     const closed = await launch({ inviteOnly: "on" });
     onTestFinished(() => closed.stop());
+    const empty = await open("", {}, closed);
+    await empty.waitForSelector("#invite");
+    expect(await empty.isVisible("#captcha-field")).toBe(false);
     const page = await open(`name=guest&key=${KEY}`, {}, closed);
     await shows(page, "#missing", "Enter your invite token");
     expect(await page.isVisible("#captcha-field")).toBe(false);

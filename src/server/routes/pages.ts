@@ -27,11 +27,15 @@ const CAPTCHA_ORIGINS: Record<Challenge["provider"], string> = {
 };
 
 /** The built pages and their assets, by path. Nothing else on the disk can be reached. */
-export function loadPages(captcha: Challenge["provider"]): Pages {
+export function loadPages(captcha: Challenge["provider"], isInviteOnly: boolean): Pages {
   const pages: Pages = new Map();
   for (const file of readdirSync(packagePath("dist/web"))) {
     const policy = contentSecurityPolicy(file === "prov.html" ? CAPTCHA_ORIGINS[captcha] : "");
-    pages.set(file === "index.html" ? "/" : `/${file}`, staticFile(file, policy));
+    let content = readFileSync(packagePath("dist/web", file));
+    // So that the page asks for the token from the start, before anyone has made a key.
+    if (isInviteOnly && file === "prov.html")
+      content = Buffer.from(`${content}`.replace("<body>", "<body data-invite-only>"));
+    pages.set(file === "index.html" ? "/" : `/${file}`, staticFile(file, content, policy));
   }
   return pages;
 }
@@ -50,8 +54,7 @@ function contentSecurityPolicy(others: string): string {
   ].join("; ");
 }
 
-function staticFile(file: string, policy: string): Handler {
-  const plain = readFileSync(packagePath("dist/web", file));
+function staticFile(file: string, plain: Buffer, policy: string): Handler {
   // The policy is part of the tag: a browser keeps the cached one after a 304 from a proxy.
   const etag = `W/${etagOf(Buffer.concat([plain, Buffer.from(policy)]))}`;
   let gzipped: Buffer | undefined;

@@ -24,7 +24,7 @@ const SETUP_FAULTS = ["110100", "110110", "110200", "400020", "400070"];
 export class CaptchaField {
   answer: string | undefined;
   /** The server has no CAPTCHA, and wants an invite token. */
-  needsInvite = false;
+  needsInvite: boolean = document.body.hasAttribute("data-invite-only");
   readonly #connection = new Connection({ server: SERVER, retries: 0 });
   readonly #status = byId("captcha-status");
   readonly #progress = byId<HTMLProgressElement>("captcha-progress");
