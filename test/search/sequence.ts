@@ -227,6 +227,8 @@ class Sequence {
       rotate: () => client.rotate(NAME, key, newKey()),
       "put key": () => client.put(NAME, "key", withEncryptionKey(newKey()), key),
       same: () => {
+        // Whoever put this file there, the actor now signs it too.
+        actor.sent.push(state);
         this.#values.encryptionKey.set(valuesOf(state).encryptionKey, Number.POSITIVE_INFINITY);
         return client.put(NAME, "key", state.key.content, key);
       },
