@@ -1,3 +1,7 @@
+// cli/ is the `densys` command, and this file assembles it from commands/. Results go to stdout and
+// all else to stderr, and exit code 0 means that the whole job was done. The rules of the protocol
+// are in client/ and peer/: this folder adds arguments, files and wording.
+
 import { createRequire } from "node:module";
 import { Command, Option } from "commander";
 import { messageOf } from "../protocol/base/errors.js";
@@ -16,10 +20,6 @@ import { addOwnerCommands } from "./commands/owner/owner.js";
 import { addRecoveryCommands } from "./commands/owner/recovery.js";
 import { EXIT, UsageError, withoutSecrets } from "./io/failure.js";
 import { print } from "./io/terminal.js";
-
-// cli/ is the `densys` command, and this file assembles it from commands/. Results go to stdout and
-// all else to stderr, and exit code 0 means that the whole job was done. The rules of the protocol
-// are in client/ and peer/: this folder adds arguments, files and wording.
 
 const DASH_ADVICE = 'a name that starts with "-" goes after "--"';
 

@@ -1,13 +1,13 @@
-import { NO_ZONE_KEY, newZoneKey, type ZoneKey } from "../phonebook/zone-keys.js";
-import { toHex } from "../protocol/base/bytes.js";
-import { SigningKey } from "../server/dns/zone/key.js";
-import { APEX_TTL } from "../server/dns/zone/zone.js";
-
 // Replacing the zone's key so that whatever a resolver has cached still validates:
 //
 //   publish  The next key joins the DNSKEY records, and both keys sign those.
 //   switch   It signs everything else too, and the parent may point to it.
 //   finish   The previous key goes.
+
+import { NO_ZONE_KEY, newZoneKey, type ZoneKey } from "../phonebook/zone-keys.js";
+import { toHex } from "../protocol/base/bytes.js";
+import { SigningKey } from "../server/dns/zone/key.js";
+import { APEX_TTL } from "../server/dns/zone/zone.js";
 
 export type RolloverStep = "publish" | "switch" | "finish";
 

@@ -1,10 +1,10 @@
+// From the options of `densys/server` to settings. The environment is not read, so that a test
+// cannot stray into the DATABASE_URL of the application that it tests.
+
 import { messageOf } from "../protocol/base/errors.js";
 import { quote } from "../protocol/base/text.js";
 import { SettingError } from "./setting-values.js";
 import { SETTING_RULES, type Settings } from "./settings.js";
-
-// From the options of `densys/server` to settings. The environment is not read, so that a test
-// cannot stray into the DATABASE_URL of the application that it tests.
 
 const TEST_DEFAULTS: Settings = {
   port: 0,

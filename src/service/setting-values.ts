@@ -1,9 +1,9 @@
+// From the text of a flag or variable to a setting's value.
+
 import { isIP } from "node:net";
 import { domainToASCII } from "node:url";
 import ipaddr from "ipaddr.js";
 import { isHostSyntax, MAX_ZONE_LENGTH } from "../protocol/names/host-name.js";
-
-// From the text of a flag or variable to a setting's value.
 
 /** A setting is wrong. The message says what to give instead. */
 export class SettingError extends Error {}

@@ -1,11 +1,11 @@
+// web/ is the three pages that the server ships. Each *-page.ts is one page's script, and is
+// bundled apart. Secret keys never leave the browser, and no text is parsed as HTML. This is the
+// front page, which looks names up.
+
 import { Densys } from "../client/index.js";
 import { hasReason } from "../protocol/base/errors.js";
 import { recordView } from "./lookup/record-view.js";
 import { byId, element, isolated, pageUrl, SERVER, sentence, setStatus } from "./shared/dom.js";
-
-// web/ is the three pages that the server ships. Each *-page.ts is one page's script, and is
-// bundled apart. Secret keys never leave the browser, and no text is parsed as HTML. This is the
-// front page, which looks names up.
 
 const input = byId<HTMLInputElement>("name");
 const status = byId("status");

@@ -1,8 +1,8 @@
+// The script of owner.html: it shows the form for a key file, and then the owner's view.
+
 import { KeyFileForm } from "./owner/key-file-form.js";
 import { OwnerView } from "./owner/view.js";
 import { byId } from "./shared/dom.js";
-
-// The script of owner.html: it shows the form for a key file, and then the owner's view.
 
 let view: OwnerView | undefined;
 const form = new KeyFileForm((session) => {

@@ -1,3 +1,6 @@
+// The script of prov.html, which provisions a name. A test limits its size, so it imports single
+// files of client/ and not the whole library.
+
 import { type Claim, claimOfRecord } from "../client/claims/claim.js";
 import type { Identity, OpenPgpKey, PublicKey } from "../client/index.js";
 import { Connection } from "../client/net/connection.js";
@@ -21,9 +24,6 @@ import { MadeKey } from "./provision/made-key.js";
 import { NameField } from "./provision/name-field.js";
 import { showSuccess } from "./provision/success.js";
 import { byId, type Content, element, fileUrl, SERVER, sentence, setStatus } from "./shared/dom.js";
-
-// The script of prov.html, which provisions a name. A test limits its size, so it imports single
-// files of client/ and not the whole library.
 
 const parameters = new URLSearchParams(location.search);
 const connection = new Connection({ server: SERVER, retries: 1 });

@@ -1,12 +1,12 @@
-import { HASH_BYTES } from "../../protocol/log/fields.js";
-import { bitAt, EMPTY_MAP, LABEL_BYTES } from "../../protocol/log/map.js";
-import { Hasher } from "./sha256.js";
-
 // The map of protocol/log/map.ts, kept so that a change costs one path of hashes. Only the
 // branches, where labels diverge, are stored, so a label takes 142 bytes however they are chosen.
 //
 // Slot n holds the nth label's leaf and the branch that inserting it made, which stays above it.
 // A reference is n for that branch, and ~n for the leaf.
+
+import { HASH_BYTES } from "../../protocol/log/fields.js";
+import { bitAt, EMPTY_MAP, LABEL_BYTES } from "../../protocol/log/map.js";
+import { Hasher } from "./sha256.js";
 
 const FIRST_SLOTS = 1024;
 const LABEL_BITS = 8 * LABEL_BYTES;

@@ -1,14 +1,14 @@
-import { createHash } from "node:crypto";
-import { NO_BYTES } from "../../protocol/base/bytes.js";
-import { uint64 } from "../../protocol/log/fields.js";
-import { decodeBundle, encodeBundle } from "../../protocol/log/tiles.js";
-import type { Folder } from "./folder.js";
-
 // The entries that have passed, in a file that only grows. Each frame is
 //
 //     length (4) | a bundle | the first 8 bytes of SHA-256(the frame's offset (8) | the bundle)
 //
 // Reading ends at a torn or damaged frame, and what is lost is fetched again.
+
+import { createHash } from "node:crypto";
+import { NO_BYTES } from "../../protocol/base/bytes.js";
+import { uint64 } from "../../protocol/log/fields.js";
+import { decodeBundle, encodeBundle } from "../../protocol/log/tiles.js";
+import type { Folder } from "./folder.js";
 
 const FILE = "entries";
 const LENGTH_BYTES = 4;

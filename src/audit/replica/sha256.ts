@@ -1,8 +1,8 @@
-import { HASH_BYTES, TAGS } from "../../protocol/log/fields.js";
-import { sha256Into } from "../../protocol/log/sha256.js";
-
 // A replay takes tens of millions of hashes. These are the log's tagged hashes without the
 // allocations: each input buffer is reused, and each digest is written in place.
+
+import { HASH_BYTES, TAGS } from "../../protocol/log/fields.js";
+import { sha256Into } from "../../protocol/log/sha256.js";
 
 /** Hashes inputs of one kind and length, which the caller writes into `input` behind the tag. */
 export class Hasher {

@@ -1,3 +1,6 @@
+// cli/commands/ has a folder for each group of commands, and common/ for what they share. This file
+// has the commands that read anyone's name: `get`, `resolve`, `history` and `trust`.
+
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { Confirmed, FileName, Resolved } from "../../client/index.js";
 import { formatPublicKey, KEY_FORMATS, type KeyFormat } from "../../client/messages/key-formats.js";
@@ -22,9 +25,6 @@ import {
 } from "./common/describe.js";
 import { type Session, withSession } from "./common/session.js";
 import { warnIfUnproven } from "./messages/sealing.js";
-
-// cli/commands/ has a folder for each group of commands, and common/ for what they share. This file
-// has the commands that read anyone's name: `get`, `resolve`, `history` and `trust`.
 
 export function addLookupCommands(program: Command): void {
   define(program, "get <name>", "read a file: its bytes to a pipe, a summary to a terminal", [

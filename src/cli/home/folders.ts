@@ -1,12 +1,12 @@
+// cli/home/ is the command's state on disk, under DENSYS_HOME: pins, the log's state and the
+// default server. Files are private to the user and written atomically, and a damaged one is an
+// error, never taken as absent. This file says where they are.
+
 import { hash } from "node:crypto";
 import { existsSync } from "node:fs";
 import { userInfo } from "node:os";
 import { isAbsolute, join, resolve } from "node:path";
 import { SettingError } from "../../service/setting-values.js";
-
-// cli/home/ is the command's state on disk, under DENSYS_HOME: pins, the log's state and the
-// default server. Files are private to the user and written atomically, and a damaged one is an
-// error, never taken as absent. This file says where they are.
 
 export function defaultDataDir(): string {
   return defaultFolder("server", "DENSYS_DATA_DIR");

@@ -1,3 +1,5 @@
+// Where a command's data goes. A part of it must not be left where it could pass for the whole.
+
 import { randomUUID } from "node:crypto";
 import { fstatSync, ftruncateSync } from "node:fs";
 import { type FileHandle, open, realpath, stat } from "node:fs/promises";
@@ -10,8 +12,6 @@ import { unlessInterrupted, untilInterrupted } from "./lifetime.js";
 import { STDOUT, stdoutIsStream, writeWholeOutput } from "./output.js";
 import { textOf } from "./terminal.js";
 import { fillAndClose, writeWholeFile } from "./whole-file.js";
-
-// Where a command's data goes. A part of it must not be left where it could pass for the whole.
 
 const STDERR = 2;
 /** Names for a file that the shell has opened, perhaps to append to it. */

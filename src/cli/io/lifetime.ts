@@ -1,8 +1,8 @@
+// What ends a command early: a signal, a closed terminal, or the end of the npm that runs it.
+
 import { fstatSync, readFileSync } from "node:fs";
 import { constants } from "node:os";
 import { isatty } from "node:tty";
-
-// What ends a command early: a signal, a closed terminal, or the end of the npm that runs it.
 
 const WATCH_MS = 200;
 /** A hang-up reaches npm and us together, so npm's end this close to it is the hang-up's doing. */

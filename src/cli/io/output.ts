@@ -1,12 +1,12 @@
+// Standard output carries either a report, which its reader may stop reading, or data that is the
+// command's job, of which nothing may be lost.
+
 import { fstatSync, fsync, writeFileSync } from "node:fs";
 import { Socket } from "node:net";
 import { promisify } from "node:util";
 import { hasCode } from "../../protocol/base/errors.js";
 import { causeOf, report } from "./failure.js";
 import { ignoreUnsupported } from "./whole-file.js";
-
-// Standard output carries either a report, which its reader may stop reading, or data that is the
-// command's job, of which nothing may be lost.
 
 export const STDOUT = 1;
 

@@ -1,3 +1,7 @@
+// cli/io/ is the command's contact with its process: streams, prompts, signals, exit codes and
+// `fetch`. Results go to stdout and everything else to stderr. All text passes through `printable`,
+// since much of it is someone else's and could hold terminal escapes.
+
 import { openSync } from "node:fs";
 import { createInterface } from "node:readline";
 import { Writable } from "node:stream";
@@ -5,10 +9,6 @@ import { ReadStream } from "node:tty";
 import { printable } from "../../protocol/base/text.js";
 import { UsageError } from "./failure.js";
 import { fitted } from "./wrap.js";
-
-// cli/io/ is the command's contact with its process: streams, prompts, signals, exit codes and
-// `fetch`. Results go to stdout and everything else to stderr. All text passes through `printable`,
-// since much of it is someone else's and could hold terminal escapes.
 
 /** Pass a list that may be long as it is. Spread into arguments, it would overflow the stack. */
 export type Lines = (string | string[])[];

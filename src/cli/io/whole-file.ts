@@ -1,8 +1,8 @@
+// Writes a file whole or not at all, also on a file system as plain as FAT.
+
 import { type FileHandle, link, open, rename, rm } from "node:fs/promises";
 import { dirname } from "node:path";
 import { hasCode } from "../../protocol/base/errors.js";
-
-// Writes a file whole or not at all, also on a file system as plain as FAT.
 
 /** With "keep", an existing file stays and the write fails with EEXIST. */
 export type Existing = "keep" | "replace";

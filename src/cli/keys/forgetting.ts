@@ -1,7 +1,7 @@
+// The rule for which keys may be deleted without `--force`. All keys are in hex.
+
 import { type Entry, UNKNOWN_ID } from "../../client/journal/journal.js";
 import { quote } from "../../protocol/base/text.js";
-
-// The rule for which keys may be deleted without `--force`. All keys are in hex.
 
 /**
  * What this device and the server know of a name. Read the device's part first, so that a request

@@ -1,3 +1,5 @@
+// Finds the keys and pins under DENSYS_HOME, across all servers. It needs no passphrase.
+
 import { readdir } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { toHex } from "../../protocol/base/bytes.js";
@@ -6,8 +8,6 @@ import { foldName } from "../../protocol/names/name.js";
 import { clientHome, fileNameFor, homeFor } from "../home/folders.js";
 import { numbersIn, savedKeysIn } from "./keyring.js";
 import { fieldsIn, type Label, labelOf } from "./labels.js";
-
-// Finds the keys and pins under DENSYS_HOME, across all servers. It needs no passphrase.
 
 export interface KeyFolder extends Label {
   folder: string;

@@ -1,3 +1,8 @@
+// Key files under a passphrase. Such a file has the public keys in the clear, `secrets` (a plain
+// key file, encrypted to an age key) and the wrapped key (that age key, encrypted with the
+// passphrase, in the field `lock`). All of a name's files carry the same wrapped key, so each can be
+// opened alone, yet scrypt runs once for all.
+
 import { Identity, type PublicKey } from "../../client/index.js";
 import { fieldsOf } from "../../client/keys/key-export.js";
 import { decryptWithPassphrase, encryptWithPassphrase } from "../../client/keys/passphrase.js";
@@ -7,11 +12,6 @@ import { SCHEMES } from "../../protocol/base/eddsa.js";
 import { decodeText } from "../../protocol/base/text.js";
 import { ownerKeyOf } from "../../protocol/records/files.js";
 import type { Passphrases } from "./passphrases.js";
-
-// Key files under a passphrase. Such a file has the public keys in the clear, `secrets` (a plain
-// key file, encrypted to an age key) and the wrapped key (that age key, encrypted with the
-// passphrase, in the field `lock`). All of a name's files carry the same wrapped key, so each can be
-// opened alone, yet scrypt runs once for all.
 
 const PROTECTED_FORMAT = "densys-protected-key-1";
 

@@ -1,3 +1,7 @@
+// cli/keys/ keeps secret keys on disk, in one folder for each server and name under DENSYS_HOME. A
+// key is durably saved before it is used, each file is written whole or not at all, and no key is
+// deleted except by `densys forget`.
+
 import { existsSync } from "node:fs";
 import { readdir, readFile, rm } from "node:fs/promises";
 import { join } from "node:path";
@@ -22,10 +26,6 @@ import {
 } from "./key-file.js";
 import { fieldsIn, saveLabel } from "./labels.js";
 import { pastKeys } from "./rotation-state.js";
-
-// cli/keys/ keeps secret keys on disk, in one folder for each server and name under DENSYS_HOME. A
-// key is durably saved before it is used, each file is written whole or not at all, and no key is
-// deleted except by `densys forget`.
 
 /**
  * The new text of every key file, by its public `key` file in hex. Writing this one file is what

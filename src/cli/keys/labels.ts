@@ -1,3 +1,6 @@
+// A key folder's name is a lossy form of the name and a hash (see `fileNameFor`), so label.json in
+// it records the server and the name.
+
 import { existsSync } from "node:fs";
 import { readFile } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
@@ -5,9 +8,6 @@ import { fieldsOf } from "../../client/keys/key-export.js";
 import { decodeText } from "../../protocol/base/text.js";
 import { fileNameFor } from "../home/folders.js";
 import { writePrivateFile } from "../home/private-file.js";
-
-// A key folder's name is a lossy form of the name and a hash (see `fileNameFor`), so label.json in
-// it records the server and the name.
 
 const LABEL = "label.json";
 

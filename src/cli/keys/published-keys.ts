@@ -1,3 +1,5 @@
+// Compares the keys on this device with those that the server publishes for a name.
+
 import {
   Densys,
   type DensysOptions,
@@ -16,8 +18,6 @@ import { decodeBinaryText, quote } from "../../protocol/base/text.js";
 import { UsageError } from "../io/failure.js";
 import { localPublicKeys } from "./inventory.js";
 import type { PublicHalf } from "./key-file.js";
-
-// Compares the keys on this device with those that the server publishes for a name.
 
 /** Client options for a command that also works offline, and so should not wait long. */
 export const QUICK_LOOKUP = { retries: 0, timeoutMs: 5000, logWaitMs: 2000 };

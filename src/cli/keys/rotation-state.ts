@@ -1,9 +1,9 @@
+// What a name's key folder remembers beside the keys: their past, and an unfinished rotation.
+
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import { cannotSave, writePrivateFile } from "../home/private-file.js";
 import { fieldsIn } from "./labels.js";
-
-// What a name's key folder remembers beside the keys: their past, and an unfinished rotation.
 
 const PAST_KEYS = "past.json";
 const PENDING_ROTATION = "rotation.json";

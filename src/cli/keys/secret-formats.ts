@@ -1,3 +1,5 @@
+// Reads secret keys for `densys import`: our own files, other tools' formats, and bare seeds.
+
 import { createPrivateKey } from "node:crypto";
 import { Identity, type KeyExport, readKeyExport } from "../../client/index.js";
 import { readOpenPgpSecret } from "../../client/keys/openpgp-secret.js";
@@ -16,8 +18,6 @@ import { SCHEMES, type Scheme } from "../../protocol/base/eddsa.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
 import { decodeText, readBinaryFile } from "../../protocol/base/text.js";
 import { type KeyCipher, parseProtectedKey } from "./key-file.js";
-
-// Reads secret keys for `densys import`: our own files, other tools' formats, and bare seeds.
 
 export const MAX_KEY_FILE_BYTES = 1_048_576;
 

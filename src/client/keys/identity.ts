@@ -1,13 +1,13 @@
+// client/keys/ holds a name's secrets in memory, and reads and writes them as text: identities
+// (here), exports, recovery phrases and gpg's secret keys. It touches neither disk nor network, and
+// no error message quotes a secret.
+
 import { x25519 } from "@noble/curves/ed25519.js";
 import { randomBytes } from "@noble/hashes/utils.js";
 import { concatBytes, fromHex, toHex } from "../../protocol/base/bytes.js";
 import { type PublicKey, publicKeyOf, SCHEMES, type Scheme } from "../../protocol/base/eddsa.js";
 import { DensysError } from "../../protocol/base/errors.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
-
-// client/keys/ holds a name's secrets in memory, and reads and writes them as text: identities
-// (here), exports, recovery phrases and gpg's secret keys. It touches neither disk nor network, and
-// no error message quotes a secret.
 
 const FORMAT = "densys-key-1";
 

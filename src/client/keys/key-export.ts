@@ -1,9 +1,9 @@
+// The backup format: all of a name's secret keys in one file, with or without a passphrase.
+
 import { decodeText } from "../../protocol/base/text.js";
 import { Identity } from "./identity.js";
 import { encryptWithPassphrase, isAgeFile } from "./passphrase.js";
 import { decryptSecretFile, onePassphrase, refuseAgeIdentity, unreadable } from "./secret-file.js";
-
-// The backup format: all of a name's secret keys in one file, with or without a passphrase.
 
 const FORMAT = "densys-keys-1";
 

@@ -1,8 +1,8 @@
-import { DensysError, messageOf } from "../../protocol/base/errors.js";
-import { decodeText } from "../../protocol/base/text.js";
-
 // Encryption under a passphrase, in the age format (scrypt). The age library is large and seldom
 // needed, so it is loaded on demand.
+
+import { DensysError, messageOf } from "../../protocol/base/errors.js";
+import { decodeText } from "../../protocol/base/text.js";
 
 const ARMOR = /-----BEGIN AGE ENCRYPTED FILE-----.*/s;
 

@@ -1,11 +1,11 @@
+// Recognises a file of secret keys, for the command and the owner's page alike, and holds the
+// errors that the readers of each kind share.
+
 import { DensysError } from "../../protocol/base/errors.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
 import { decodeText } from "../../protocol/base/text.js";
 import { startsWithKey } from "../../protocol/pki/format/layout.js";
 import { decryptWithPassphrase, isAgeFile } from "./passphrase.js";
-
-// Recognises a file of secret keys, for the command and the owner's page alike, and holds the
-// errors that the readers of each kind share.
 
 /** Calls `open` with a passphrase, and may try another if `open` throws `WrongPassphrase`. */
 export interface PassphraseSource {

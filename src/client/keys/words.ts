@@ -1,8 +1,8 @@
-import { wordlist } from "@scure/bip39/wordlists/english.js";
-import { DensysError } from "../../protocol/base/errors.js";
-
 // Turns a typed recovery phrase into words of the BIP-39 list. No error repeats any of the text,
 // since errors end up in logs.
+
+import { wordlist } from "@scure/bip39/wordlists/english.js";
+import { DensysError } from "../../protocol/base/errors.js";
 
 export const PHRASE_WORDS = 24;
 export const MAX_PHRASE_LENGTH = 4096;

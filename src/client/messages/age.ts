@@ -1,3 +1,6 @@
+// The age file format, encrypted to the same X25519 keys as a sealed box. It streams, so a file can
+// have any size. The age library is loaded on demand.
+
 import { bech32 } from "@scure/base";
 import { toBytes } from "../../protocol/base/bytes.js";
 import { DensysError, messageOf } from "../../protocol/base/errors.js";
@@ -25,9 +28,6 @@ import {
   toStream,
 } from "./chunks.js";
 import { open, openingSecretsOf, sealingKeyOf } from "./sealed-box.js";
-
-// The age file format, encrypted to the same X25519 keys as a sealed box. It streams, so a file can
-// have any size. The age library is loaded on demand.
 
 /** The age header must end within this: about 2,600 recipients. */
 const START_BYTES = 256 * 1024;

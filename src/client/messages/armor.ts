@@ -1,3 +1,6 @@
+// Writes sealed and signed messages as text, and reads them back from any form in which they
+// travel.
+
 import { fromHex, toBytes } from "../../protocol/base/bytes.js";
 import { DensysError } from "../../protocol/base/errors.js";
 import { SIGNATURE_BYTES } from "../../protocol/base/limits.js";
@@ -14,9 +17,6 @@ import {
   withoutQuotedPrintable,
   withQuoteDepth,
 } from "./armor-text.js";
-
-// Writes sealed and signed messages as text, and reads them back from any form in which they
-// travel.
 
 /** These are also the names of the fields that hold a message in the output of `densys --json`. */
 export type MessageKind = "box" | "signed" | "signature";

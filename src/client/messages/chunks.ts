@@ -1,6 +1,6 @@
-import { concatBytes, NO_BYTES } from "../../protocol/base/bytes.js";
-
 // Helpers for streams of bytes, which work in Node and in browsers.
+
+import { concatBytes, NO_BYTES } from "../../protocol/base/bytes.js";
 
 /** A stream of data that may be too large to hold in memory. */
 export type Chunks = AsyncIterable<Uint8Array>;

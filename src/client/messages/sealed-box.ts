@@ -1,3 +1,8 @@
+// client/messages/ encrypts and signs messages with a name's keys, in formats that other tools
+// read. It touches neither disk nor network, and throws on whatever fails authentication. This file
+// is libsodium's sealed box (PyNaCl's SealedBox): a one-time X25519 key, then the message under
+// XSalsa20-Poly1305.
+
 import { hsalsa, xsalsa20poly1305 } from "@noble/ciphers/salsa.js";
 import { u8, u32 } from "@noble/ciphers/utils.js";
 import { ed25519, x25519 } from "@noble/curves/ed25519.js";
@@ -9,11 +14,6 @@ import { KEY_BYTES } from "../../protocol/base/limits.js";
 import { encryptionKeyOf, ownerKeyOf } from "../../protocol/records/files.js";
 import type { Resolved } from "../claims/claim.js";
 import type { Identity } from "../keys/identity.js";
-
-// client/messages/ encrypts and signs messages with a name's keys, in formats that other tools
-// read. It touches neither disk nor network, and throws on whatever fails authentication. This file
-// is libsodium's sealed box (PyNaCl's SealedBox): a one-time X25519 key, then the message under
-// XSalsa20-Poly1305.
 
 /** Encrypts to a resolved name or to a `key` file. The box does not say who sealed it. */
 export function seal(recipient: Resolved | Uint8Array, message: string | Uint8Array): Uint8Array {

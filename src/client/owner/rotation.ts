@@ -1,10 +1,10 @@
+// What a rotation hands a name to: the successor key, and the `key` file that goes with it.
+
 import { toHex } from "../../protocol/base/bytes.js";
 import type { Scheme } from "../../protocol/base/eddsa.js";
 import { KEY_BYTES } from "../../protocol/base/limits.js";
 import { Identity } from "../keys/identity.js";
 import { ownPart } from "../state/written.js";
-
-// What a rotation hands a name to: the successor key, and the `key` file that goes with it.
 
 /** Whether a key owns its name, did so earlier, or never has. "unknown" if the server is silent. */
 export type KeyStatus = "current" | "former" | "unused" | "unknown";

@@ -1,3 +1,6 @@
+// peer/announce/ keeps a name's `gua` file at this device's IPv6 address and ssh host keys. Other
+// text in the file is kept, but never signed unless the present key signed it or this device wrote it.
+
 import { Densys, type DensysOptions } from "../../client/index.js";
 import { baseUrlOf } from "../../client/net/connection.js";
 import { toHex } from "../../protocol/base/bytes.js";
@@ -6,9 +9,6 @@ import { quote } from "../../protocol/base/text.js";
 import { foldName } from "../../protocol/names/name.js";
 import type { Owner } from "../channel/peers.js";
 import { type AnnounceChoice, type Announcement, Announcer, type Device } from "./announcer.js";
-
-// peer/announce/ keeps a name's `gua` file at this device's IPv6 address and ssh host keys. Other
-// text in the file is kept, but never signed unless the present key signed it or this device wrote it.
 
 export type { Announcement };
 

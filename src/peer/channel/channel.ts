@@ -1,3 +1,9 @@
+// peer/channel/ is a TLS 1.3 stream between two names, each proved by its owner key. This file is
+// the stream after the handshake, over any transport.
+//
+// In version 2 a sender needs credit, so a receiver never has to stop reading the transport. It
+// therefore hears the peer's heartbeats in every state, and can tell a slow peer from a dead one.
+
 import { Duplex } from "node:stream";
 import { DensysError } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
@@ -11,12 +17,6 @@ import {
   uint32,
   type Version,
 } from "./frames.js";
-
-// peer/channel/ is a TLS 1.3 stream between two names, each proved by its owner key. This file is
-// the stream after the handshake, over any transport.
-//
-// In version 2 a sender needs credit, so a receiver never has to stop reading the transport. It
-// therefore hears the peer's heartbeats in every state, and can tell a slow peer from a dead one.
 
 /** The control frame that lets the peer send more bytes. With none, it is a heartbeat. */
 const CREDIT = 1;

@@ -1,3 +1,5 @@
+// What both ends know of the handshake. docs/channel.md has its bytes.
+
 import { constants } from "node:crypto";
 import type { Duplex } from "node:stream";
 import { connect, createServer, type TLSSocket, type TlsOptions } from "node:tls";
@@ -8,8 +10,6 @@ import { DEFAULT_SERVICE } from "../../protocol/relay/service.js";
 import { throwawayCertificate } from "./certificate.js";
 import type { Link, Path } from "./channel.js";
 import type { Version } from "./frames.js";
-
-// What both ends know of the handshake. docs/channel.md has its bytes.
 
 /**
  * The ALPN name of a call without a port. It is not offered on a port, so a relay cannot join a

@@ -1,9 +1,9 @@
+// Node trusts its own list of certificate authorities (CAs). Private ones are in the system's.
+
 import { readdirSync, readFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import tls, { type SecureContext } from "node:tls";
 import { decodeText } from "../../protocol/base/text.js";
-
-// Node trusts its own list of certificate authorities (CAs). Private ones are in the system's.
 
 const BUNDLES = [
   "/etc/ssl/certs/ca-certificates.crt",

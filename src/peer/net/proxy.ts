@@ -1,8 +1,8 @@
+// The proxy variables, read as curl reads them.
+
 import { unescape as percentDecode } from "node:querystring";
 import ipaddr from "ipaddr.js";
 import { messageOf } from "../../protocol/base/errors.js";
-
-// The proxy variables, read as curl reads them.
 
 export interface WebProxy {
   /** The variable that names it. */

@@ -1,3 +1,7 @@
+// peer/net/ deals with this machine's network: source addresses, routes, proxies and certificate
+// authorities. This file finds an IPv6 route to the server, and sends requests from exactly its
+// source address, or says why there is none.
+
 import { execFile } from "node:child_process";
 import { lookup } from "node:dns/promises";
 import { isIPv4 } from "node:net";
@@ -18,10 +22,6 @@ import {
   type SourceChoice,
   sourceToward,
 } from "./source-address.js";
-
-// peer/net/ deals with this machine's network: source addresses, routes, proxies and certificate
-// authorities. This file finds an IPv6 route to the server, and sends requests from exactly its
-// source address, or says why there is none.
 
 /** A way to whichever of the server's addresses works, from the address that is best for it. */
 export async function findRoute(server: string, choice: SourceChoice): Promise<Route> {

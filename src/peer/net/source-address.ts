@@ -1,3 +1,5 @@
+// Which of this device's addresses to send from, and so to publish.
+
 import { createSocket } from "node:dgram";
 import { once } from "node:events";
 import { readFile } from "node:fs/promises";
@@ -6,8 +8,6 @@ import ipaddr from "ipaddr.js";
 import { canonicalIpv6 } from "../../protocol/base/address.js";
 import { DensysError } from "../../protocol/base/errors.js";
 import { quote } from "../../protocol/base/text.js";
-
-// Which of this device's addresses to send from, and so to publish.
 
 export interface SourceChoice {
   /** Publish an address of this interface. */

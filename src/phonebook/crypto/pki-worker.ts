@@ -1,10 +1,10 @@
+// Runs on a worker thread: the checks that take milliseconds.
+
 import { isRefusal, type Reason } from "../../protocol/base/errors.js";
 import { indexPki } from "../../protocol/pki/key-index.js";
 import { findRevocations } from "../../protocol/pki/revocation-upload.js";
 import { summarizePki } from "../../protocol/pki/self-signatures.js";
 import { checkPkiUpload } from "../../protocol/pki/upload.js";
-
-// Runs on a worker thread: the checks that take milliseconds.
 
 const TASKS = { checkPkiUpload, findRevocations, indexPki, summarizePki };
 

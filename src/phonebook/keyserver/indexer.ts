@@ -1,3 +1,6 @@
+// The database queues every change to a pki file, whoever makes it: this server, one of 0.1,
+// a migration or a restored backup. Any server may take a change from the queue.
+
 import { setTimeout as sleep } from "node:timers/promises";
 import { equalBytes } from "../../protocol/base/bytes.js";
 import { DensysError, hasReason, type Refusal } from "../../protocol/base/errors.js";
@@ -14,9 +17,6 @@ import { paymentOf } from "../core/allowance.js";
 import type { Context } from "../core/context.js";
 import { revocationsCost } from "../limits/costs.js";
 import type { Payer } from "../limits/storage.js";
-
-// The database queues every change to a pki file, whoever makes it: this server, one of 0.1,
-// a migration or a restored backup. Any server may take a change from the queue.
 
 const FILES_PER_STEP = 16;
 const POLL_MS = 5000;

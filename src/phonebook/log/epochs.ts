@@ -1,3 +1,5 @@
+// The two transactions of an epoch. Without witnesses, the first does the work of both.
+
 import { signCheckpoint } from "../../protocol/log/checkpoint.js";
 import { EPOCH_INTERVAL_MS, encodeEntry, isFarAhead } from "../../protocol/log/entry.js";
 import { EMPTY_CHAIN, extendChain } from "../../protocol/log/map.js";
@@ -8,8 +10,6 @@ import { takeChanges } from "./changes.js";
 import type { LogContext } from "./context.js";
 import { queryFor, StoredMap } from "./stored-map.js";
 import { appendEpoch, entryOf } from "./stored-tree.js";
-
-// The two transactions of an epoch. Without witnesses, the first does the work of both.
 
 export function isEpochDue(state: LogState, now: Date): boolean {
   const { published, queued, labelledTo, importedTo } = state;

@@ -1,3 +1,5 @@
+// How the log's tree lies in the database: as tiles, and as the edge that each epoch keeps.
+
 import { concatBytes, NO_BYTES } from "../../protocol/base/bytes.js";
 import { decodeEntry, type EpochEntry, encodeEntry } from "../../protocol/log/entry.js";
 import { HASH_BYTES } from "../../protocol/log/fields.js";
@@ -14,8 +16,6 @@ import { proveConsistency, TreeEdge, type TreeHead } from "../../protocol/log/tr
 import type { TileGrowth } from "../../store/log/locked-log.js";
 import type { LogReads } from "../../store/log/log-reads.js";
 import type { StoredEpoch } from "../../store/log/rows.js";
-
-// How the log's tree lies in the database: as tiles, and as the edge that each epoch keeps.
 
 interface Appended extends Pick<StoredEpoch, "entry" | "edge"> {
   head: TreeHead;

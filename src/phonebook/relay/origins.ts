@@ -1,9 +1,9 @@
-import type { X509Certificate } from "node:crypto";
-import { isIP } from "node:net";
-
 // A proof names the origin that its client dialled. If we took any origin, another server could
 // pass our nonce to one of its own users, and use the answer here. That server would write the
 // Host header too, so the header says nothing.
+
+import type { X509Certificate } from "node:crypto";
+import { isIP } from "node:net";
 
 /** What the server knows of itself, for one connection. */
 export interface Whereabouts {

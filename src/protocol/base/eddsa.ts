@@ -1,3 +1,6 @@
+// Built on noble's `Point` because its own sign and verify take their hash from a global, and
+// accept signatures that libsodium refuses.
+
 import { bytesToNumberLE, numberToBytesLE } from "@noble/curves/utils.js";
 import { Point } from "@noble/ed25519";
 import { blake2b } from "@noble/hashes/blake2.js";
@@ -5,9 +8,6 @@ import { sha512 } from "@noble/hashes/sha2.js";
 import { concatBytes, equalBytes } from "./bytes.js";
 import { DensysError } from "./errors.js";
 import { KEY_BYTES, SIGNATURE_BYTES } from "./limits.js";
-
-// Built on noble's `Point` because its own sign and verify take their hash from a global, and
-// accept signatures that libsodium refuses.
 
 export const SCHEMES = ["ed25519", "eddsa-blake2b"] as const;
 export type Scheme = (typeof SCHEMES)[number];

@@ -1,3 +1,6 @@
+// Verifying for clients. OpenPGP.js, which the server uses, is larger than the rest of the library
+// and the pages together.
+
 import { numberToBytesBE } from "@noble/curves/utils.js";
 import { sha1 } from "@noble/hashes/legacy.js";
 import { sha224, sha256, sha384, sha512 } from "@noble/hashes/sha2.js";
@@ -9,9 +12,6 @@ import { type Certificate, hashedFormOfKey } from "./format/certificate.js";
 import { readNumber, Tag } from "./format/packets.js";
 import type { Content, Part } from "./format/parts.js";
 import { readSignature } from "./format/signature-fields.js";
-
-// Verifying for clients. OpenPGP.js, which the server uses, is larger than the rest of the library
-// and the pages together.
 
 const LEGACY_EDDSA = 22;
 const HASHES: Partial<Record<number, (data: Uint8Array) => Uint8Array>> = {

@@ -1,11 +1,11 @@
-import { base64 } from "@scure/base";
-import { concatBytes, equalBytes, toBytes } from "../base/bytes.js";
-
 // A device's ssh host keys, as lines after the address in `gua`:
 //
 //   ssh-host-key ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAI…
 //
 // The first word tells them from any other key that an owner may keep there.
+
+import { base64 } from "@scure/base";
+import { concatBytes, equalBytes, toBytes } from "../base/bytes.js";
 
 const LABEL = "ssh-host-key";
 

@@ -1,7 +1,7 @@
+// A service is a short label that takes the place of a port number.
+
 import { DensysError } from "../base/errors.js";
 import { quote } from "../base/text.js";
-
-// A service is a short label that takes the place of a port number.
 
 export const DEFAULT_SERVICE = "";
 /** Its listener gives the device's ssh host keys to those whom it admits. */

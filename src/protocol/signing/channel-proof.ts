@@ -1,12 +1,12 @@
+// What an owner key signs to open a channel or to use the relay. It is laid out as a statement,
+// which `densys sign` refuses and no file can be, with revision 0 and an operation that no change
+// will ever have.
+
 import { numberToBytesBE } from "@noble/curves/utils.js";
 import { concatBytes, NO_BYTES, toBytes } from "../base/bytes.js";
 import { REGISTRATION_ID_BYTES } from "../base/limits.js";
 import type { FoldedName } from "../names/name.js";
 import { layOut } from "./statement.js";
-
-// What an owner key signs to open a channel or to use the relay. It is laid out as a statement,
-// which `densys sign` refuses and no file can be, with revision 0 and an operation that no change
-// will ever have.
 
 const LISTENER = 0xf0;
 const CALLER = 0xf1;

@@ -1,10 +1,10 @@
+// Conditional requests, in the order of RFC 9110, section 13.2.2. Nothing here has a date of last
+// change, so conditions on dates do not apply.
+
 import { hash } from "node:crypto";
 import type { Precondition } from "../../phonebook/write/authorize.js";
 import { DensysError, type Refusal } from "../../protocol/base/errors.js";
 import type { Request } from "../base/exchange.js";
-
-// Conditional requests, in the order of RFC 9110, section 13.2.2. Nothing here has a date of last
-// change, so conditions on dates do not apply.
 
 /** From the content alone, so it is the same on every server and after a restore. */
 export function etagOf(content: Uint8Array): string {

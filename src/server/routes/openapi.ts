@@ -1,3 +1,5 @@
+// The REST routes in OpenAPI 3.0, which more generators read than 3.1.
+
 import { readFileSync } from "node:fs";
 import { packagePath } from "../../package-root.js";
 import {
@@ -9,8 +11,6 @@ import {
 } from "../../protocol/base/limits.js";
 import { FILE_NAMES } from "../../protocol/records/files.js";
 import { type Request, type Response, sendText } from "../base/exchange.js";
-
-// The REST routes in OpenAPI 3.0, which more generators read than 3.1.
 
 interface Answer {
   description: string;

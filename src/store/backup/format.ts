@@ -1,8 +1,8 @@
-import { createHash, type Hash } from "node:crypto";
-import { LOG_TABLES } from "../log/rows.js";
-
 // A backup is lines of JSON: a header, one line for each row, and a trailer that counts the rows
 // and has the SHA-256 of all lines before it.
+
+import { createHash, type Hash } from "node:crypto";
+import { LOG_TABLES } from "../log/rows.js";
 
 /** In the order of a backup, where a row comes after the rows that it refers to. */
 export const PHONEBOOK_TABLES = [

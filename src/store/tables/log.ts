@@ -1,3 +1,5 @@
+// The transparency log. The map's tables always show the published epoch.
+
 import { sql } from "drizzle-orm";
 import {
   bigint,
@@ -13,8 +15,6 @@ import {
 } from "drizzle-orm/pg-core";
 import { bytes, exactText, ZONED } from "./columns.js";
 import { scheme } from "./names.js";
-
-// The transparency log. The map's tables always show the published epoch.
 
 /** One row, which a server locks to make or publish an epoch. */
 export const logState = pgTable(

@@ -1,3 +1,6 @@
+// web/lookup/ shows a resolved name on the front page, with a form to seal a message to it. A file
+// is marked as verified only if this page has checked its signature.
+
 import { encode } from "uqr";
 import type { KeyHistoryEntry, Resolved } from "../../client/index.js";
 import { toHex } from "../../protocol/base/bytes.js";
@@ -17,9 +20,6 @@ import {
   setStatus,
 } from "../shared/dom.js";
 import { sealForm } from "./seal-form.js";
-
-// web/lookup/ shows a resolved name on the front page, with a form to seal a message to it. A file
-// is marked as verified only if this page has checked its signature.
 
 type Fact = [label: Content, ...value: Content[]] | undefined | false | "";
 

@@ -1,3 +1,6 @@
+// The page remembers no earlier visit. So it lists all of the name's records, and says of each
+// what this visit and the key file can tell.
+
 import { Densys, type ForeignChange, type OwnKeys } from "../../client/index.js";
 import { fieldsOf } from "../../client/journal/journal.js";
 import { FIELD_NAMES } from "../../client/log/compare.js";
@@ -6,9 +9,6 @@ import { encryptionKeyOf } from "../../protocol/records/files.js";
 import { byId, code, element, SERVER, type State, setStatus } from "../shared/dom.js";
 import { showFailure } from "./dialog.js";
 import type { OwnerSession } from "./session.js";
-
-// The page remembers no earlier visit. So it lists all of the name's records, and says of each
-// what this visit and the key file can tell.
 
 const times = new Intl.DateTimeFormat("en", { dateStyle: "medium", timeStyle: "short" });
 

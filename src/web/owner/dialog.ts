@@ -1,6 +1,6 @@
-import { type Content, element, sentence, setStatus } from "../shared/dom.js";
-
 // The owner's page's ways to ask the user: modal dialogs, their controls, and the file picker.
+
+import { type Content, element, sentence, setStatus } from "../shared/dom.js";
 
 /** Thrown by a question that the user backed out of. */
 export class Cancelled extends Error {}

@@ -1,3 +1,6 @@
+// web/owner/ is the owner's page: it opens a key file and manages the name. Secrets stay in the
+// tab's memory, and a new key has to be downloaded before the name is handed to it.
+
 import type { Resolved } from "../../client/index.js";
 import { equalBytes } from "../../protocol/base/bytes.js";
 import { tryFoldName } from "../../protocol/names/name.js";
@@ -18,9 +21,6 @@ import { button, Cancelled, paragraph, showFailure } from "./dialog.js";
 import { MessageOpener } from "./message-opener.js";
 import type { OwnerSession } from "./session.js";
 import { type Action, type Task, tasksFor } from "./tasks.js";
-
-// web/owner/ is the owner's page: it opens a key file and manages the name. Secrets stay in the
-// tab's memory, and a new key has to be downloaded before the name is handed to it.
 
 const dates = new Intl.DateTimeFormat("en", { dateStyle: "long" });
 

@@ -1,3 +1,6 @@
+// web/provision/ has the fields of prov.html and its success screen. A key that is made here has to
+// be downloaded before the name is provisioned, and a pasted secret key is refused.
+
 import type { OpenPgpKey, PublicKey, SchemeName } from "../../client/index.js";
 import { Identity } from "../../client/keys/identity.js";
 import { toHex } from "../../protocol/base/bytes.js";
@@ -7,9 +10,6 @@ import { pkiTooLarge } from "../../protocol/records/files.js";
 import { byId, type Content, code, type State, sentence, setVerdict } from "../shared/dom.js";
 import { fromOpenPgp, keyTextOfFile, parseKeyText, type TypedKey } from "./key-text.js";
 import type { MadeKey } from "./made-key.js";
-
-// web/provision/ has the fields of prov.html and its success screen. A key that is made here has to
-// be downloaded before the name is provisioned, and a pasted secret key is refused.
 
 /** The owner key: typed, pasted, read from a file, or made here. */
 export class KeyField {

@@ -1,10 +1,10 @@
+// Loaded on demand: the word list and the whole client are too much for the provisioning page.
+
 import { Densys } from "../../client/densys.js";
 import type { Identity } from "../../client/keys/identity.js";
 import { RecoveryPhrase } from "../../client/keys/phrase.js";
 import { SERVER } from "../shared/dom.js";
 import { phraseView } from "../shared/phrase-view.js";
-
-// Loaded on demand: the word list and the whole client are too much for the provisioning page.
 
 /** A new phrase, which becomes the name's once the user has shown that it is written down. */
 export function recoverySetup(name: string, owner: Identity, onDone: () => void): HTMLElement {

@@ -1,7 +1,7 @@
-import { messageOf } from "../../protocol/base/errors.js";
-
 // web/shared/ is what the pages have in common. Everything that they show is made here, from text
 // nodes, and nothing is ever parsed as HTML.
+
+import { messageOf } from "../../protocol/base/errors.js";
 
 export type Content = Node | string;
 export type State = "good" | "bad" | "caution" | "neutral";

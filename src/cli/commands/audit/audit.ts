@@ -1,3 +1,7 @@
+// cli/commands/audit/ runs src/audit/ as `densys audit` and `densys witness`, with their state in a
+// folder that one process uses at a time. Their code is loaded on demand, so other commands start
+// without it.
+
 import type { Command } from "commander";
 import { messageOf } from "../../../protocol/base/errors.js";
 import { port } from "../../../service/setting-values.js";
@@ -5,10 +9,6 @@ import { UsageError } from "../../io/failure.js";
 import { define } from "../common/define.js";
 import { withSession } from "../common/session.js";
 import type { WitnessFlags } from "./run-witness.js";
-
-// cli/commands/audit/ runs src/audit/ as `densys audit` and `densys witness`, with their state in a
-// folder that one process uses at a time. Their code is loaded on demand, so other commands start
-// without it.
 
 export function addAuditCommands(program: Command): void {
   define(program, "audit", "replay the server's whole log, and exit with 4 if it has a fault", [

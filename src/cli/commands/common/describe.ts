@@ -1,3 +1,5 @@
+// How results look: to a person, and as JSON, where keys are hex and contents are base64.
+
 import type {
   FileName,
   KeyHistoryEntry,
@@ -12,8 +14,6 @@ import { encryptionKeyOf, FILE_NAMES, ownerKeyOf } from "../../../protocol/recor
 import { parseGua } from "../../../protocol/records/gua.js";
 import { linesOf } from "../../io/terminal.js";
 import { wrap } from "../../io/wrap.js";
-
-// How results look: to a person, and as JSON, where keys are hex and contents are base64.
 
 export type Row = [label: string, value: string | undefined];
 

@@ -1,3 +1,6 @@
+// cli/commands/common/ is what the commands share: the session, the help's layout, and the look of
+// results. Commands get their client from the session, so the global flags apply to all alike.
+
 import type { Command } from "commander";
 import {
   Densys,
@@ -24,9 +27,6 @@ import { KeyCipher, type SavedKey } from "../../keys/key-file.js";
 import { Keyring } from "../../keys/keyring.js";
 import { type PassphraseFiles, Passphrases } from "../../keys/passphrases.js";
 import { QUICK_LOOKUP } from "../../keys/published-keys.js";
-
-// cli/commands/common/ is what the commands share: the session, the help's layout, and the look of
-// results. Commands get their client from the session, so the global flags apply to all alike.
 
 export const DEFAULT_SERVER = "http://localhost:8080";
 

@@ -1,6 +1,6 @@
-import type { Argument, Command, Option } from "commander";
-
 // Works out what may stand at the cursor, from an unfinished command line and its shell quoting.
+
+import type { Argument, Command, Option } from "commander";
 
 /** What may stand at the cursor. */
 type Expected = "files" | "names" | string[];

@@ -1,3 +1,6 @@
+// cli/commands/completion/ is Tab completion for bash, zsh and fish. Candidates come from the
+// command tree and the names on this device, and no server is asked.
+
 import { Argument, type Command, Option } from "commander";
 import { printable } from "../../../protocol/base/text.js";
 import { print } from "../../io/terminal.js";
@@ -6,9 +9,6 @@ import { define } from "../common/define.js";
 import { Session, serverUrl } from "../common/session.js";
 import { forBash, placeAfter, splitLine } from "./candidates.js";
 import { SCRIPTS, type Shell } from "./scripts.js";
-
-// cli/commands/completion/ is Tab completion for bash, zsh and fish. Candidates come from the
-// command tree and the names on this device, and no server is asked.
 
 export function addCompletionCommand(program: Command): void {
   define(program, "completion", "print the script that completes commands and names at Tab", [

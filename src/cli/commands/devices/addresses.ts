@@ -1,3 +1,7 @@
+// cli/commands/devices/ has the commands that find and reach devices by name, on top of src/peer/.
+// A channel or an ssh login is made only to a device that proves its key. This file has `announce`,
+// `address` and `watch`.
+
 import { join } from "node:path";
 import type { Command } from "commander";
 import type { PinStore, WatchUpdate } from "../../../client/index.js";
@@ -23,10 +27,6 @@ import { type Session, withSession } from "../common/session.js";
 import { checkOwnName } from "../owner/log.js";
 import { sshDirOption, withAddressOptions } from "./options.js";
 import { addSshCommands } from "./ssh.js";
-
-// cli/commands/devices/ has the commands that find and reach devices by name, on top of src/peer/.
-// A channel or an ssh login is made only to a device that proves its key. This file has `announce`,
-// `address` and `watch`.
 
 export function addAddressCommands(program: Command): void {
   const command = define(program, "announce <names...>", "publish this device's IPv6 address", [

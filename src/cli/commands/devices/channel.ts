@@ -1,3 +1,6 @@
+// `densys listen` and `densys connect`: an authenticated channel, joined to stdio or to a socket.
+// They import the channel's code as they run, since every other command would wait for it too.
+
 import { once } from "node:events";
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import { type Command, Option } from "commander";
@@ -24,9 +27,6 @@ import {
 } from "./options.js";
 import { isWatched, note, noteCaller, showPath, statusNotes } from "./report.js";
 import { addUpCommand } from "./up.js";
-
-// `densys listen` and `densys connect`: an authenticated channel, joined to stdio or to a socket.
-// They import the channel's code as they run, since every other command would wait for it too.
 
 interface Way {
   port?: number;

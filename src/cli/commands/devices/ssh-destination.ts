@@ -1,12 +1,12 @@
+// Which name `[USER@]NAME` means. A user and a name can both hold "@", and anyone can provision the
+// name that another reading gives.
+
 import { hasReason } from "../../../protocol/base/errors.js";
 import { quote, shellWord } from "../../../protocol/base/text.js";
 import { tryFoldName } from "../../../protocol/names/name.js";
 import { UsageError } from "../../io/failure.js";
 import { warn } from "../../io/terminal.js";
 import type { Session } from "../common/session.js";
-
-// Which name `[USER@]NAME` means. A user and a name can both hold "@", and anyone can provision the
-// name that another reading gives.
 
 export interface Destination {
   user?: string;

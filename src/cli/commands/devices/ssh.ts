@@ -1,3 +1,6 @@
+// `densys ssh` and its helpers for ssh_config. They have OpenSSH accept only the host keys that the
+// name's owner has signed, or has sent in a channel.
+
 import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtemp, rm, writeFile } from "node:fs/promises";
@@ -23,9 +26,6 @@ import { asOption } from "./options.js";
 import { showPath } from "./report.js";
 import { type Destination, findDestination } from "./ssh-destination.js";
 import { CONNECT_SECONDS, dial, findSshd, reachSshd } from "./ssh-paths.js";
-
-// `densys ssh` and its helpers for ssh_config. They have OpenSSH accept only the host keys that the
-// name's owner has signed, or has sent in a channel.
 
 /** Marks the hosts that ssh_config hands to densys. */
 const SUFFIX = /\.densys$/i;

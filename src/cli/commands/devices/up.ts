@@ -1,3 +1,5 @@
+// `densys up`, and the systemd unit that runs it.
+
 import { resolve } from "node:path";
 import { type Command, InvalidArgumentError } from "commander";
 import type { AnnounceChoice } from "../../../peer/announce/announcer.js";
@@ -22,8 +24,6 @@ import {
   withAllowOptions,
 } from "./options.js";
 import { note, noteCaller, statusNotes } from "./report.js";
-
-// `densys up`, and the systemd unit that runs it.
 
 interface Options extends AllowOptions, AnnounceChoice {
   service?: Record<string, Service>;

@@ -1,3 +1,6 @@
+// Reads and saves the secrets for `densys import` and `densys rotate --to`. A public key taken for
+// a seed would give a key that anyone can sign with, so most of this file guards against that.
+
 import { stat } from "node:fs/promises";
 import { basename } from "node:path";
 import { Identity, type KeyExport, needsPassphrase } from "../../../client/index.js";
@@ -25,9 +28,6 @@ import {
   readSecrets,
 } from "../../keys/secret-formats.js";
 import type { Session } from "../common/session.js";
-
-// Reads and saves the secrets for `densys import` and `densys rotate --to`. A public key taken for
-// a seed would give a key that anyone can sign with, so most of this file guards against that.
 
 const NAMED_AS_PUBLIC = /(^|[^a-z])(pub|public|verify|verifying)(key)?([^a-z]|$)/i;
 

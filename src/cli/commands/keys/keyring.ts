@@ -1,3 +1,5 @@
+// The commands for keys that are already here: `export`, `list`, `protect` and `forget`.
+
 import { existsSync } from "node:fs";
 import { type Command, Option } from "commander";
 import { type Identity, writeKeyExport } from "../../../client/index.js";
@@ -29,8 +31,6 @@ import { pastKeys, pendingRotation } from "../../keys/rotation-state.js";
 import { define } from "../common/define.js";
 import { keyAsJson, keyLines } from "../common/describe.js";
 import { type Session, withSession } from "../common/session.js";
-
-// The commands for keys that are already here: `export`, `list`, `protect` and `forget`.
 
 export function addKeyringCommands(program: Command): void {
   define(program, "export <name> [path]", "write all of a name's secrets to one file", [

@@ -1,3 +1,6 @@
+// cli/commands/keys/ has the commands that manage this device's secret keys. None of them writes to
+// a server, and all work without one. This file has `keygen` and `import`.
+
 import type { Command } from "commander";
 import { Identity } from "../../../client/index.js";
 import { provisioningUrl } from "../../../client/owner/provision.js";
@@ -18,9 +21,6 @@ import { type Session, withSession } from "../common/session.js";
 import { addDefaultServerCommand } from "./default-server.js";
 import { addMissing, type ImportOptions, readImport } from "./importing.js";
 import { addKeyringCommands } from "./keyring.js";
-
-// cli/commands/keys/ has the commands that manage this device's secret keys. None of them writes to
-// a server, and all work without one. This file has `keygen` and `import`.
 
 export interface NewKeyOptions {
   scheme?: Scheme;

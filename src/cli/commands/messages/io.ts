@@ -1,3 +1,5 @@
+// Input and output of the message commands: size limits, progress, and where a result goes.
+
 import { fstatSync } from "node:fs";
 import { stat } from "node:fs/promises";
 import { type MessageKind, unarmor } from "../../../client/index.js";
@@ -11,8 +13,6 @@ import { STDOUT } from "../../io/output.js";
 import { linesOf, print, progress } from "../../io/terminal.js";
 import { base64 } from "../common/describe.js";
 import type { Session } from "../common/session.js";
-
-// Input and output of the message commands: size limits, progress, and where a result goes.
 
 /** Signatures and boxes are over a whole message, so it has to fit in memory. */
 const MAX_MESSAGE_BYTES = 256 * MIB;

@@ -1,11 +1,11 @@
+// cli/commands/messages/ has `sign`, `verify`, `seal` and `open`, on top of client/messages/. A
+// file named with -o is written whole or not at all.
+
 import { type Command, Option } from "commander";
 import { define } from "../common/define.js";
 import { withSession } from "../common/session.js";
 import { openMessage, sealMessage } from "./sealing.js";
 import { signMessage, verifyMessage } from "./signing.js";
-
-// cli/commands/messages/ has `sign`, `verify`, `seal` and `open`, on top of client/messages/. A
-// file named with -o is written whole or not at all.
 
 const ARMOR = ["-a, --armor", "write text that can be mailed or pasted"] as const;
 const OFFLINE = ["--offline", "use your pin of the name, and ask no server"] as const;

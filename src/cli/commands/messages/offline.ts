@@ -1,10 +1,10 @@
+// `--offline`: a name's keys come from its pin, with a warning that they may be out of date.
+
 import type { PinnedKeys, ResolvedFile } from "../../../client/index.js";
 import { DensysError } from "../../../protocol/base/errors.js";
 import { nameArgument, quote } from "../../../protocol/base/text.js";
 import { warn } from "../../io/terminal.js";
 import type { Session } from "../common/session.js";
-
-// `--offline`: a name's keys come from its pin, with a warning that they may be out of date.
 
 export async function keysFromPin(session: Session, name: string): Promise<PinnedKeys> {
   const keys = await session.client.pinnedKeys(name);

@@ -1,3 +1,6 @@
+// cli/commands/operator/ has `serve` and `admin`, which work on a database and not through a
+// server. They import their code when they run, so that other commands start without the server's.
+
 import { Argument, type Command, type Option } from "commander";
 import type { Settings } from "../../../service/settings.js";
 import { UsageError } from "../../io/failure.js";
@@ -10,9 +13,6 @@ import {
   signedZoneOption,
   withDataDir,
 } from "./options.js";
-
-// cli/commands/operator/ has `serve` and `admin`, which work on a database and not through a
-// server. They import their code when they run, so that other commands start without the server's.
 
 export function addOperatorCommands(program: Command): void {
   const serve = define(program, "serve", "run the server", [

@@ -1,3 +1,6 @@
+// cli/commands/owner/ has the commands that change or check a name of yours. A new key is saved,
+// and a new phrase shown, before the server hears of it, so an interruption cannot lose the name.
+
 import { type Command, Option } from "commander";
 import type { Densys, FileName, Identity } from "../../../client/index.js";
 import { findRoute, transportAlong } from "../../../peer/net/route.js";
@@ -22,9 +25,6 @@ import { type Session, withSession } from "../common/session.js";
 import { checkScheme, ensureKey, type NewKeyOptions } from "../keys/keys.js";
 import { type PutOptions, putPki } from "./put-pki.js";
 import { type RotateOptions, rotate, undoRotation } from "./rotate.js";
-
-// cli/commands/owner/ has the commands that change or check a name of yours. A new key is saved,
-// and a new phrase shown, before the server hears of it, so an interruption cannot lose the name.
 
 export function addOwnerCommands(program: Command): void {
   define(program, "provision <name>", "claim a name, making its keys if it has none", [

@@ -1,3 +1,5 @@
+// `densys recovery`, which manages a name's recovery phrase, and `densys recover`, which uses it.
+
 import { type Command, Option } from "commander";
 import { Identity, RecoveryPhrase, type Resolved } from "../../../client/index.js";
 import { noRecoveryKey } from "../../../client/owner/recovery-write.js";
@@ -14,8 +16,6 @@ import { define, schemeOption } from "../common/define.js";
 import { keyAsJson } from "../common/describe.js";
 import { type Session, withSession } from "../common/session.js";
 import { readPhrase, showPhrase } from "./phrase-io.js";
-
-// `densys recovery`, which manages a name's recovery phrase, and `densys recover`, which uses it.
 
 interface RecoveryOptions {
   phraseFile?: string;

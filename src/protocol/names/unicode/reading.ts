@@ -1,8 +1,8 @@
-import { normalize } from "./normalize.js";
-
 // Text that Unicode can encode in two ways which neither folding nor the confusables join. Most
 // are among the sequences that the standard tells writers not to emit. Stored skeletons depend on
 // these lists, so a change needs a migration that clears `plain_skeleton` and `skeletons`.
+
+import { normalize } from "./normalize.js";
 
 /** Each word is one letter, then the other way to write it. */
 const LETTERS = [

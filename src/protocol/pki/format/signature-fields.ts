@@ -1,8 +1,8 @@
-import { concatBytes, equalBytes, fromHex, toHex } from "../../base/bytes.js";
-import { lengthBytes, readNumber } from "./packets.js";
-
 // The fields of a signature packet (RFC 9580, section 5.2.3). Only the hashed area is signed:
 // anyone can change the unhashed one, and the way that the signature's numbers are written.
+
+import { concatBytes, equalBytes, fromHex, toHex } from "../../base/bytes.js";
+import { lengthBytes, readNumber } from "./packets.js";
 
 export const Field = {
   createdAt: 2,

@@ -1,7 +1,7 @@
+// Records are kept as bytes, because signatures are over bytes and a label can hold any.
+
 import dnsPacket, { type Answer } from "dns-packet";
 import { HEADER_BYTES, RECORD_BYTES } from "./edns.js";
-
-// Records are kept as bytes, because signatures are over bytes and a label can hold any.
 
 const TYPE_NUMBERS = {
   NS: 2,
