@@ -51,7 +51,7 @@ const CLEANUP_SCRIPT = 'read -r _; rm -rf "$0"; sleep 2; rm -rf "$0"';
  * A private folder that also goes if this process is killed, as test runners' workers are. A
  * Postgres in it then stops by itself within a minute, when it misses its lock file.
  */
-export async function temporaryFolder(): Promise<{ path: string; remove(): Promise<void> }> {
+async function temporaryFolder(): Promise<{ path: string; remove(): Promise<void> }> {
   const path = await mkdtemp(join(tmpdir(), "densys-"));
   // In a process group of its own, so that Ctrl-C spares it.
   const cleaner = spawn("/bin/sh", ["-c", CLEANUP_SCRIPT, path], {
