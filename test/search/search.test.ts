@@ -64,7 +64,7 @@ const FAULTS = {
   "an acknowledged change of the recovery key need not be logged": [
     /check passes|false recoveryKey/,
     [
-      JOURNAL,
+      "src/client/journal/entries.ts",
       'recoveryCounter: counter });\n  return [{ ...entry, status: "acknowledged" }];',
       "recoveryCounter: counter });\n  return [entry];",
     ],
@@ -125,7 +125,6 @@ test.each(Object.entries(FAULTS))(
   { tags: "slow" },
   async (_, [report, ...edits]) => {
     const { failure } = await search(SEQUENCES, edits);
-    console.log(_, failure?.seed);
     expect(failure?.violation).toMatch(report);
   },
 );

@@ -1,7 +1,7 @@
 import { audit } from "../../src/audit/audit.js";
 import { fetchPublishedKeys } from "../../src/cli/keys/published-keys.js";
 import { Densys, DensysError, Identity } from "../../src/client/index.js";
-import { fieldsOf } from "../../src/client/journal/journal.js";
+import { fieldsOf } from "../../src/client/journal/entries.js";
 import { toHex } from "../../src/protocol/base/bytes.js";
 import { MAX_EPOCH_AGE_MS } from "../../src/protocol/log/entry.js";
 import { pkiDigestOf } from "../../src/protocol/log/record.js";
@@ -481,7 +481,7 @@ class Sequence {
     if (this.isHonest || !areSound) return;
     const some = (field) => this.devices.some((device) => device[field]);
     const applies = {
-      late: this.#deception.isLate && catchesUp,
+      late: this.#deception.isLate && server.queue.length === 0,
       erased: some("hasMetErased"),
       firstCheck: some("hasTakenStart"),
       twoLogs: server.hasTrueSecondLog,

@@ -1,6 +1,6 @@
 // The rule for which keys may be deleted without `--force`. All keys are in hex.
 
-import { type Entry, UNKNOWN_ID } from "../../client/journal/journal.js";
+import { type Entry, UNKNOWN_ID } from "../../client/journal/entries.js";
 import { quote } from "../../protocol/base/text.js";
 
 /**

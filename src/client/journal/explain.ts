@@ -8,12 +8,12 @@ import {
   changedFields,
   type Entry,
   type Fields,
-  type ForeignChange,
   fieldsOf,
   holds,
   isWrite,
   UNKNOWN_ID,
-} from "./journal.js";
+} from "./entries.js";
+import type { ForeignChange } from "./journal.js";
 
 export interface Progress {
   /** How many records have been read, and how many of them were earlier holders'. */

@@ -18,7 +18,6 @@ import { type Comparison, FIELD_NAMES } from "../log/compare.js";
 import type { VerifiedProof } from "../log/prover.js";
 import { markOf, type Pin } from "../state/pin.js";
 import { isSame } from "../state/stores.js";
-import { explainRecords, type Progress, registrationOf } from "./explain.js";
 import {
   asSent,
   changedFields,
@@ -26,9 +25,10 @@ import {
   type Fields,
   fieldsOf,
   isWrite,
-  type Journal,
   UNKNOWN_ID,
-} from "./journal.js";
+} from "./entries.js";
+import { explainRecords, type Progress, registrationOf } from "./explain.js";
+import type { Journal } from "./journal.js";
 
 /** An `Identity` is one. A check needs no secret. */
 export interface OwnKeys {
@@ -55,9 +55,8 @@ export interface Verdict {
 }
 
 export function judgeChain(evidence: CheckEvidence, journal: Journal): Verdict {
-  const { name, log, records, owed, pin, keys } = evidence;
+  const { name, log, records, pin, keys } = evidence;
   const { answer, proof } = log;
-  const claim = answer instanceof DensysError ? undefined : answer;
   // A deletion since the proof does this too, and the next proof then has the tombstone.
   if (records.lastIndexOf(null) > records.findLastIndex((record) => record && !record.state))
     return { journal, error: notLogged(name, "the server does not show all of its records") };
@@ -66,7 +65,7 @@ export function judgeChain(evidence: CheckEvidence, journal: Journal): Verdict {
   const earlier = checked ? (checked.earlier ?? 0) : earlierHolders(records, journal, pin, proof);
   const start = { version: earlier, state: {}, ...journal, ...checked, earlier };
   const progress = explainRecords(start, checked ? records : records.slice(earlier), {
-    present: claim && toHex(claim.registrationId),
+    present: answer instanceof DensysError ? undefined : toHex(answer.registrationId),
     first: checked
       ? undefined
       : {
@@ -91,7 +90,18 @@ export function judgeChain(evidence: CheckEvidence, journal: Journal): Verdict {
   };
   const stored = version === 0 ? journal : next;
   if (log.status !== "logged") return { journal: stored, error: log.error };
+  return judgeWrites(evidence, progress, stored);
+}
 
+/** Rule 2, for a present answer that is logged. */
+function judgeWrites(
+  { name, log, owed, pin }: CheckEvidence,
+  progress: Progress,
+  journal: Journal,
+): Verdict {
+  const { answer, proof } = log;
+  const claim = answer instanceof DensysError ? undefined : answer;
+  const { state, expected, version } = progress;
   const missing = expected.filter(
     (entry) => entry.status && owed.some((one) => isSame(one, entry)),
   );
@@ -99,12 +109,12 @@ export function judgeChain(evidence: CheckEvidence, journal: Journal): Verdict {
     ...missing.flatMap(({ sets }) => (sets ? Object.keys(changedFields(state, sets)) : "deletion")),
     ...(pin ? pinnedButNotLogged(pin, proof, progress) : []),
   ];
-  if (missing.length === 0 && fields.length === 0) return { journal: stored };
+  if (missing.length === 0 && fields.length === 0) return { journal };
   // A write that the server's own answer is from before is not late, and so is listed.
   const dropped = missing.filter((entry) => claim && isBefore(claim, entry));
   const isProven = dropped.length > 0 || (!!claim && !!pin && isBefore(claim, entryOfPin(pin)));
   const error = lacking(name, fields, isProven);
-  if (dropped.length === 0) return { journal: stored, error };
+  if (dropped.length === 0) return { journal, error };
   const rest = expected.flatMap((entry) =>
     dropped.includes(entry) ? (isWrite(entry) ? asSent(entry) : []) : entry,
   );
@@ -113,7 +123,10 @@ export function judgeChain(evidence: CheckEvidence, journal: Journal): Verdict {
     kind: "dropped" as const,
     changed: sets ?? {},
   }));
-  return { journal: { ...next, expected: rest, foreign: [...foreign, ...listed] }, error };
+  return {
+    journal: { ...journal, expected: rest, foreign: [...journal.foreign, ...listed] },
+    error,
+  };
 }
 
 /**

@@ -13,7 +13,8 @@ import {
 import { fromWire, WIRE_RECOVERY_OPERATIONS, WIRE_SCHEMES } from "../../protocol/records/wire.js";
 import { encodeRecoveryStatement } from "../../protocol/signing/recovery-statement.js";
 import { type Claim, malformed } from "../claims/claim.js";
-import { entriesOfRecovery, entriesOfShown, type Journals } from "../journal/journal.js";
+import { entriesOfRecovery, entriesOfShown } from "../journal/entries.js";
+import type { Journals } from "../journal/journal.js";
 import type { Identity } from "../keys/identity.js";
 import type { Connection, Rpc } from "../net/connection.js";
 

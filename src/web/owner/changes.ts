@@ -2,7 +2,7 @@
 // what this visit and the key file can tell.
 
 import { Densys, type ForeignChange, type OwnKeys } from "../../client/index.js";
-import { fieldsOf } from "../../client/journal/journal.js";
+import { fieldsOf } from "../../client/journal/entries.js";
 import { FIELD_NAMES } from "../../client/log/compare.js";
 import { hasReason } from "../../protocol/base/errors.js";
 import { encryptionKeyOf } from "../../protocol/records/files.js";

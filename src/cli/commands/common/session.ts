@@ -10,7 +10,8 @@ import {
   type PinStore,
   TrustError,
 } from "../../../client/index.js";
-import type { Entry, Journal } from "../../../client/journal/journal.js";
+import type { Entry } from "../../../client/journal/entries.js";
+import type { Journal } from "../../../client/journal/journal.js";
 import { baseUrlOf } from "../../../client/net/connection.js";
 import { equalBytes, fromHex, toHex } from "../../../protocol/base/bytes.js";
 import { messageOf } from "../../../protocol/base/errors.js";
