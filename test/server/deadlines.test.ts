@@ -133,6 +133,8 @@ describe.each(WAYS.filter(({ protocol }) => protocol === "grpc"))("behind a lock
         if (lock === "table") await held`lock table names in share mode`;
         else await held`select from names where name = ${owner.name} for update`;
         expect((await call(250)).code).toBe("DeadlineExceeded");
+        // Postgres counts the time that is left from when the statement reaches it, a little later.
+        await held`select pg_sleep(0.5)`;
       }),
     );
     await Promise.allSettled(work.mock.results.map(({ value }) => value));
