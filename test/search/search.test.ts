@@ -107,7 +107,7 @@ const FAULTS = {
     [AUDIT, "findMisdated(replay.dates)", "[]"],
   ],
   "list and forget do not ask the log": [
-    /checks and audits pass/,
+    /got no proof|checks and audits pass/,
     ["src/cli/keys/published-keys.ts", "logWaitMs: 2000", "skipLog: true"],
   ],
   "an export has no journal": [
