@@ -321,6 +321,9 @@ test.each(["to", "from"])(
       const [near, far] = [await accept(), await dialled(laptop, desk)];
       const [from, to] = way === "to" ? [near, far] : [far, near];
       from.pipe(tampering(change, seen)).pipe(to).pipe(from);
+      // A pipe does not pass a cut on, and the other end would wait for minutes to notice it.
+      near.once("close", () => far.destroy());
+      far.once("close", () => near.destroy());
     };
     const meddler = await register({ ...linkOf(desk), server: front.url, services: [""], onCall });
     onTestFinished(() => meddler.close());
