@@ -109,11 +109,14 @@ export class Channel extends Duplex {
     });
     transport.on("error", () => transport.destroy());
     transport.on("end", () => transport.destroy());
-    transport.on("close", () => {
+    const onClose = (): void => {
       if (!this.#hasEnd) this.cut();
       else this.#settle();
       if (this.destroyed && !this.#closing) clearInterval(this.#heartbeat);
-    });
+    };
+    // A bad record right behind the handshake can end the connection before we get here.
+    if (transport.destroyed) setImmediate(onClose);
+    else transport.on("close", onClose);
   }
 
   /**
