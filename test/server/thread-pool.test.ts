@@ -10,16 +10,16 @@ test("a pool can be stopped at any moment while a thread is loading", {
   const code = `
     import { createPool } from "${module}";
     const start = () => {
-      const pool = createPool("crypto/signature-worker.js");
-      return [pool, pool.run([]).catch(() => "stopped")];
+      const pool = createPool("log/labels/worker.js");
+      return [pool, pool.run({ vrfSeed: new Uint8Array(32), names: [] }).catch(() => "stopped")];
     };
     const [began, [first, result]] = [performance.now(), start()];
     console.log(JSON.stringify(await result));
     const loadMs = performance.now() - began;
     await first.destroy();
-    for (let step = 1; step <= 20; step++) {
+    for (let step = 1; step <= 60; step++) {
       const [pool] = start();
-      await new Promise((go) => setTimeout(go, (loadMs * step) / 20));
+      await new Promise((go) => setTimeout(go, (loadMs * step) / 60));
       await pool.destroy();
     }`;
   const { stdout } = await succeed([process.execPath, "--input-type=module", "-e", code]);
